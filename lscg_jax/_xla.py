@@ -1,0 +1,122 @@
+"""Every experimental or version-dependent JAX call, each with a plain fallback."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core
+from jax import lax
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
+T = TypeVar("T")
+
+custom_vmap = jax.custom_batching.custom_vmap
+
+# XLA:CPU fails to compile a single kernel that holds a sort, a scatter, an FFT, a LAPACK call or
+# a callback. A primitive that is not listed here takes the plain path, so a new one is never an
+# error.
+_FUSIBLE = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cummax cummin cumprod
+    cumsum custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq
+    erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic
+    lt lt_to max min mul ne neg not or pad pow pvary reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+_FUSIBLE_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
+# One kernel is one thread, with plain loops for matrix products. Past these sizes XLA's own
+# threaded kernels are faster.
+_MAX_ELEMENTS = 100_000
+_MAX_MATRIX_PRODUCT = 20_000
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield the equations of a jaxpr and of all the jaxprs nested in it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _fusible(equation: Any) -> bool:
+    name = equation.primitive.name
+    avals = [var.aval for var in (*equation.invars, *equation.outvars)]
+    if name not in _FUSIBLE or any(aval.dtype.name not in _FUSIBLE_DTYPES for aval in avals):
+        return False
+    if name == "dot_general":
+        left, right, out = avals
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        work = out.size * math.prod(left.shape[axis] for axis in contracted)
+        with_vector = work <= max(left.size, right.size)
+        same_dtype = left.dtype == right.dtype == out.dtype
+        return same_dtype and (with_vector or work <= _MAX_MATRIX_PRODUCT)
+    return True
+
+
+def fits_one_kernel(jaxpr: Any) -> bool:
+    """Whether XLA:CPU can compile this jaxpr as one kernel, and gains by it."""
+    return all(
+        _fusible(equation) and all(var.aval.size <= _MAX_ELEMENTS for var in equation.outvars)
+        for equation in equations(jaxpr)
+    )
+
+
+def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
+    """Call `fun`, and ask XLA:CPU to compile all of it, loops included, as one kernel."""
+    if set_xla_metadata is None:
+        return fun(*operands)
+    return set_xla_metadata(jax.jit(fun)(*operands), xla_cpu_small_call="true", inlineable="false")
+
+
+def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], list[Any], Any]:
+    """Trace `fun` once, and turn the tracers that it closes over into an explicit argument.
+
+    Returns `replay`, the tracers and the jaxpr. `replay(tracers, *operands)` equals
+    `fun(*operands)`, and does not run the Python of `fun` again.
+    """
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*operands)
+    jaxpr, out_tree = closed.jaxpr, jax.tree.structure(shapes)
+    tracers = [const for const in closed.consts if is_tracer(const)]
+    constants = [None if is_tracer(const) else const for const in closed.consts]
+
+    def replay(tracers: list[Any], *operands: Any) -> Any:
+        remaining = iter(tracers)
+        consts = [next(remaining) if const is None else const for const in constants]
+        return out_tree.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(operands)))
+
+    return replay, tracers, jaxpr
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
+    types = (getattr(jax.typeof(leaf), "manual_axis_type", None) for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in types if kind is not None))
+
+
+def vary_like(tree: T, like: Any) -> T:
+    """Type `tree` as differing between devices wherever `like` does. Changes no value.
+
+    `shard_map` wants both branches of a `cond`, and a loop's carry before and after its body, to
+    agree on this.
+    """
+    axes = varying_axes(like)
+    if not axes:
+        return tree
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
