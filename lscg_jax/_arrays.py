@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._xla import vary_like
+from lscg_jax._xla import MAX_REDUCTION, vary_like
 
 T = TypeVar("T")
 
@@ -18,15 +18,27 @@ def dot(a: Array, b: Array) -> Array:
     return lax.dot_general(a, b, contract, precision=lax.Precision.HIGHEST)
 
 
+def row_sums(a: Array) -> Array:
+    """`a.sum(-1)`. XLA:CPU vectorizes a product with a vector, but not a sum along rows."""
+    return dot(a, jnp.ones(a.shape[-1], a.dtype)) if a.shape[-1] >= 8 else jnp.sum(a, axis=-1)
+
+
+def peak(a: Array) -> Array:
+    """The largest magnitude in a vector, or in each row of a matrix."""
+    if a.ndim == 1 or a.size <= MAX_REDUCTION or a.shape[-1] > MAX_REDUCTION:
+        return jnp.max(jnp.abs(a), axis=-1)
+    return lax.map(peak, a)  # a row at a time, so that the solver still fits one kernel
+
+
 def norm(a: Array) -> Array:
     """The length of a vector, or of each row of a matrix."""
-    return jnp.sqrt(jnp.sum(a * a, axis=-1))
+    return jnp.sqrt(row_sums(a * a))
 
 
 def safe_norm(a: Array) -> Array:
     """`norm` for entries whose squares may overflow or underflow."""
-    peak = jnp.max(jnp.abs(a), axis=-1)
-    return peak * norm(a / nonzero(peak)[..., None])
+    largest = peak(a)
+    return largest * norm(a / nonzero(largest)[..., None])
 
 
 def nonzero(a: Array) -> Array:
@@ -40,7 +52,7 @@ def eps(a: Array) -> float:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

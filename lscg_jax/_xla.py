@@ -1,6 +1,8 @@
 """Every experimental or version-dependent JAX call, each with a plain fallback."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -12,6 +14,11 @@ try:
     from jax.experimental.xla_metadata import set_xla_metadata
 except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
+
+try:
+    from jaxlib.xla_client import execution_stream_id
+except ImportError:
+    execution_stream_id = None  # type: ignore[assignment]
 
 T = TypeVar("T")
 
@@ -26,16 +33,18 @@ _FUSIBLE = frozenset(
     ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cummax cummin cumprod
     cumsum custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq
     erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic
-    lt lt_to max min mul ne neg not or pad pow pvary reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    lt lt_to max min mul ne neg not or pad pow pvary reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _FUSIBLE_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
-# One kernel is one thread, with plain loops for matrix products. Past these sizes XLA's own
-# threaded kernels are faster.
+# JAX 0.10 hands longer reductions and larger matrix products to a library that one kernel cannot
+# call. Products with a vector are safe.
+MAX_REDUCTION = 4095
+_MAX_MATRIX_SIDE = 7
+# One kernel is one thread. Past this size, XLA's own threaded kernels are faster.
 _MAX_ELEMENTS = 100_000
-_MAX_MATRIX_PRODUCT = 20_000
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -52,13 +61,20 @@ def _fusible(equation: Any) -> bool:
     if name not in _FUSIBLE or any(aval.dtype.name not in _FUSIBLE_DTYPES for aval in avals):
         return False
     if name == "dot_general":
-        left, right, out = avals
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        work = out.size * math.prod(left.shape[axis] for axis in contracted)
-        with_vector = work <= max(left.size, right.size)
-        same_dtype = left.dtype == right.dtype == out.dtype
-        return same_dtype and (with_vector or work <= _MAX_MATRIX_PRODUCT)
+        return _fusible_product(*avals, *equation.params["dimension_numbers"])
+    if name.startswith(("reduce_", "cum")):
+        return avals[0].size <= MAX_REDUCTION
     return True
+
+
+def _fusible_product(left: Any, right: Any, out: Any, contracted: Any, batch: Any) -> bool:
+    inner, outer = (math.prod(left.shape[axis] for axis in pair[0]) for pair in (contracted, batch))
+    rows, columns = (side.size // max(inner * outer, 1) for side in (left, right))
+    if not left.dtype == right.dtype == out.dtype or max(left.size, right.size) > _MAX_ELEMENTS:
+        return False
+    if rows == columns == 1:
+        return left.size <= MAX_REDUCTION
+    return 1 in (rows, inner, columns) or max(rows, inner, columns) <= _MAX_MATRIX_SIDE
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:
@@ -79,7 +95,7 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
 def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], list[Any], Any]:
     """Trace `fun` once, and turn the tracers that it closes over into an explicit argument.
 
-    Returns `replay`, the tracers and the jaxpr. `replay(tracers, *operands)` equals
+    Returns `replay`, the tracers and the output's shapes. `replay(tracers, *operands)` equals
     `fun(*operands)`, and does not run the Python of `fun` again.
     """
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*operands)
@@ -92,11 +108,33 @@ def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], 
         consts = [next(remaining) if const is None else const for const in constants]
         return out_tree.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(operands)))
 
-    return replay, tracers, jaxpr
+    return replay, tracers, shapes
+
+
+def has_custom_vjp(fun: Callable[..., Any], *operands: Any) -> bool:
+    """Whether `fun` holds a derivative rule that serves reverse mode only."""
+    jaxpr = jax.make_jaxpr(fun)(*operands).jaxpr
+    return any("custom_vjp" in equation.primitive.name for equation in equations(jaxpr))
 
 
 def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+with jax.core.eval_context():
+    _NO_TRACE = jax.extend.core.get_opaque_trace_state()
+
+
+def inside_trace() -> bool:
+    """Whether a transformation such as `jit`, `vmap` or `grad` is tracing the caller."""
+    return bool(jax.extend.core.get_opaque_trace_state() != _NO_TRACE)
+
+
+def own_stream() -> contextlib.AbstractContextManager[Any]:
+    """Let this thread's computations run beside those of others. A device queues them otherwise."""
+    if execution_stream_id is None:
+        return contextlib.nullcontext()
+    return execution_stream_id(threading.get_native_id())
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

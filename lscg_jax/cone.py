@@ -56,15 +56,19 @@ class Cone:
         return cls(normals[np.sort(first)])
 
 
-def dual_rows(cone: Cone | None, m: int, dtype: Any) -> jax.Array | None:
-    """The matrix W of a cone, checked against the number of objectives. None for the orthant."""
-    if cone is None:
-        return None
-    if not isinstance(cone, Cone):
+def checked_cone(cone: Any) -> Cone | None:
+    if cone is not None and not isinstance(cone, Cone):
         raise TypeError(
             f"`cone` got a {type(cone).__name__}; pass Cone.from_dual(rows), "
             "Cone.from_generators(rows) or None."
         )
+    return cone
+
+
+def dual_rows(cone: Cone | None, m: int, dtype: Any) -> jax.Array | None:
+    """The matrix W of a cone, checked against the number of objectives. None for the orthant."""
+    if cone is None:
+        return None
     if cone.dual.shape[1] != m:
         raise ValueError(
             f"`cone` has rows of width {cone.dual.shape[1]}, but there are {m} objectives; "

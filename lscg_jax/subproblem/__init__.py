@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._arrays import dot
-from lscg_jax.cone import Cone, dual_rows
+from lscg_jax.cone import Cone, checked_cone, dual_rows
 from lscg_jax.subproblem.bounded import solve_bounded
 from lscg_jax.subproblem.simplex import solve_unbounded
 
@@ -55,7 +55,8 @@ def steepest_direction(jacobian: Any, cone: Cone | None = None) -> SteepestDirec
     floating = jnp.issubdtype(jacobian.dtype, jnp.floating)
     if not floating or jacobian.dtype.itemsize < 4:
         jacobian = jacobian.astype(jnp.float32 if floating else float)
-    return _steepest_direction(jacobian, dual_rows(cone, len(jacobian), jacobian.dtype))
+    dual = dual_rows(checked_cone(cone), len(jacobian), jacobian.dtype)
+    return _steepest_direction(jacobian, dual)
 
 
 @jax.jit

@@ -83,7 +83,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         _Iterate(support, weights, -dot(weights, support.rows)[:n], zero, zero),
     )
     in_slot = final.support.index == jnp.arange(m, dtype=jnp.int32)[:, None]
-    weights = jnp.sum(jnp.where(in_slot, final.weights, 0), axis=1)
+    weights = dot(in_slot.astype(rows.dtype), final.weights)
     return final.direction, weights / jnp.sum(weights)
 
 

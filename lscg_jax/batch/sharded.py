@@ -1,0 +1,31 @@
+"""A batch spread over the devices of a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def over_mesh(fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any) -> Any:
+    """`fun(rows, shared)`, with each device taking its part of the rows. Call it under `jit`.
+
+    The devices do not talk to each other until all are done.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    padding, split, whole = -count % mesh.size, PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def place(tree: Any, spec: PartitionSpec) -> Any:
+        move = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
+        return move(tree, NamedSharding(mesh, spec))
+
+    if padding:
+        rows = jax.tree.map(
+            lambda leaf: jnp.concatenate([leaf, *[leaf[:1]] * padding]), place(rows, whole)
+        )
+    sharded = jax.shard_map(fun, mesh=mesh, in_specs=(split, whole), out_specs=split)
+    outputs = sharded(place(rows, split), place(shared, whole))
+    if padding or mesh.is_multi_process:
+        outputs = jax.tree.map(lambda leaf: leaf[:count], place(outputs, whole))
+    return outputs

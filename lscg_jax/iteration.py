@@ -1,0 +1,262 @@
+"""The iteration that all methods share, cut into trials.
+
+A trial evaluates the objectives at one point. It computes the Jacobian only if the values fell
+enough, and solves the subproblem only if the slopes are acceptable too. The start, every step of a
+line search and a restart are all trials, so the objective and the subproblem each appear once in
+the compiled program, and a batch never waits for its longest line search.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lscg_jax import scaling, subproblem
+from lscg_jax._arrays import cond, dot, nonzero, norm, select, while_loop
+from lscg_jax.line_search import Trial
+from lscg_jax.point import Move, Point
+from lscg_jax.result import History, Status
+from lscg_jax.state import RESTART, SEARCH, START, Iterate, State, Task, is_running
+
+_MAX_STRIKES = 3
+
+
+class Evaluation(NamedTuple):
+    x: Array
+    fun: Array
+    aux: Any
+    rows: Array  # the Jacobian, in the scaling of the current iterate
+    finite: Array
+    diverges: Array
+
+
+def step(task: Task, state: State) -> State:
+    """One iteration: trials until one is accepted and any restart is done, or the solve stops."""
+    return while_loop(
+        lambda now: is_running(now) & ((now.n_iter == state.n_iter) | (now.phase != SEARCH)),
+        lambda now: trial(task, now),
+        state,
+    )
+
+
+def trial(task: Task, state: State) -> State:
+    """Evaluate x + α·d, and either move there or choose the next α."""
+    objective, search = task.objective, task.options.method.search
+    iterate, line, searching = state.iterate, state.line, state.phase == SEARCH
+    unbent = iterate.point.x + line.step_size * iterate.direction
+    x = jnp.where(state.phase == START, iterate.point.x, objective.project(unbent))
+    fun, aux = objective.evaluate(x)
+
+    # Sufficient decrease.
+    rises = objective.mapped(fun - iterate.fun) / iterate.scale
+    allowed = search.allowed_rises(line)
+    finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(x))
+    low_enough = finite & jnp.all(rises <= allowed + iterate.noise)
+    differentiate = low_enough | ~searching
+    rows = cond(
+        differentiate,
+        lambda: objective.jacobian(x) / iterate.scale[:, None],
+        lambda: iterate.point.jacobian,
+    )
+    bent = jnp.array(False) if objective.box is None else x != unbent
+    slopes = dot(rows, jnp.where(bent, 0, iterate.direction))
+    finite &= jnp.all(jnp.isfinite(slopes))  # an infinite entry times zero is NaN, too
+    slopes = jnp.where(differentiate & finite, slopes, jnp.inf)
+    # Where rounding hides the decrease, the slopes tell it (approximate Wolfe conditions).
+    hidden = differentiate & (rises >= allowed - iterate.noise)
+    rises = jnp.where(hidden, line.step_size * (line.slopes + slopes) / 2, rises)
+    low_enough &= finite & jnp.all(rises <= allowed)
+
+    # The curvature condition.
+    too_short, too_long = search.judge_slope(line, jnp.max(slopes), jnp.any(bent))
+    diverges = searching & low_enough & _diverges(task, iterate, x, rises)
+    fits = (low_enough & ~too_short & ~too_long) | diverges | ~searching
+
+    state = state._replace(n_fun=state.n_fun + 1, n_jac=state.n_jac + differentiate.astype(jnp.int32))
+    history, state = state.history, state._replace(history=None)
+    found = Evaluation(x, fun, aux, rows, finite, diverges)
+    state, accepted = cond(
+        fits, lambda: arrive(task, state, found), lambda: (state, jnp.array(False))
+    )
+    outcome = Trial(line.step_size, rises, slopes)
+    state = cond(accepted, lambda: state, lambda: _narrow(task, state, outcome, low_enough & too_short))
+    return _record(state, history)
+
+
+def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
+    """Solve the subproblem at a trial, turn to the next direction, and begin its search.
+
+    The trial is turned down if that direction lacks sufficient descent and the search insists.
+    """
+    method, old = task.options.method, state.iterate
+    starting, searching = state.phase == START, state.phase == SEARCH
+    new, rescale, certain = _examine(task, state, found)
+
+    previous = old.point._replace(jacobian=old.point.jacobian * rescale[:, None])
+    box = task.objective.box
+    move = Move(new.point, previous, old.direction, state.line.step_size, ~searching, rescale, box)
+    turn = method.rule(move, old.memory)  # (9)
+    guess = jnp.ones_like(new.theta)
+    if task.options.scaling != "auto":
+        guess = jnp.maximum(guess, 1 / nonzero(norm(turn.direction)))
+    line = method.search.begin(move, turn.direction, guess, state.line.memory)
+    new = new._replace(direction=turn.direction, beta=turn.beta, memory=turn.memory)
+
+    critical = jnp.abs(new.theta) <= _tolerance(task)
+    good = (turn.sufficient | critical | ~method.search.insists(state.line)) & jnp.isfinite(new.theta)
+    accepted = good | found.diverges | ~searching
+
+    # A step at the level of rounding, or a direction that does not descend, is a strike.
+    eps = task.objective.program.eps
+    units = scaling.units(new.point.x, new.start_size, box)
+    tiny = searching & jnp.all(jnp.abs(move.displacement) <= 2 * eps * units)
+    stalled = tiny | ~(line.slope < 0) | ~(line.step_size < jnp.inf)
+    fell = jnp.any(task.objective.mapped(new.fun - old.fun) / old.scale < -10 * old.noise)
+    strikes = jnp.where(fell, 0, state.strikes) + stalled.astype(jnp.int32)
+    restart = stalled | (critical & ~certain)
+
+    n_iter = state.n_iter + searching.astype(jnp.int32)
+    out_of_steps = (n_iter >= task.options.max_iter) & ~restart
+    status = jnp.where(out_of_steps, int(Status.MAX_ITER), state.status)
+    status = jnp.where(~searching & (strikes >= _MAX_STRIKES), _failure(task, new), status)
+    status = jnp.where(critical & certain, int(Status.CONVERGED), status)
+    status = jnp.where(found.diverges, int(Status.UNBOUNDED), status)
+    valid = found.finite & jnp.isfinite(new.theta)
+    if box is not None:
+        valid &= jnp.all(box.lower <= box.upper)
+    status = jnp.where(starting & ~valid, int(Status.NON_FINITE), status)
+
+    state = state._replace(n_subproblem=state.n_subproblem + 1 + method.rule.subproblems)
+    moved = state._replace(iterate=new, line=line, status=status, strikes=strikes, n_iter=n_iter)
+    moved = _next_phase(task, moved, restart)
+    return select(accepted, moved, state), accepted
+
+
+def _examine(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Array, Array]:
+    """Scale the objectives at a trial, solve its subproblem and measure its criticality.
+
+    Also returns the change of scale, and whether a small θ can be trusted without a probe.
+    """
+    objective, old = task.objective, state.iterate
+    box, eps, starting = objective.box, objective.program.eps, state.phase == START
+    x, fun, aux, rows = found[:4]
+    divisors = jnp.ones_like(old.scale)
+    if task.options.scaling == "paper":
+        divisors = cond(starting, lambda: scaling.paper_divisors(rows), lambda: divisors)
+    elif task.options.scaling == "auto":
+        change = rows - old.point.jacobian
+        change = change if box is None else jnp.where(box.side(x) == 0, change, 0)
+        # A restart's trial is only a probe of the curvature: the iterate stays where it is.
+        here = (old.point.x, old.fun, old.aux, old.point.jacobian)
+        x, fun, aux, rows = select(state.phase == RESTART, here, (x, fun, aux, rows))
+        units = scaling.units(x, old.start_size, box)
+        secant = scaling.Secant.of(found.x - old.point.x, change, units)
+        divisors = scaling.auto_divisors(x, rows, secant, units, box)
+        if objective.reference is not None:  # the largest of several needs one scale for all
+            values = objective.ordered(fun)
+            weights = jnp.where(starting, values == jnp.max(values), old.point.weights)
+            divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
+        divisors = jnp.where(old.scale * divisors > 0, divisors, 1)
+
+    scale, rows = old.scale * divisors, rows / divisors[:, None]
+    values = objective.ordered(fun) / scale
+    rounding = objective.magnitudes(fun) / scale + dot(jnp.abs(rows), jnp.abs(x))
+    noise = 4 * eps * rounding + state.roughness / scale
+    offsets = None
+    if objective.reference is not None:  # values within rounding of the largest tie with it
+        offsets = jnp.minimum(values - jnp.max(values - noise) + noise, 0)
+    room = None if box is None else box.room(x)
+    steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room)  # (6)
+    point = Point(x, values, rows, steepest, weights, offsets)
+
+    if task.options.scaling == "auto":
+        theta, plain = scaling.auto_theta(point, secant.sensitivities / divisors, units, box, eps)
+        certain = (jnp.abs(plain) <= _tolerance(task)) | (state.phase == RESTART)
+    else:
+        theta = -jnp.sum(steepest * steepest) / 2 if box is None else scaling.fixed_theta(point)
+        certain = jnp.array(True)
+    new = old._replace(
+        point=point,
+        fun=fun,
+        aux=aux,
+        scale=scale,
+        noise=noise,
+        theta=jnp.where(starting & ~found.finite, jnp.nan, theta),
+        step_size=jnp.where(state.phase == SEARCH, state.line.step_size, old.step_size),
+        start_fun=jnp.where(starting, fun, old.start_fun),
+        start_theta=jnp.where(starting, theta, old.start_theta),
+    )
+    return new, 1 / divisors, certain
+
+
+def _narrow(task: Task, state: State, outcome: Trial, too_short: Array) -> State:
+    """Put a rejected trial in the bracket, and restart if no room is left in it."""
+    iterate, before = state.iterate, state.line
+    short = select(too_short, outcome, before.too_short)
+    long = select(too_short, before.too_long, outcome)
+    line = before._replace(too_short=short, too_long=long, trials=before.trials + 1)
+    line = line._replace(step_size=task.options.method.search.next_step_size(line, before))
+
+    reach = _reach(task, iterate)
+    resolution = task.objective.program.eps * (1 / reach + 2 * short.step_size)
+    failed = ~(long.step_size - short.step_size > resolution) | ~(line.step_size < jnp.inf)
+    # Values that jump across so narrow a bracket are noisier than their size suggests. The slack
+    # that this buys never exceeds the decrease since the start.
+    jump = 4 * jnp.abs(long.rises - short.rises) * iterate.scale
+    usable = failed & (jump <= task.objective.mapped(iterate.start_fun - iterate.fun))
+    state = state._replace(
+        line=line,
+        strikes=state.strikes + failed.astype(jnp.int32),
+        roughness=jnp.where(usable, jnp.maximum(jump, state.roughness), state.roughness),
+    )
+    return _next_phase(task, state, failed)
+
+
+def _next_phase(task: Task, state: State, restart: Array) -> State:
+    """A restart evaluates the iterate again or, under "auto", a probe next to it."""
+    probe = jnp.zeros_like(state.line.step_size)
+    if task.options.scaling == "auto":
+        distance = scaling.Accuracy.of(task.objective.program.eps).probe
+        probe = distance / nonzero(_reach(task, state.iterate))
+    line = state.line._replace(step_size=jnp.where(restart, probe, state.line.step_size))
+    return state._replace(line=line, phase=jnp.where(restart, RESTART, SEARCH).astype(jnp.int32))
+
+
+def _reach(task: Task, iterate: Iterate) -> Array:
+    """The length of the direction, relative to the variables' sizes."""
+    units = scaling.units(iterate.point.x, iterate.start_size, task.objective.box)
+    return jnp.max(jnp.abs(iterate.direction) / units)
+
+
+def _diverges(task: Task, iterate: Iterate, x: Array, rises: Array) -> Array:
+    """Whether x has left the start's scale far behind, or a value is about to overflow."""
+    limits = jnp.finfo(x.dtype)
+    far = jnp.max(jnp.abs(x)) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1)
+    return far | (jnp.min(rises * iterate.scale) < -(float(limits.max) ** 0.9))
+
+
+def _tolerance(task: Task) -> Array | float:
+    default = scaling.default_tolerance(task.options.scaling, task.objective.program.eps)
+    return default if task.tol is None else task.tol
+
+
+def _failure(task: Task, iterate: Iterate) -> Array:
+    """Rounding is to blame only if the point is nearly critical."""
+    near = scaling.paper_tolerance(task.objective.program.eps)
+    rounding = jnp.abs(iterate.theta) <= near * jnp.maximum(1, jnp.abs(iterate.start_theta))
+    status = jnp.where(rounding, int(Status.PRECISION_LIMIT), int(Status.LINE_SEARCH_FAILED))
+    return status.astype(jnp.int32)
+
+
+def _record(state: State, history: History | None) -> State:
+    if history is None:
+        return state
+    it = state.iterate
+    row = History(it.point.x, it.fun, it.theta, it.step_size, it.beta)
+    history = jax.tree.map(
+        lambda rows, value: lax.dynamic_update_index_in_dim(rows, value, state.n_iter, 0),
+        history,
+        row,
+    )
+    return state._replace(history=history)

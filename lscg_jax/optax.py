@@ -1,0 +1,214 @@
+"""Optax transformations for several objectives.
+
+Here a Jacobian is a pytree like the parameters, whose leaves have a leading axis of length m. It
+must be turned into one update first in a chain: `optax.apply_updates` would broadcast it silently.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from lscg_jax import iteration
+from lscg_jax._arrays import cond, dot, nonzero, peak
+from lscg_jax.cone import Cone, checked_cone, dual_rows
+from lscg_jax.methods import Method, resolve
+from lscg_jax.objective import as_values, flat_jacobian, split_aux, trace_objective
+from lscg_jax.options import Options, checked_tol
+from lscg_jax.state import START, State, Task, blank_state
+from lscg_jax.subproblem import steepest_direction
+from lscg_jax.variables import Layout
+
+__all__ = ["DescentState", "common_descent", "conjugate_gradient", "value_and_jacobian"]
+
+
+def value_and_jacobian(fun: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
+    """Like `jax.value_and_grad`, for a function of m values: one forward pass, m backward.
+
+    Example:
+        >>> values, jacobian = value_and_jacobian(lambda p: (p @ p, p[0]))(jnp.ones(3))
+        >>> values.shape, jacobian.shape
+        ((2,), (2, 3))
+    """
+
+    def wrapped(params: chex.ArrayTree, *args: Any, **kwargs: Any) -> tuple[Any, chex.ArrayTree]:
+        def values_twice(params: chex.ArrayTree) -> tuple[Array, tuple[Array, Any]]:
+            output, aux = split_aux(fun(params, *args, **kwargs), has_aux)
+            values = as_values(output)
+            return values, (values, aux)
+
+        jacobian, (values, aux) = jax.jacrev(values_twice, has_aux=True)(params)
+        return ((values, aux) if has_aux else values), jacobian
+
+    return wrapped
+
+
+def common_descent(
+    *, normalize: bool = False, cone: Cone | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Turn a Jacobian into the common descent gradient, −d_SD. Chain it before an optimizer.
+
+    That is the shortest convex combination of the gradients, as in Désidéri's MGDA. It comes from
+    the leaves' m × m Gram matrices, so the leaves are never copied into one array.
+
+    Args:
+        normalize: weigh the gradients as if each had length one, so that an objective with a
+            small gradient does not take over. The weights stay convex.
+        cone: the order on the objectives.
+
+    Example:
+        >>> optimizer = optax.chain(common_descent(), optax.sgd(0.5))
+        >>> optimizer.update(jnp.eye(2), optimizer.init(jnp.zeros(2)))[0].tolist()
+        [-0.25, -0.25]
+    """
+    checked_cone(cone)
+
+    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
+        leaves = jax.tree.leaves(updates)
+        _check_jacobian(leaves, params)
+        dtype = jnp.result_type(jnp.float32, *leaves)
+        rows = [leaf.reshape(len(leaf), -1).astype(dtype) for leaf in leaves]
+        gram = sum((dot(part, part.T) for part in rows), jnp.zeros((), dtype))
+        dual = dual_rows(cone, len(gram), dtype)
+        gram = gram if dual is None else dot(dot(dual, gram), dual.T)
+
+        # Any rows with this Gram matrix have the same weights. Factoring that of the unit
+        # gradients keeps a short gradient accurate beside a long one.
+        lengths = jnp.sqrt(jnp.maximum(jnp.diag(gram), 0))
+        squares, axes = jnp.linalg.eigh(gram / nonzero(lengths) / nonzero(lengths)[:, None])
+        unit = axes * jnp.sqrt(jnp.maximum(squares, 0))
+        weights = steepest_direction(unit if normalize else lengths[:, None] * unit).weights
+        if normalize:
+            weights = weights / nonzero(lengths)
+            weights = weights / jnp.sum(weights)
+        weights = weights if dual is None else dot(weights, dual)
+        combined = [
+            dot(weights, part).reshape(leaf.shape[1:]).astype(leaf.dtype)
+            for part, leaf in zip(rows, leaves, strict=True)
+        ]
+        return jax.tree.structure(updates).unflatten(combined), state
+
+    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
+
+
+def _check_jacobian(leaves: list[Array], params: Any) -> None:
+    shapes = [jnp.shape(leaf) for leaf in leaves]
+    fits = len({shape[:1] for shape in shapes}) == 1 and all(shapes)
+    if params is not None:
+        fits &= [shape[1:] for shape in shapes] == list(map(jnp.shape, jax.tree.leaves(params)))
+    if not fits:
+        raise ValueError(
+            f"`updates` has leaves of shapes {shapes}; give a Jacobian, whose leaves are those of "
+            "the parameters with one more leading axis, as `value_and_jacobian` returns it."
+        )
+
+
+class DescentState(NamedTuple):
+    """The state of `conjugate_gradient`. `theta` and `status` are as in `Result`."""
+
+    inner: State
+    last_step: Array  # its largest entry
+
+    @property
+    def theta(self) -> Array:
+        return self.inner.iterate.theta
+
+    @property
+    def status(self) -> Array:
+        return self.inner.status
+
+
+def conjugate_gradient(
+    n_objectives: int,
+    method: str | Method = "ls+",
+    *,
+    cone: Cone | None = None,
+    scaling: str = "auto",
+    tol: float | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """An iteration of `minimize`, line search included, as an optimizer for full-batch losses.
+
+    Call it like `optax.lbfgs`: `update(jacobian, state, params, value=values, grad=jacobian,
+    value_fn=fun)`. Other keywords go to `value_fn` if it takes them. The updates are whole steps,
+    so no learning rate follows; they are zero once the solve has stopped. If the parameters or the
+    values are not those that the last step led to, it starts afresh from them.
+
+    Args:
+        n_objectives: m. Optax builds the state before it sees a function.
+
+    The other arguments are those of `minimize`.
+    """
+    if not isinstance(n_objectives, int) or n_objectives < 1:
+        raise ValueError(f"`n_objectives` got {n_objectives!r}; give the number of objectives.")
+    options = Options(resolve(method), scaling, max_iter=2**31 - 1)
+    cone, tol = checked_cone(cone), checked_tol(tol)
+
+    def task_of(fun: Callable[[Any], Any], params: Any) -> Task:
+        layout = Layout.of(params)
+        x = layout.flatten(params)
+        objective = trace_objective(fun, layout, (), like=x, cone=cone)
+        if objective.program.m != n_objectives:
+            raise ValueError(
+                f"`n_objectives` is {n_objectives}, but `value_fn` returns {objective.program.m} "
+                "values; make them agree."
+            )
+        return Task(options, objective, x, None if tol is None else jnp.asarray(tol, x.dtype))
+
+    def init(params: Any) -> DescentState:
+        state = blank_state(task_of(lambda _: jnp.zeros(n_objectives), params))
+        return DescentState(state, state.iterate.theta)
+
+    def update(
+        updates: Any,
+        state: DescentState,
+        params: Any = None,
+        *,
+        value: Any,
+        grad: Any,
+        value_fn: Callable[..., Any],
+        **extra: Any,
+    ) -> tuple[Any, DescentState]:
+        if params is None:
+            raise ValueError("`params` got None; a line search needs the current parameters.")
+        task = task_of(functools.partial(value_fn, **_accepted(value_fn, extra)), params)
+        layout, x = task.objective.program.layout, task.x0
+        values = as_values(value).astype(x.dtype)
+        rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, "grad"))
+        finite = jnp.all(jnp.isfinite(values)) & jnp.all(jnp.isfinite(rows))
+        found = iteration.Evaluation(x, values, None, rows, finite, jnp.array(False))
+        inner = cond(
+            _continues(task, state, values),
+            lambda: state.inner,
+            lambda: iteration.arrive(task, blank_state(task), found)[0],
+        )
+        inner = iteration.step(task, inner)
+        step = inner.iterate.point.x - x
+        return layout.unflatten(step), DescentState(inner, peak(step))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _continues(task: Task, state: DescentState, values: Array) -> Array:
+    """Whether the caller's point is the state's, up to the rounding of adding an update."""
+    iterate, eps = state.inner.iterate, task.objective.program.eps
+    x = iterate.point.x
+    slack = 4 * eps * (jnp.abs(x) + state.last_step)
+    same_x = jnp.all(jnp.abs(task.x0 - x) <= slack)
+    gaps = jnp.abs(task.objective.mapped(values - iterate.fun)) / iterate.scale
+    noise = 16 * iterate.noise + dot(jnp.abs(iterate.point.jacobian), slack)
+    return (state.inner.phase != START) & same_x & jnp.all(gaps <= noise)
+
+
+def _accepted(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    if not keywords:
+        return {}
+    parameters = inspect.signature(fun).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return keywords
+    return {name: value for name, value in keywords.items() if name in parameters}

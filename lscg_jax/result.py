@@ -1,0 +1,122 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from lscg_jax._xla import is_tracer
+
+
+class Status(enum.IntEnum):
+    """Why a start stopped. `Result.status` holds these as integers."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    LINE_SEARCH_FAILED = 2
+    NON_FINITE = 3
+    UNBOUNDED = 4
+    PRECISION_LIMIT = 5
+    RUNNING = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The point is Pareto critical within the tolerance.",
+    Status.MAX_ITER: 'Out of iterations. Raise `max_iter`, or try method="lbfgs".',
+    Status.LINE_SEARCH_FAILED: (
+        "No step met the line search's conditions. Check that `fun` is smooth here and that `jac` "
+        "is right, and give `bounds` if `fun` has a limited domain."
+    ),
+    Status.NON_FINITE: (
+        "The start, its values or its Jacobian are not finite, or the bounds are crossed. "
+        "Start elsewhere, or give `bounds`."
+    ),
+    Status.UNBOUNDED: "The objectives fall together without end. Give `bounds`, or check signs.",
+    Status.PRECISION_LIMIT: (
+        "Rounding stopped progress before the tolerance was met. Raise `tol`, or use float64."
+    ),
+    Status.RUNNING: "Not finished. Call `step` again.",
+}
+
+
+class History(NamedTuple):
+    """Row k describes iterate k. Rows past `n_iter` are NaN.
+
+    Attributes:
+        x, fun, theta: as in `Result`.
+        step_size: the α that led to the iterate; zero in row 0.
+        beta: the β of the direction that leaves the iterate; zero in row 0 and at a restart.
+    """
+
+    x: Any
+    fun: Array
+    theta: Array
+    step_size: Array
+    beta: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. In a batch, every array has the batch's axes in front.
+
+    Attributes:
+        x: the last iterate, shaped like the start.
+        fun: its m values, in the user's units.
+        theta: the measure of criticality that the stop used; at most zero.
+        weights: convex, with Σ weightsᵢ·∇Fᵢ ≈ 0 in the user's units at an interior solution.
+            With a cone they lie in its dual, and their absolute values sum to one.
+        success: whether `status` is `CONVERGED`.
+        status: a `Status`, as an integer.
+        n_iter: steps taken.
+        n_fun, n_jac: evaluations of all m values, and of the whole Jacobian.
+        n_subproblem: subproblems solved.
+        aux: the auxiliary output at `x`, with `has_aux=True`.
+        history: a `History`, with `history=True`.
+    """
+
+    x: Any
+    fun: Array
+    theta: Array
+    weights: Array
+    success: Array
+    status: Array
+    n_iter: Array
+    n_fun: Array
+    n_jac: Array
+    n_subproblem: Array
+    aux: Any
+    history: History | None
+
+    def __repr__(self) -> str:
+        if not _readable(self.status):
+            fields = (f"{key}={value!r}" for key, value in vars(self).items())
+            return f"Result({', '.join(fields)})"
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if self.status.ndim:
+            lines = [f"Result of {self.status.size} starts"]
+            for code, count in zip(map(Status, codes), counts, strict=True):
+                lines.append(f"{count} {code.name}: {code.message}")
+        else:
+            lines = [f"Result: {Status(codes[0]).name}. {Status(codes[0]).message}"]
+            with np.printoptions(threshold=8, precision=6):
+                lines.append(f"x: {jax.tree.map(np.asarray, self.x)}")
+                lines.append(f"fun: {np.asarray(self.fun)}, theta: {float(self.theta):.3g}")
+        work = (int(np.sum(count, dtype=np.int64)) for count in (self.n_iter, self.n_fun, self.n_jac))
+        lines.append("{} iterations, {} evaluations, {} Jacobians".format(*work))
+        return "\n  ".join(lines)
+
+
+def _readable(status: Any) -> bool:
+    """False under a trace, across processes, and when a `jax.tree.map` has changed the leaves."""
+    if is_tracer(status) or not isinstance(status, jax.Array | np.ndarray):
+        return False
+    local = getattr(status, "is_fully_addressable", True)
+    return local and status.dtype == np.int32 and bool(np.isin(status, list(Status)).all())

@@ -1,0 +1,98 @@
+"""How objectives are scaled, and the measure of criticality that goes with each scaling.
+
+"paper" and "none" fix the scale at the start and stop on θ of equation (7). A far start makes that
+stop too early, and "none" depends on the objectives' units.
+
+"auto" divides each objective by its curvature along the last step, plus its slope over the size of
+x. That makes d_SD about as long as a Newton step. Its measure is −½(‖Σλᵢ∇Fᵢ‖ / Σλᵢ‖∇Fᵢ‖)², which
+is small where the gradients cancel, in any units. Where a gradient vanishes instead, as at the end
+of a front, that ratio is of no use, so each ‖∇Fᵢ‖ is raised by how much ∇Fᵢ changes over a very
+short distance. The last step suggests that change, and a probe next to the point must confirm it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._arrays import dot, nonzero, norm, peak, safe_norm
+from lscg_jax.point import Point
+from lscg_jax.variables import Box
+
+SCALINGS = ("auto", "paper", "none")
+
+
+class Accuracy(NamedTuple):
+    """What "auto" asks for. Distances are relative to `units`."""
+
+    ratio: float  # how nearly the gradients must cancel
+    distance: float  # a gradient is zero if it changes by its own length over this distance
+    probe: float  # the distance over which that change is measured
+
+    @classmethod
+    def of(cls, eps: float) -> "Accuracy":
+        return cls(1e-6, 1e-10, 1e-7) if eps < 1e-10 else cls(1e-4, 8 * eps, 1e-3)
+
+
+def paper_tolerance(eps: float) -> float:
+    return 5 * eps**0.5
+
+
+def default_tolerance(scaling: str, eps: float) -> float:
+    return Accuracy.of(eps).ratio ** 2 / 2 if scaling == "auto" else paper_tolerance(eps)
+
+
+def paper_divisors(rows: Array) -> Array:
+    """1/γ of equation (18)."""
+    return jnp.maximum(1, peak(rows))
+
+
+def units(x: Array, start_size: Array, box: Box | None) -> Array:
+    """The size of each variable. Below one it is not resolved, unless all of x is that small."""
+    floor = jnp.minimum(nonzero(jnp.maximum(start_size, jnp.max(jnp.abs(x)))), 1)
+    if box is not None:
+        floor = jnp.minimum(floor, nonzero(box.upper - box.lower))
+    return jnp.maximum(jnp.abs(x), floor)
+
+
+class Secant(NamedTuple):
+    """How the gradients changed over a step."""
+
+    curvatures: Array  # ‖yᵢ‖ / ‖s‖
+    sensitivities: Array  # ‖yᵢ‖ over the step's relative length
+
+    @classmethod
+    def of(cls, step: Array, change: Array, units: Array) -> "Secant":
+        lengths = safe_norm(change)
+        lengths = jnp.where(jnp.isfinite(lengths) & jnp.any(step != 0), lengths, 0)
+        relative = jnp.max(jnp.abs(step) / units)
+        return cls(lengths / nonzero(safe_norm(step)), lengths / nonzero(relative))
+
+
+def auto_divisors(x: Array, rows: Array, secant: Secant, units: Array, box: Box | None) -> Array:
+    if box is not None:  # a slope against a bound may be huge, and says nothing of the rest
+        rows = jnp.where(box.blocks(x, -rows), 0, rows)
+    return secant.curvatures + safe_norm(rows) / safe_norm(units)
+
+
+def fixed_theta(point: Point) -> Array:
+    """Equation (7). Without bounds D(x, d_SD) = −‖d_SD‖²."""
+    return jnp.sum(point.steepest * (dot(point.weights, point.jacobian) + point.steepest / 2))
+
+
+def auto_theta(
+    point: Point, sensitivities: Array, units: Array, box: Box | None, eps: float
+) -> tuple[Array, Array]:
+    """The measure with the gradients' sensitivities, and the larger one without them."""
+    rows, residual = point.jacobian, point.steepest
+    if box is not None:
+        pull = -dot(point.weights, rows)
+        blocked = box.blocks(point.x, pull) & (pull != 0)
+        rows, residual = jnp.where(blocked, 0, rows), jnp.where(blocked, 0, pull)
+    error = safe_norm(residual)
+    if point.offsets is not None:  # the objectives with weight must also tie
+        error += jnp.abs(jnp.sum(point.weights * point.offsets)) / norm(units)
+    accuracy = Accuracy.of(eps)
+    mass = jnp.sum(point.weights * safe_norm(rows))
+    floor = accuracy.distance / accuracy.ratio * jnp.sum(point.weights * sensitivities)
+    return -((error / nonzero(mass + floor)) ** 2) / 2, -((error / nonzero(mass)) ** 2) / 2
