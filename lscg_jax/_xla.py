@@ -1,13 +1,16 @@
 """Every experimental or version-dependent JAX call, each with a plain fallback."""
 
 import contextlib
+import functools
 import math
-import threading
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 try:
@@ -89,7 +92,21 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
     """Call `fun`, and ask XLA:CPU to compile all of it, loops included, as one kernel."""
     if set_xla_metadata is None:
         return fun(*operands)
-    return set_xla_metadata(jax.jit(fun)(*operands), xla_cpu_small_call="true", inlineable="false")
+    replay, tracers, _ = trace(fun, *operands)
+    leaves, tree = jax.tree.flatten((tracers, *operands))
+    empty = [None if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def kernel(*passed: Any) -> T:
+        remaining = iter(passed)
+        outputs = replay(*tree.unflatten(next(remaining) if e is None else e for e in empty))
+        # JAX 0.10 aborts the process if XLA finds an operand of the kernel unused. So every output
+        # depends on every operand, through a condition that is never true.
+        firsts = [leaf[(0,) * leaf.ndim].astype(np.float32) for leaf in passed]
+        never = functools.reduce(operator.or_, ((first > 1) & (first < 0) for first in firsts))
+        return jax.tree.map(lambda out: jnp.where(never, jnp.zeros_like(out), out), outputs)
+
+    outputs = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 
 def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], list[Any], Any]:
@@ -130,11 +147,9 @@ def inside_trace() -> bool:
     return bool(jax.extend.core.get_opaque_trace_state() != _NO_TRACE)
 
 
-def own_stream() -> contextlib.AbstractContextManager[Any]:
-    """Let this thread's computations run beside those of others. A device queues them otherwise."""
-    if execution_stream_id is None:
-        return contextlib.nullcontext()
-    return execution_stream_id(threading.get_native_id())
+def stream(index: int) -> contextlib.AbstractContextManager[Any]:
+    """Computations on different streams run side by side. A device queues them otherwise."""
+    return contextlib.nullcontext() if execution_stream_id is None else execution_stream_id(index)
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

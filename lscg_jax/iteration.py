@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax import scaling, subproblem
-from lscg_jax._arrays import cond, dot, nonzero, norm, select, while_loop
+from lscg_jax._arrays import cond, dot, nonzero, norm, peak, select, while_loop
 from lscg_jax.line_search import Trial
 from lscg_jax.point import Move, Point
 from lscg_jax.result import History, Status
@@ -99,7 +99,7 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
     turn = method.rule(move, old.memory)  # (9)
     guess = jnp.ones_like(new.theta)
     if task.options.scaling != "auto":
-        guess = jnp.maximum(guess, 1 / nonzero(norm(turn.direction)))
+        guess = jnp.maximum(guess, 1 / nonzero(norm(new.point.steepest)))
     line = method.search.begin(move, turn.direction, guess, state.line.memory)
     new = new._replace(direction=turn.direction, beta=turn.beta, memory=turn.memory)
 
@@ -109,8 +109,7 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
 
     # A step at the level of rounding, or a direction that does not descend, is a strike.
     eps = task.objective.program.eps
-    units = scaling.units(new.point.x, new.start_size, box)
-    tiny = searching & jnp.all(jnp.abs(move.displacement) <= 2 * eps * units)
+    tiny = searching & jnp.all(jnp.abs(move.displacement) <= 2 * eps * _units(task, new))
     stalled = tiny | ~(line.slope < 0) | ~(line.step_size < jnp.inf)
     fell = jnp.any(task.objective.mapped(new.fun - old.fun) / old.scale < -10 * old.noise)
     strikes = jnp.where(fell, 0, state.strikes) + stalled.astype(jnp.int32)
@@ -141,7 +140,7 @@ def _examine(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Arra
     objective, old = task.objective, state.iterate
     box, eps, starting = objective.box, objective.program.eps, state.phase == START
     x, fun, aux, rows = found[:4]
-    divisors = jnp.ones_like(old.scale)
+    divisors, floor = jnp.ones_like(old.scale), old.floor
     if task.options.scaling == "paper":
         divisors = cond(starting, lambda: scaling.paper_divisors(rows), lambda: divisors)
     elif task.options.scaling == "auto":
@@ -150,7 +149,8 @@ def _examine(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Arra
         # A restart's trial is only a probe of the curvature: the iterate stays where it is.
         here = (old.point.x, old.fun, old.aux, old.point.jacobian)
         x, fun, aux, rows = select(state.phase == RESTART, here, (x, fun, aux, rows))
-        units = scaling.units(x, old.start_size, box)
+        floor = scaling.unit_floor(jnp.maximum(old.start_size, peak(x)))
+        units = scaling.units(x, floor, box)
         secant = scaling.Secant.of(found.x - old.point.x, change, units)
         divisors = scaling.auto_divisors(x, rows, secant, units, box)
         if objective.reference is not None:  # the largest of several needs one scale for all
@@ -182,6 +182,7 @@ def _examine(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Arra
         aux=aux,
         scale=scale,
         noise=noise,
+        floor=floor,
         theta=jnp.where(starting & ~found.finite, jnp.nan, theta),
         step_size=jnp.where(state.phase == SEARCH, state.line.step_size, old.step_size),
         start_fun=jnp.where(starting, fun, old.start_fun),
@@ -198,9 +199,10 @@ def _narrow(task: Task, state: State, outcome: Trial, too_short: Array) -> State
     line = before._replace(too_short=short, too_long=long, trials=before.trials + 1)
     line = line._replace(step_size=task.options.method.search.next_step_size(line, before))
 
-    reach = _reach(task, iterate)
-    resolution = task.objective.program.eps * (1 / reach + 2 * short.step_size)
-    failed = ~(long.step_size - short.step_size > resolution) | ~(line.step_size < jnp.inf)
+    eps = task.objective.program.eps
+    width = long.step_size - (1 + 2 * eps) * short.step_size
+    resolved = width * jnp.abs(iterate.direction) > eps * _units(task, iterate)
+    failed = ~jnp.any(resolved) | ~(line.step_size < jnp.inf)
     # Values that jump across so narrow a bracket are noisier than their size suggests. The slack
     # that this buys never exceeds the decrease since the start.
     jump = 4 * jnp.abs(long.rises - short.rises) * iterate.scale
@@ -218,22 +220,20 @@ def _next_phase(task: Task, state: State, restart: Array) -> State:
     probe = jnp.zeros_like(state.line.step_size)
     if task.options.scaling == "auto":
         distance = scaling.Accuracy.of(task.objective.program.eps).probe
-        probe = distance / nonzero(_reach(task, state.iterate))
+        probe = distance / nonzero(peak(state.iterate.direction / _units(task, state.iterate)))
     line = state.line._replace(step_size=jnp.where(restart, probe, state.line.step_size))
     return state._replace(line=line, phase=jnp.where(restart, RESTART, SEARCH).astype(jnp.int32))
 
 
-def _reach(task: Task, iterate: Iterate) -> Array:
-    """The length of the direction, relative to the variables' sizes."""
-    units = scaling.units(iterate.point.x, iterate.start_size, task.objective.box)
-    return jnp.max(jnp.abs(iterate.direction) / units)
+def _units(task: Task, iterate: Iterate) -> Array:
+    return scaling.units(iterate.point.x, iterate.floor, task.objective.box)
 
 
 def _diverges(task: Task, iterate: Iterate, x: Array, rises: Array) -> Array:
     """Whether x has left the start's scale far behind, or a value is about to overflow."""
     limits = jnp.finfo(x.dtype)
-    far = jnp.max(jnp.abs(x)) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1)
-    return far | (jnp.min(rises * iterate.scale) < -(float(limits.max) ** 0.9))
+    far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1))
+    return far | jnp.any(rises * iterate.scale < -(float(limits.max) ** 0.9))
 
 
 def _tolerance(task: Task) -> Array | float:

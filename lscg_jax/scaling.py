@@ -47,9 +47,13 @@ def paper_divisors(rows: Array) -> Array:
     return jnp.maximum(1, peak(rows))
 
 
-def units(x: Array, start_size: Array, box: Box | None) -> Array:
-    """The size of each variable. Below one it is not resolved, unless all of x is that small."""
-    floor = jnp.minimum(nonzero(jnp.maximum(start_size, jnp.max(jnp.abs(x)))), 1)
+def unit_floor(size: Array) -> Array:
+    """Variables below one count as of size one, unless the largest has only this size."""
+    return jnp.minimum(nonzero(size), 1)
+
+
+def units(x: Array, floor: Array, box: Box | None) -> Array:
+    """The size of each variable."""
     if box is not None:
         floor = jnp.minimum(floor, nonzero(box.upper - box.lower))
     return jnp.maximum(jnp.abs(x), floor)

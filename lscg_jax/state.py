@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._arrays import dot, nonzero
+from lscg_jax._arrays import dot, nonzero, peak
 from lscg_jax._xla import vary_like
 from lscg_jax.line_search import Line
 from lscg_jax.objective import Objective
 from lscg_jax.options import Options
 from lscg_jax.point import Point
 from lscg_jax.result import History, Result, Status
+from lscg_jax.scaling import unit_floor
 
 # What the next evaluation is for.
 START, SEARCH, RESTART = range(3)
@@ -41,6 +42,7 @@ class Iterate(NamedTuple):
     beta: Array
     step_size: Array  # the one that led here
     memory: Any  # the direction rule's
+    floor: Array  # the least size that a variable counts as having
     start_size: Array
     start_fun: Array
     start_theta: Array
@@ -80,7 +82,8 @@ def blank_state(task: Task) -> State:
         beta=zero,
         step_size=zero,
         memory=method.rule.init(x),
-        start_size=jnp.max(jnp.abs(x)),
+        floor=unit_floor(peak(x)),
+        start_size=peak(x),
         start_fun=jnp.zeros(m, x.dtype),
         start_theta=zero,
     )

@@ -1,12 +1,12 @@
 """Outside a trace: cut a batch into pieces, to bound its memory and to share it among cores."""
 
-import concurrent.futures
-import functools
+import collections
+import contextlib
+import itertools
 import math
 import os
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,20 +18,14 @@ from lscg_jax import _xla
 
 _CHUNK_BYTES = 32 << 20  # of rows, for each device
 _CPU_ROWS, _DEVICE_ROWS = 8192, 1 << 18
-# Handing a piece to a thread and merging its rows costs some hundreds of microseconds.
-_WORTH_SHARING = 1.5e-3  # seconds
-_PIECE_SECONDS = 4e-3
-_PIECES_PER_CORE = 24
+_IN_FLIGHT_BYTES, _MAX_IN_FLIGHT = 256 << 20, 30
+_CALL_SECONDS = 3e-4  # what a call costs, apart from its work
+_WORTH_SHARING = 2e-3  # seconds of work
+_MAX_ROUNDS = 12  # pieces for each core
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _threads(process: int) -> concurrent.futures.ThreadPoolExecutor:
-    """A forked process has none of its parent's threads, so it gets its own pool."""
-    return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), "lscg_jax")
 
 
 class Chunked:
@@ -50,11 +44,11 @@ class Chunked:
     def __call__(self, rows: Any, shared: Any, count: int, progress: bool = False) -> Any:
         """Outputs for the first `count` rows.
 
-        Those of a single piece stay on their device. Several are merged as NumPy arrays.
+        They are NumPy arrays if they had to be merged on the host.
         """
         leaves, tree = jax.tree.flatten((rows, shared))
         types = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
-        key = (tree, types, jax.enable_x64.value, jax.config.values["jax_default_device"])
+        key = (tree, types, jax.enable_x64.value, jax.default_device.value)
         if key not in self._runners:
             self._runners[key] = self._compile(rows, shared)
         return self._runners[key](rows, shared, count, progress)
@@ -77,76 +71,84 @@ class Chunked:
 
 
 class _Runner:
-    def __init__(self, kernel: Any, capacity: int, parallel: bool) -> None:
-        self._kernel, self._capacity, self._parallel = kernel, capacity, parallel
-        self._whole = jnp.array([0, capacity], jnp.int32) if parallel else None
+    """One compiled kernel. Its pieces queue on separate streams, and a free core takes the next."""
+
+    def __init__(self, kernel: Any, capacity: int, spans: bool) -> None:
+        self._kernel, self._capacity, self._spans = kernel, capacity, spans
+        infos = jax.tree.leaves(kernel.out_info)
+        output_bytes = sum(info.size * info.dtype.itemsize for info in infos)
+        self._in_flight = max(2, min(_MAX_IN_FLIGHT, _IN_FLIGHT_BYTES // output_bytes))
+        self._small = output_bytes <= _IN_FLIGHT_BYTES // _MAX_IN_FLIGHT
         self._seconds_per_row = 1.0  # from the last call; it only decides how finely to cut
 
-    def __call__(self, rows: Any, shared: Any, count: int, progress: bool = False) -> Any:
-        seconds = self._seconds_per_row * count
-        workers = min(cores(), count) if self._parallel and seconds > _WORTH_SHARING else 1
-        pieces = 1 if workers == 1 else workers * int(seconds / workers / _PIECE_SECONDS + 1)
-        pieces = max(min(pieces, _PIECES_PER_CORE * workers), 20 if progress else 1)
-        size = min(-(-count // pieces), self._capacity) if self._parallel else self._capacity
+    def __call__(self, rows: Any, shared: Any, count: int, progress: bool) -> Any:
+        size = self._piece_size(count, progress)
         total = len(jax.tree.leaves(rows)[0])
-
+        spans = [(begin, min(begin + size, count)) for begin in range(0, count, size)]
         began = time.perf_counter()
-        if size == count == total and not progress:
-            outputs = self._kernel(rows, shared, self._whole)
-            jax.tree.leaves(outputs)[0].block_until_ready()
+        if count == total == self._capacity and not progress and (self._small or size == count):
+            outputs = self._on_device(rows, shared, spans)
         else:
             rows = rows if total == self._capacity else jax.tree.map(np.asarray, rows)
-            outputs = self._in_pieces(rows, shared, count, size, workers, progress)
-        self._seconds_per_row = (time.perf_counter() - began) / count
-        if workers > 1:  # the work itself, without the cost of sharing it
-            self._seconds_per_row = workers * (self._seconds_per_row - _WORTH_SHARING / 4 / count)
+            outputs = self._on_host(rows, shared, spans, progress)
+        busy = time.perf_counter() - began - _CALL_SECONDS * min(len(spans), 2) ** 2
+        self._seconds_per_row = max(busy, 0) / count * (len(spans) == 1 or min(len(spans), cores()))
         return outputs
 
-    def _in_pieces(
-        self, rows: Any, shared: Any, count: int, size: int, workers: int, progress: bool
-    ) -> Any:
-        total = len(jax.tree.leaves(rows)[0])
+    def _piece_size(self, count: int, progress: bool) -> int:
+        if not self._spans:
+            return self._capacity
+        seconds, pieces = self._seconds_per_row * count, 1
+        if seconds > _WORTH_SHARING and cores() > 1:
+            # More pieces cost more calls, and fewer leave a core idle for longer at the end.
+            rounds = math.sqrt(seconds / cores() / _WORTH_SHARING / 2)
+            pieces = cores() * min(max(int(rounds), 1), _MAX_ROUNDS)
+        return min(-(-count // max(pieces, 20 if progress else 1)), self._capacity)
+
+    def _launch(self, rows: Any, shared: Any, span: tuple[int, int], index: int) -> Any:
+        if not self._spans:
+            return self._kernel(rows, shared, None)
+        with _xla.stream(index):
+            return self._kernel(rows, shared, np.array(span, np.int32))
+
+    def _on_device(self, rows: Any, shared: Any, spans: list[tuple[int, int]]) -> Any:
+        pieces = [self._launch(rows, shared, span, k) for k, span in enumerate(spans)]
+        outputs = pieces[0]
+        for piece, (begin, _) in zip(pieces[1:], spans[1:], strict=True):
+            outputs = _overlay(outputs, piece, np.int32(begin))
+        jax.tree.leaves(outputs)[0].block_until_ready()
+        return outputs
+
+    def _on_host(self, rows: Any, shared: Any, spans: list[tuple[int, int]], progress: bool) -> Any:
+        total, count = len(jax.tree.leaves(rows)[0]), spans[-1][1]
         infos, tree = jax.tree.flatten(self._kernel.out_info)
         merged = [np.empty((count, *info.shape[1:]), info.dtype) for info in infos]
-        bar = tqdm(total=count, unit="start") if progress else None
 
-        def run_piece(begin: int) -> None:
-            end, first = min(begin + size, count), min(begin, total - self._capacity)
-            window = rows
+        def launch(index: int) -> tuple[int, Any]:
+            begin, end = spans[index]
+            first, window = min(begin, total - self._capacity), rows
             if total > self._capacity:
                 window = jax.tree.map(lambda leaf: leaf[first : first + self._capacity], rows)
-            span = np.array([begin - first, end - first], np.int32)
-            outputs = jax.tree.leaves(self._kernel(window, shared, span if self._parallel else None))
-            for into, output in zip(merged, outputs, strict=True):
-                into[begin:end] = np.asarray(output)[span[0] : span[1]]
-            if bar is not None:
-                bar.update(end - begin)
+            return first, self._launch(window, shared, (begin - first, end - first), index)
 
-        try:
-            _share(run_piece, iter(range(0, count, size)), workers)
-        finally:
-            if bar is not None:
-                bar.close()
+        waiting = map(launch, range(len(spans)))
+        running = collections.deque(itertools.islice(waiting, self._in_flight))
+        with tqdm(total=count, unit="start") if progress else contextlib.nullcontext() as bar:
+            for begin, end in spans:
+                first, outputs = running.popleft()
+                for into, output in zip(merged, jax.tree.leaves(outputs), strict=True):
+                    into[begin:end] = np.asarray(output)[begin - first : end - first]
+                running.extend(itertools.islice(waiting, 1))
+                if bar is not None:
+                    bar.update(end - begin)
         return tree.unflatten(merged)
 
 
-def _share(work: Callable[[int], None], queue: Iterator[int], workers: int) -> None:
-    """Each worker takes the next piece when it is free, which balances uneven pieces."""
-    stop, x64 = threading.Event(), jax.enable_x64.value
+@jax.jit
+def _overlay(earlier: Any, later: Any, begin: jax.Array) -> Any:
+    """The rows of `earlier` before `begin`, and those of `later` from there on."""
 
-    def drain() -> None:
-        try:
-            with _xla.own_stream(), jax.enable_x64(x64):  # that setting may be local to a thread
-                for piece in queue:
-                    if stop.is_set():
-                        return
-                    work(piece)
-        except BaseException:
-            stop.set()
-            raise
+    def choose(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.where(jax.lax.broadcasted_iota(jnp.int32, a.shape, 0) < begin, a, b)
 
-    helpers = [_threads(os.getpid()).submit(drain) for _ in range(workers - 1)]
-    drain()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    return jax.tree.map(choose, earlier, later)

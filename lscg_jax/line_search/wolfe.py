@@ -90,4 +90,6 @@ def _extrapolate(earlier: Trial, latest: Trial) -> Array:
     gain = latest.slopes - earlier.slopes
     ahead = jnp.min(jnp.where(gain > 0, -latest.slopes / gain, jnp.inf))
     step = latest.step_size + ahead * (latest.step_size - earlier.step_size)
-    return jnp.clip(step, 1.1 * latest.step_size, 100 * latest.step_size)
+    # A secant falls short where the curvature decays, so later trials go at least twice as far.
+    least = jnp.where(earlier.step_size > 0, 2, 1.1)
+    return jnp.clip(step, least * latest.step_size, 100 * latest.step_size)

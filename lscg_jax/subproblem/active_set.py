@@ -37,7 +37,9 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
     m, n = rows.shape
     offsets = jnp.zeros(m, rows.dtype) if offsets is None else offsets
     lengths = norm(rows)
-    lift = nonzero(jnp.min(jnp.where(lengths > 0, lengths, jnp.max(lengths))))
+    start = _start(rows, offsets, lengths, guess)
+    # A lift of the support's own size conditions it best.
+    lift = nonzero(jnp.maximum(jnp.sum(start * lengths), eps(rows) ** 0.5 * jnp.max(lengths)))
     lifted = jnp.concatenate([rows, jnp.full((m, 1), lift)], axis=1)
     noise = 4 * eps(rows)
 
@@ -58,7 +60,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         excess = levels - level - slack - 2 * spread
         entering = jnp.argmax(excess).astype(jnp.int32)
         enters = jnp.max(excess) > 0
-        exact = spread <= jnp.max(jnp.where(used, slack[index], 0))
+        exact = spread <= jnp.max(jnp.where(used, slack[index], 0)) + 64 * noise * size**2
 
         support, weights, direction = cond(
             (blocking >= 0) | enters,
@@ -69,10 +71,6 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         refinements = jnp.where((blocking >= 0) | enters, 0, refinements)
         return _Iterate(support, weights, direction, refinements, it.passes + 1)
 
-    best_vertex = jnp.arange(m) == jnp.argmin(lengths**2 / 2 - offsets)
-    start = best_vertex.astype(rows.dtype)
-    if guess is not None:
-        start = jnp.where(jnp.any(guess > 0), guess, start)
     support = _build(lifted, start > 0, min(m, n + 1))
     weights = jnp.where(support.index >= 0, start[support.index], 0)
     weights = weights / jnp.sum(weights)
@@ -85,6 +83,16 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
     in_slot = final.support.index == jnp.arange(m, dtype=jnp.int32)[:, None]
     weights = dot(in_slot.astype(rows.dtype), final.weights)
     return final.direction, weights / jnp.sum(weights)
+
+
+def _start(rows: Array, offsets: Array, lengths: Array, guess: Array | None) -> Array:
+    """The best single row, or the guess if that is better."""
+    costs = lengths**2 / 2 - offsets
+    vertex = (jnp.arange(len(rows), dtype=jnp.int32) == jnp.argmin(costs).astype(jnp.int32)).astype(rows.dtype)
+    if guess is None:
+        return vertex
+    cost = jnp.sum(dot(guess, rows) ** 2) / 2 - jnp.sum(guess * offsets)
+    return jnp.where(jnp.any(guess > 0) & (cost < jnp.min(costs)), guess, vertex)
 
 
 def _newton_step(it: _Iterate, levels: Array) -> tuple[Array, Array, Array]:
@@ -123,7 +131,7 @@ def _update(
     return _Support(
         jnp.where(here, index, support.index),
         lax.dynamic_update_index_in_dim(support.rows, row, slot, 0),
-        lax.dynamic_update_index_in_dim(duals, jnp.where(index >= 0, dual, 0), slot, 0),
+        jnp.where(here[:, None], jnp.where(index >= 0, dual, 0), duals),
     )
 
 
@@ -173,13 +181,11 @@ def _build(lifted: Array, wanted: Array, slots: int) -> _Support:
         index = jnp.argmax(wanted).astype(jnp.int32)
         row = lifted[index]
         parts, normal, independent = _decompose(support, row)
-        dual = normal / jnp.sum(normal * normal)
+        dual = jnp.where(independent, normal / jnp.sum(normal * normal), 0)
         slot = jnp.argmin(support.index).astype(jnp.int32)
-        support = cond(
-            independent, lambda: _update(support, slot, index, row, parts, dual), lambda: support
-        )
+        support = _update(support, slot, jnp.where(independent, index, -1), row, parts, dual)
         return support, wanted & (jnp.arange(len(wanted), dtype=jnp.int32) != index)
 
     blank = jnp.zeros((slots, lifted.shape[1]), lifted.dtype)
     empty = _Support(jnp.full(slots, -1, jnp.int32), blank, blank)
-    return while_loop(lambda carry: jnp.any(carry[1]), add, (empty, wanted))[0]
+    return while_loop(lambda c: jnp.any(c[1]) & jnp.any(c[0].index < 0), add, (empty, wanted))[0]
