@@ -48,6 +48,11 @@ MAX_REDUCTION = 4095
 _MAX_MATRIX_SIDE = 7
 # One kernel is one thread. Past this size, XLA's own threaded kernels are faster.
 _MAX_ELEMENTS = 100_000
+_MIDDLING_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -107,6 +112,16 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
 
     outputs = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def compile_for_cpu(lowered: Any) -> Any:
+    """Compile a batch of solves. With rows of middling length, XLA's defaults spend seconds on
+    unrolling sums, and the result is no faster."""
+    width = max(math.prod(info.shape[1:]) for info in jax.tree.leaves(lowered.out_info))
+    if 16 <= width <= MAX_REDUCTION:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
+            return lowered.compile(_MIDDLING_OPTIONS)
+    return lowered.compile()
 
 
 def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], list[Any], Any]:

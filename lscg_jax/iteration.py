@@ -52,8 +52,10 @@ def trial(task: Task, state: State) -> State:
     rises = objective.mapped(fun - iterate.fun) / iterate.scale
     allowed = search.allowed_rises(line)
     finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(x))
-    low_enough = finite & jnp.all(rises <= allowed + iterate.noise)
-    differentiate = low_enough | ~searching
+    low_enough = finite & jnp.all((rises <= allowed + iterate.noise) | (rises == 0))
+    detour = search.detour(line, rises, iterate.noise)
+    postponed = jnp.array(False) if detour is None else low_enough & searching & detour[0]
+    differentiate = (low_enough & ~postponed) | ~searching
     rows = cond(
         differentiate,
         lambda: objective.jacobian(x) / iterate.scale[:, None],
@@ -66,7 +68,7 @@ def trial(task: Task, state: State) -> State:
     # Where rounding hides the decrease, the slopes tell it (approximate Wolfe conditions).
     hidden = differentiate & (rises >= allowed - iterate.noise)
     rises = jnp.where(hidden, line.step_size * (line.slopes + slopes) / 2, rises)
-    low_enough &= finite & jnp.all(rises <= allowed)
+    low_enough &= differentiate & finite & jnp.all(rises <= allowed)
 
     # The curvature condition.
     too_short, too_long = search.judge_slope(line, jnp.max(slopes), jnp.any(bent))
@@ -80,7 +82,13 @@ def trial(task: Task, state: State) -> State:
         fits, lambda: arrive(task, state, found), lambda: (state, jnp.array(False))
     )
     outcome = Trial(line.step_size, rises, slopes)
-    state = cond(accepted, lambda: state, lambda: _narrow(task, state, outcome, low_enough & too_short))
+    if detour is not None:
+        state = state._replace(line=select(postponed, detour[1], state.line))
+    state = cond(
+        accepted | postponed,
+        lambda: state,
+        lambda: _narrow(task, state, outcome, low_enough & too_short),
+    )
     return _record(state, history)
 
 
@@ -171,7 +179,9 @@ def _examine(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Arra
     point = Point(x, values, rows, steepest, weights, offsets)
 
     if task.options.scaling == "auto":
-        theta, plain = scaling.auto_theta(point, secant.sensitivities / divisors, units, box, eps)
+        last_chance = (state.phase == RESTART) & (state.strikes >= _MAX_STRIKES)
+        floors = scaling.gradient_floors(secant.sensitivities / divisors, scale, last_chance, eps)
+        theta, plain = scaling.auto_theta(point, floors, units, box)
         certain = (jnp.abs(plain) <= _tolerance(task)) | (state.phase == RESTART)
     else:
         theta = -jnp.sum(steepest * steepest) / 2 if box is None else scaling.fixed_theta(point)

@@ -20,6 +20,7 @@ from lscg_jax.point import Point
 from lscg_jax.variables import Box
 
 SCALINGS = ("auto", "paper", "none")
+_STALLED = 32
 
 
 class Accuracy(NamedTuple):
@@ -84,10 +85,18 @@ def fixed_theta(point: Point) -> Array:
     return jnp.sum(point.steepest * (dot(point.weights, point.jacobian) + point.steepest / 2))
 
 
-def auto_theta(
-    point: Point, sensitivities: Array, units: Array, box: Box | None, eps: float
-) -> tuple[Array, Array]:
-    """The measure with the gradients' sensitivities, and the larger one without them."""
+def gradient_floors(sensitivities: Array, scale: Array, stalled: Array, eps: float) -> Array:
+    """What is added to each gradient's length, so that a negligible gradient meets the tolerance.
+
+    More is negligible once rounding has `stalled` the search, and so is anything about to underflow.
+    """
+    accuracy, limits = Accuracy.of(eps), jnp.finfo(scale.dtype)
+    negligible = sensitivities * jnp.where(stalled, _STALLED, 1) * accuracy.distance
+    return (negligible + float(limits.tiny / limits.eps) / scale) / accuracy.ratio
+
+
+def auto_theta(point: Point, floors: Array, units: Array, box: Box | None) -> tuple[Array, Array]:
+    """The measure with the gradients' floors, and the larger one without them."""
     rows, residual = point.jacobian, point.steepest
     if box is not None:
         pull = -dot(point.weights, rows)
@@ -96,7 +105,6 @@ def auto_theta(
     error = safe_norm(residual)
     if point.offsets is not None:  # the objectives with weight must also tie
         error += jnp.abs(jnp.sum(point.weights * point.offsets)) / norm(units)
-    accuracy = Accuracy.of(eps)
     mass = jnp.sum(point.weights * safe_norm(rows))
-    floor = accuracy.distance / accuracy.ratio * jnp.sum(point.weights * sensitivities)
+    floor = jnp.sum(point.weights * floors)
     return -((error / nonzero(mass + floor)) ** 2) / 2, -((error / nonzero(mass)) ** 2) / 2

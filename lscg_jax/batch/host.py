@@ -66,7 +66,8 @@ class Chunked:
         if capacity < len(leaves[0]):
             rows = jax.tree.map(lambda leaf: np.asarray(leaf[:capacity]), rows)
         span = np.zeros(2, np.int32) if serial else None
-        compiled = self._kernel.lower(rows, shared, span).compile()
+        lowered = self._kernel.lower(rows, shared, span)
+        compiled = _xla.compile_for_cpu(lowered) if serial else lowered.compile()
         return _Runner(compiled, min(capacity, len(leaves[0])), serial)
 
 

@@ -2,6 +2,7 @@
 
 from lscg_jax.line_search.armijo import Backtracking, LargestBacktracking, PaperArmijo
 from lscg_jax.line_search.base import Line, LineSearch, Trial
+from lscg_jax.line_search.scouting import ScoutingWolfe
 from lscg_jax.line_search.wolfe import Wolfe
 
-__all__ = ["Backtracking", "LargestBacktracking", "Line", "LineSearch", "PaperArmijo", "Trial", "Wolfe"]
+__all__ = ["Backtracking", "LargestBacktracking", "Line", "LineSearch", "PaperArmijo", "ScoutingWolfe", "Trial", "Wolfe"]

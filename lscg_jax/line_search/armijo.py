@@ -13,6 +13,9 @@ from lscg_jax.point import Move
 
 
 class _Shortening:
+    def detour(self, line: Line, rises: Array, noise: Array) -> None:
+        return None
+
     def judge_slope(self, line: Line, slope: Array, bent: Array) -> tuple[Array, Array]:
         return jnp.array(False), jnp.array(False)
 

@@ -42,6 +42,9 @@ class LineSearch(Protocol):
     def allowed_rises(self, line: Line) -> Array:
         """The sufficient decrease condition: the most that φ may be at the current trial."""
 
+    def detour(self, line: Line, rises: Array, noise: Array) -> tuple[Array, Line] | None:
+        """Whether the values alone point to a better trial, and the line with that trial next."""
+
     def judge_slope(self, line: Line, slope: Array, bent: Array) -> tuple[Array, Array]:
         """Whether a trial with this D(x + α·d, d) is too short, and whether it is too long.
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,10 +42,10 @@ class Wolfe:
         if self.first_step is not None:
             check_between("first_step", self.first_step, 0, math.inf)
 
-    def init(self, like: Array) -> None:
+    def init(self, like: Array) -> Any:
         return None
 
-    def begin(self, move: Move, direction: Array, guess: Array, memory: None) -> Line:
+    def begin(self, move: Move, direction: Array, guess: Array, memory: Any) -> Line:
         slopes = move.point.slopes(direction)
         slope = jnp.max(slopes)
         if self.first_step is not None:
@@ -54,6 +55,9 @@ class Wolfe:
 
     def allowed_rises(self, line: Line) -> Array:
         return self.rho * line.step_size * line.slope
+
+    def detour(self, line: Line, rises: Array, noise: Array) -> tuple[Array, Line] | None:
+        return None
 
     def judge_slope(self, line: Line, slope: Array, bent: Array) -> tuple[Array, Array]:
         limit = -self.sigma * line.slope

@@ -7,7 +7,7 @@ are those of Gonçalves, Lima and Prudente.
 import math
 from collections.abc import Callable
 
-from lscg_jax.line_search import Backtracking, PaperArmijo, Wolfe
+from lscg_jax.line_search import Backtracking, PaperArmijo, ScoutingWolfe, Wolfe
 from lscg_jax.line_search.base import check_between
 from lscg_jax.methods import betas
 from lscg_jax.methods.spectral import BarzilaiBorwein
@@ -193,7 +193,7 @@ def lbfgs(*, memory_size: int = 8, rho: float = 1e-4, sigma: float = 0.9) -> Met
     """
     if not isinstance(memory_size, int) or memory_size < 1:
         raise ValueError(f"`memory_size` got {memory_size!r}; give a positive integer.")
-    return Method("lbfgs", Lbfgs(memory_size), Wolfe(rho, sigma, first_step=1.0))
+    return Method("lbfgs", Lbfgs(memory_size), ScoutingWolfe(rho, sigma, first_step=1.0))
 
 
 _FACTORIES: list[Callable[[], Method]] = [

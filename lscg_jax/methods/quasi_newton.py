@@ -1,7 +1,9 @@
 """Limited-memory BFGS with one metric for all objectives.
 
 The method is that of Lapucci and Mansueto (doi 10.1007/s10589-023-00454-7): the inverse Hessian H
-comes from pairs (s, Σλᵢyᵢ), and d = −H·Jᵀλ solves the subproblem in that metric.
+comes from pairs (s, Σλᵢyᵢ), and d = −H·Jᵀλ solves the subproblem in that metric. To
+that we add the idea of `bb`: each row is first divided by its objective's own curvature, so that
+one metric suits them all.
 """
 
 import dataclasses
@@ -12,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax._arrays import dot, eps, nonzero, norm, select, while_loop
-from lscg_jax.methods.spectral import MAX_GROWTH
 from lscg_jax.methods.base import Turn
 from lscg_jax.point import Move
 from lscg_jax.subproblem.bounded import restrict
@@ -47,13 +48,24 @@ class Lbfgs:
         )
         pairs = select(move.fresh, self.init(point.x), pairs)
 
+        rows = point.jacobian
+        if point.offsets is None:
+            rows = rows / _relative_curvatures(move)[:, None]
         if move.box is None:
-            direction = _direction(move, pairs, point.jacobian, point.offsets)
+            direction = _direction(move, pairs, rows, point.offsets)
         else:
-            direction = _direction_in_box(move, pairs)
+            direction = _direction_in_box(move, pairs, rows)
         useful = point.slope(direction) < 0
         direction = jnp.where(useful, direction, point.steepest)
         return Turn(direction, jnp.zeros_like(move.step_size), jnp.array(True), pairs)
+
+
+def _relative_curvatures(move: Move) -> Array:
+    """Each objective's curvature along the last step, over that of their weighted sum."""
+    weights, own = move.point.weights, dot(move.jacobian_change, move.displacement)
+    joint = jnp.sum(weights * own)
+    ratios = jnp.where((joint > 0) & ~move.fresh, jnp.clip(jnp.abs(own) / joint, 0.1, 10), 1)
+    return ratios / jnp.sum(weights * ratios)
 
 
 def _direction(move: Move, pairs: _Pairs, rows: Array, offsets: Array | None) -> Array:
@@ -88,7 +100,7 @@ def _factor(pairs: _Pairs, rows: Array) -> tuple[Array, Callable[[Array], Array]
     return jnp.concatenate([base * rest, along.T], axis=1), expand
 
 
-def _direction_in_box(move: Move, pairs: _Pairs) -> Array:
+def _direction_in_box(move: Move, pairs: _Pairs, rows: Array) -> Array:
     """As in L-BFGS-B: what the steepest direction takes to a bound goes there, and H serves the
     other variables. Those that then leave the box are held at their bound too."""
     assert move.box is not None
@@ -98,7 +110,7 @@ def _direction_in_box(move: Move, pairs: _Pairs) -> Array:
     def solve_face(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         held, free, _, count = carry
         face = _Pairs(jnp.where(free, pairs.steps, 0), jnp.where(free, pairs.changes, 0))
-        step = _direction(move, face, *restrict(point.jacobian, point.offsets, free, held))
+        step = _direction(move, face, *restrict(rows, point.offsets, free, held))
         step = jnp.where(free, step, held)
         clipped = jnp.clip(step, lower, upper)
         return clipped, free & (clipped == step), jnp.any(clipped != step), count + 1

@@ -10,7 +10,7 @@ from lscg_jax._arrays import dot, nonzero, norm
 from lscg_jax.methods.base import Turn
 from lscg_jax.point import Move
 
-MAX_GROWTH = 100  # of the step's length, from one iteration to the next
+_MAX_GROWTH = 100  # of the step's length, from one iteration to the next
 
 
 def curvatures(move: Move) -> Array:
@@ -18,7 +18,7 @@ def curvatures(move: Move) -> Array:
     length = nonzero(norm(move.displacement))
     along = dot(move.jacobian_change, move.displacement / length)
     curvature = jnp.where(along > 0, along, norm(move.jacobian_change))
-    curvature = jnp.maximum(curvature, norm(move.point.jacobian) / MAX_GROWTH)
+    curvature = jnp.maximum(curvature, norm(move.point.steepest) / _MAX_GROWTH)
     return jnp.where(move.fresh, 1, nonzero(curvature / length))
 
 
