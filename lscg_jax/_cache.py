@@ -34,7 +34,9 @@ class Call:
             leaves[0] = _Weak(fun)
         dynamic = [isinstance(leaf, _DYNAMIC) for leaf in leaves]
         statics = tuple(None if flag else leaf for leaf, flag in zip(leaves, dynamic, strict=True))
-        return cls(tree, statics), [leaf for leaf, flag in zip(leaves, dynamic, strict=True) if flag]
+        return cls(tree, statics), [
+            leaf for leaf, flag in zip(leaves, dynamic, strict=True) if flag
+        ]
 
     def join(self, arrays: list[Any]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         remaining = iter(arrays)

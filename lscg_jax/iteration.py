@@ -6,29 +6,17 @@ line search and a restart are all trials, so the objective and the subproblem ea
 the compiled program, and a batch never waits for its longest line search.
 """
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax import scaling, subproblem
-from lscg_jax._arrays import cond, dot, nonzero, norm, peak, select, while_loop
+from lscg_jax import scaling
+from lscg_jax._arrays import cond, dot, nonzero, norm, select, while_loop
+from lscg_jax.examine import Evaluation, examine
 from lscg_jax.line_search import Trial
-from lscg_jax.point import Move, Point
+from lscg_jax.point import Move
 from lscg_jax.result import History, Status
-from lscg_jax.state import RESTART, SEARCH, START, Iterate, State, Task, is_running
-
-_MAX_STRIKES = 3
-
-
-class Evaluation(NamedTuple):
-    x: Array
-    fun: Array
-    aux: Any
-    rows: Array  # the Jacobian, in the scaling of the current iterate
-    finite: Array
-    diverges: Array
+from lscg_jax.state import MAX_STRIKES, RESTART, SEARCH, START, Iterate, State, Task, is_running
 
 
 def step(task: Task, state: State) -> State:
@@ -75,7 +63,9 @@ def trial(task: Task, state: State) -> State:
     diverges = searching & low_enough & _diverges(task, iterate, x, rises)
     fits = (low_enough & ~too_short & ~too_long) | diverges | ~searching
 
-    state = state._replace(n_fun=state.n_fun + 1, n_jac=state.n_jac + differentiate.astype(jnp.int32))
+    state = state._replace(
+        n_fun=state.n_fun + 1, n_jac=state.n_jac + differentiate.astype(jnp.int32)
+    )
     history, state = state.history, state._replace(history=None)
     found = Evaluation(x, fun, aux, rows, finite, diverges)
     state, accepted = cond(
@@ -99,7 +89,7 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
     """
     method, old = task.options.method, state.iterate
     starting, searching = state.phase == START, state.phase == SEARCH
-    new, rescale, certain = _examine(task, state, found)
+    new, rescale, certain = examine(task, state, found)
 
     previous = old.point._replace(jacobian=old.point.jacobian * rescale[:, None])
     box = task.objective.box
@@ -111,8 +101,10 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
     line = method.search.begin(move, turn.direction, guess, state.line.memory)
     new = new._replace(direction=turn.direction, beta=turn.beta, memory=turn.memory)
 
-    critical = jnp.abs(new.theta) <= _tolerance(task)
-    good = (turn.sufficient | critical | ~method.search.insists(state.line)) & jnp.isfinite(new.theta)
+    critical = jnp.abs(new.theta) <= task.tolerance
+    good = (turn.sufficient | critical | ~method.search.insists(state.line)) & jnp.isfinite(
+        new.theta
+    )
     accepted = good | found.diverges | ~searching
 
     # A step at the level of rounding, or a direction that does not descend, is a strike.
@@ -126,7 +118,7 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
     n_iter = state.n_iter + searching.astype(jnp.int32)
     out_of_steps = (n_iter >= task.options.max_iter) & ~restart
     status = jnp.where(out_of_steps, int(Status.MAX_ITER), state.status)
-    status = jnp.where(~searching & (strikes >= _MAX_STRIKES), _failure(task, new), status)
+    status = jnp.where(~searching & (strikes >= MAX_STRIKES), _failure(task, new), status)
     status = jnp.where(critical & certain, int(Status.CONVERGED), status)
     status = jnp.where(found.diverges, int(Status.UNBOUNDED), status)
     valid = found.finite & jnp.isfinite(new.theta)
@@ -138,67 +130,6 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
     moved = state._replace(iterate=new, line=line, status=status, strikes=strikes, n_iter=n_iter)
     moved = _next_phase(task, moved, restart)
     return select(accepted, moved, state), accepted
-
-
-def _examine(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Array, Array]:
-    """Scale the objectives at a trial, solve its subproblem and measure its criticality.
-
-    Also returns the change of scale, and whether a small θ can be trusted without a probe.
-    """
-    objective, old = task.objective, state.iterate
-    box, eps, starting = objective.box, objective.program.eps, state.phase == START
-    x, fun, aux, rows = found[:4]
-    divisors, floor = jnp.ones_like(old.scale), old.floor
-    if task.options.scaling == "paper":
-        divisors = cond(starting, lambda: scaling.paper_divisors(rows), lambda: divisors)
-    elif task.options.scaling == "auto":
-        change = rows - old.point.jacobian
-        change = change if box is None else jnp.where(box.side(x) == 0, change, 0)
-        # A restart's trial is only a probe of the curvature: the iterate stays where it is.
-        here = (old.point.x, old.fun, old.aux, old.point.jacobian)
-        x, fun, aux, rows = select(state.phase == RESTART, here, (x, fun, aux, rows))
-        floor = scaling.unit_floor(jnp.maximum(old.start_size, peak(x)))
-        units = scaling.units(x, floor, box)
-        secant = scaling.Secant.of(found.x - old.point.x, change, units)
-        divisors = scaling.auto_divisors(x, rows, secant, units, box)
-        if objective.reference is not None:  # the largest of several needs one scale for all
-            values = objective.ordered(fun)
-            weights = jnp.where(starting, values == jnp.max(values), old.point.weights)
-            divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
-        divisors = jnp.where(old.scale * divisors > 0, divisors, 1)
-
-    scale, rows = old.scale * divisors, rows / divisors[:, None]
-    values = objective.ordered(fun) / scale
-    rounding = objective.magnitudes(fun) / scale + dot(jnp.abs(rows), jnp.abs(x))
-    noise = 4 * eps * rounding + state.roughness / scale
-    offsets = None
-    if objective.reference is not None:  # values within rounding of the largest tie with it
-        offsets = jnp.minimum(values - jnp.max(values - noise) + noise, 0)
-    room = None if box is None else box.room(x)
-    steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room)  # (6)
-    point = Point(x, values, rows, steepest, weights, offsets)
-
-    if task.options.scaling == "auto":
-        last_chance = (state.phase == RESTART) & (state.strikes >= _MAX_STRIKES)
-        floors = scaling.gradient_floors(secant.sensitivities / divisors, scale, last_chance, eps)
-        theta, plain = scaling.auto_theta(point, floors, units, box)
-        certain = (jnp.abs(plain) <= _tolerance(task)) | (state.phase == RESTART)
-    else:
-        theta = -jnp.sum(steepest * steepest) / 2 if box is None else scaling.fixed_theta(point)
-        certain = jnp.array(True)
-    new = old._replace(
-        point=point,
-        fun=fun,
-        aux=aux,
-        scale=scale,
-        noise=noise,
-        floor=floor,
-        theta=jnp.where(starting & ~found.finite, jnp.nan, theta),
-        step_size=jnp.where(state.phase == SEARCH, state.line.step_size, old.step_size),
-        start_fun=jnp.where(starting, fun, old.start_fun),
-        start_theta=jnp.where(starting, theta, old.start_theta),
-    )
-    return new, 1 / divisors, certain
 
 
 def _narrow(task: Task, state: State, outcome: Trial, too_short: Array) -> State:
@@ -227,10 +158,12 @@ def _narrow(task: Task, state: State, outcome: Trial, too_short: Array) -> State
 
 def _next_phase(task: Task, state: State, restart: Array) -> State:
     """A restart evaluates the iterate again or, under "auto", a probe next to it."""
-    probe = jnp.zeros_like(state.line.step_size)
+    iterate, probe = state.iterate, 0.0
     if task.options.scaling == "auto":
-        distance = scaling.Accuracy.of(task.objective.program.eps).probe
-        probe = distance / nonzero(peak(state.iterate.direction / _units(task, state.iterate)))
+        probe = scaling.Accuracy.of(task.objective.program.eps).probe
+        aside = scaling.probe_direction(iterate.direction, _units(task, iterate))
+        direction = jnp.where(restart, aside, iterate.direction)
+        state = state._replace(iterate=iterate._replace(direction=direction))
     line = state.line._replace(step_size=jnp.where(restart, probe, state.line.step_size))
     return state._replace(line=line, phase=jnp.where(restart, RESTART, SEARCH).astype(jnp.int32))
 
@@ -244,11 +177,6 @@ def _diverges(task: Task, iterate: Iterate, x: Array, rises: Array) -> Array:
     limits = jnp.finfo(x.dtype)
     far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1))
     return far | jnp.any(rises * iterate.scale < -(float(limits.max) ** 0.9))
-
-
-def _tolerance(task: Task) -> Array | float:
-    default = scaling.default_tolerance(task.options.scaling, task.objective.program.eps)
-    return default if task.tol is None else task.tol
 
 
 def _failure(task: Task, iterate: Iterate) -> Array:

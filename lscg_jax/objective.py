@@ -44,6 +44,7 @@ class Objective:
     box: Box | None = None
     order: Array | None = None  # W; None is the identity
     reference: Array | None = None  # set when the largest row is minimized, not all of them
+    held: Array | None = None  # variables whose slopes are ignored, so that they stay put
 
     @property
     def n_rows(self) -> int:
@@ -76,7 +77,7 @@ class Objective:
         rows = self.program.differentiate(self.jacobian_parameters, self.just_inside(x))
         if self.box is not None:
             rows = jnp.where(self.box.lower < self.box.upper, rows, 0)
-        return self.mapped(rows)
+        return self.mapped(rows if self.held is None else jnp.where(self.held, 0, rows))
 
     def just_inside(self, x: Array) -> Array:
         return x if self.box is None else self.box.just_inside(x)

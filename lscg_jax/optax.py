@@ -18,6 +18,7 @@ from jax import Array
 from lscg_jax import iteration
 from lscg_jax._arrays import cond, dot, nonzero, peak
 from lscg_jax.cone import Cone, checked_cone, dual_rows
+from lscg_jax.examine import Evaluation
 from lscg_jax.methods import Method, resolve
 from lscg_jax.objective import as_values, flat_jacobian, split_aux, trace_objective
 from lscg_jax.options import Options, checked_tol
@@ -181,7 +182,7 @@ def conjugate_gradient(
         values = as_values(value).astype(x.dtype)
         rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, "grad"))
         finite = jnp.all(jnp.isfinite(values)) & jnp.all(jnp.isfinite(rows))
-        found = iteration.Evaluation(x, values, None, rows, finite, jnp.array(False))
+        found = Evaluation(x, values, None, rows, finite, jnp.array(False))
         inner = cond(
             _continues(task, state, values),
             lambda: state.inner,

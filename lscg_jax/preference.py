@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from lscg_jax import batch, implicit, iteration, scaling
+from lscg_jax._arrays import cond, dot, peak
 from lscg_jax._cache import Call
 from lscg_jax._xla import is_tracer, vary_like
 from lscg_jax.cone import Cone
@@ -109,17 +110,23 @@ def aim(task: Task, reference: Array, weights: Array) -> Task:
 class _Staged(NamedTuple):
     state: State
     stage: Array
+    held: Array | None  # variables that the largest term presses against a bound
 
 
 def toward_job() -> batch.Job:
     """Minimize the largest term. If an objective then has next to no weight, it may be needlessly
     high: add a little of the sum to every term and go on, then take that away again and go on."""
     return batch.Job(
-        lambda task: vary_like(_Staged(blank_state(task), jnp.int32(_PLAIN)), task),
+        _begin,
         _advance,
         lambda staged: is_running(staged.state),
         lambda task, end: (flat_result(task, end.state), end.state.iterate.point.weights),
     )
+
+
+def _begin(task: Task) -> _Staged:
+    held = None if task.objective.box is None else jnp.zeros(task.x0.shape, bool)
+    return vary_like(_Staged(blank_state(task), jnp.int32(_PLAIN), held), task)
 
 
 def _advance(task: Task, staged: _Staged) -> _Staged:
@@ -129,8 +136,8 @@ def _advance(task: Task, staged: _Staged) -> _Staged:
     total = jnp.sum(objective.order, axis=0)
     total = jnp.where(jnp.any(objective.order != 0, axis=0), total, jnp.max(objective.order))
     order = objective.order + jnp.where(stage == _AUGMENTED, little * total, 0)
-    task = dataclasses.replace(task, objective=dataclasses.replace(objective, order=order))
-    state = iteration.trial(task, staged.state)
+    objective = dataclasses.replace(objective, order=order, held=staged.held)
+    state = iteration.trial(dataclasses.replace(task, objective=objective), staged.state)
 
     slack = jnp.min(state.iterate.point.weights) < little
     goes_on = (stage == _PLAIN) & (state.status == int(Status.CONVERGED)) & slack
@@ -141,4 +148,15 @@ def _advance(task: Task, staged: _Staged) -> _Staged:
         status=jnp.where(goes_on, int(Status.RUNNING), state.status),
         strikes=jnp.where(goes_on, 0, state.strikes),
     )
-    return _Staged(state, stage + goes_on.astype(jnp.int32))
+
+    def pressed() -> Array | None:
+        point = state.iterate.point
+        if objective.box is None:
+            return None
+        pull = -dot(point.weights, point.jacobian)
+        firmly = jnp.abs(pull) > little * peak(pull)
+        return objective.box.blocks(point.x, pull) & firmly & (stage == _PLAIN)
+
+    return _Staged(
+        state, stage + goes_on.astype(jnp.int32), cond(goes_on, pressed, lambda: staged.held)
+    )

@@ -20,7 +20,6 @@ from lscg_jax.point import Point
 from lscg_jax.variables import Box
 
 SCALINGS = ("auto", "paper", "none")
-_STALLED = 32
 
 
 class Accuracy(NamedTuple):
@@ -63,48 +62,57 @@ def units(x: Array, floor: Array, box: Box | None) -> Array:
 class Secant(NamedTuple):
     """How the gradients changed over a step."""
 
-    curvatures: Array  # ‖yᵢ‖ / ‖s‖
-    sensitivities: Array  # ‖yᵢ‖ over the step's relative length
+    step: Array
+    change: Array
+    lengths: Array  # of the rows of `change`
 
     @classmethod
-    def of(cls, step: Array, change: Array, units: Array) -> "Secant":
-        lengths = safe_norm(change)
-        lengths = jnp.where(jnp.isfinite(lengths) & jnp.any(step != 0), lengths, 0)
-        relative = jnp.max(jnp.abs(step) / units)
-        return cls(lengths / nonzero(safe_norm(step)), lengths / nonzero(relative))
+    def of(cls, step: Array, change: Array) -> "Secant":
+        change = jnp.where(jnp.isfinite(change) & jnp.any(step != 0), change, 0)
+        return cls(step, change, safe_norm(change))
 
 
 def auto_divisors(x: Array, rows: Array, secant: Secant, units: Array, box: Box | None) -> Array:
     if box is not None:  # a slope against a bound may be huge, and says nothing of the rest
         rows = jnp.where(box.blocks(x, -rows), 0, rows)
-    return secant.curvatures + safe_norm(rows) / safe_norm(units)
+    return secant.lengths / nonzero(safe_norm(secant.step)) + safe_norm(rows) / safe_norm(units)
 
 
-def fixed_theta(point: Point) -> Array:
+def probe_direction(direction: Array, units: Array) -> Array:
+    """Move every variable that the direction moves, by irregular shares so that none cancel."""
+    shares = 0.5 + jnp.arange(direction.size, dtype=direction.dtype) * 0.381966 % 0.5
+    return jnp.where(direction > 0, shares, jnp.where(direction < 0, -shares, 0)) * units
+
+
+def probed_changes(secant: Secant, weights: Array) -> Array:
+    """The change for each variable apart, so that a stiff one hides no slope of a flat one."""
+    changes = dot(weights, jnp.abs(secant.change))
+    moved = jnp.sum(changes > 0, dtype=changes.dtype)
+    typical = jnp.exp(jnp.sum(jnp.log(nonzero(changes))) / nonzero(moved))
+    return (changes + typical) * jnp.sqrt(moved)
+
+
+def fixed_theta(point: Point, box: Box | None) -> Array:
     """Equation (7). Without bounds D(x, d_SD) = −‖d_SD‖²."""
-    return jnp.sum(point.steepest * (dot(point.weights, point.jacobian) + point.steepest / 2))
-
-
-def gradient_floors(sensitivities: Array, scale: Array, stalled: Array, eps: float) -> Array:
-    """What is added to each gradient's length, so that a negligible gradient meets the tolerance.
-
-    More is negligible once rounding has `stalled` the search, and so is anything about to underflow.
-    """
-    accuracy, limits = Accuracy.of(eps), jnp.finfo(scale.dtype)
-    negligible = sensitivities * jnp.where(stalled, _STALLED, 1) * accuracy.distance
-    return (negligible + float(limits.tiny / limits.eps) / scale) / accuracy.ratio
+    steepest = point.steepest
+    pull = steepest if box is None else -dot(point.weights, point.jacobian)
+    return jnp.sum(steepest * (steepest / 2 - pull))
 
 
 def auto_theta(point: Point, floors: Array, units: Array, box: Box | None) -> tuple[Array, Array]:
-    """The measure with the gradients' floors, and the larger one without them."""
+    """The measure with floors under the gradients, and the larger one without them."""
     rows, residual = point.jacobian, point.steepest
     if box is not None:
         pull = -dot(point.weights, rows)
         blocked = box.blocks(point.x, pull) & (pull != 0)
         rows, residual = jnp.where(blocked, 0, rows), jnp.where(blocked, 0, pull)
-    error = safe_norm(residual)
-    if point.offsets is not None:  # the objectives with weight must also tie
-        error += jnp.abs(jnp.sum(point.weights * point.offsets)) / norm(units)
     mass = jnp.sum(point.weights * safe_norm(rows))
-    floor = jnp.sum(point.weights * floors)
-    return -((error / nonzero(mass + floor)) ** 2) / 2, -((error / nonzero(mass)) ** 2) / 2
+    slack = jnp.zeros_like(mass)
+    if point.offsets is not None:  # the objectives with weight must also tie
+        slack = jnp.abs(jnp.sum(point.weights * point.offsets)) / norm(units)
+
+    def measure(sizes: Array) -> Array:
+        ratio = norm(residual / nonzero(sizes)) + slack / nonzero(peak(jnp.atleast_1d(sizes)))
+        return -(ratio**2) / 2
+
+    return measure(mass + floors), measure(mass)

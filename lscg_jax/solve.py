@@ -47,7 +47,9 @@ def make_task(call: Call, options: Options, layout: Layout, x0: Array, data: Dat
         jac=options.jac,
         has_aux=options.has_aux,
     )
-    return Task(options, objective, x0, None if data.tol is None else jnp.asarray(data.tol, x0.dtype))
+    return Task(
+        options, objective, x0, None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
+    )
 
 
 def descent_job() -> batch.Job:
@@ -109,7 +111,9 @@ def minimize(
     return call.cached(compile_minimize, options)(lists_as_vectors(x0), data)
 
 
-def compile_minimize(call: Call, options: Options, lanes: int | None = None) -> Callable[[Any, Data], Result]:
+def compile_minimize(
+    call: Call, options: Options, lanes: int | None = None
+) -> Callable[[Any, Data], Result]:
     @jax.jit
     def minimize(x0: Any, data: Data) -> Result:
         layout = Layout.of(x0)

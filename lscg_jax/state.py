@@ -14,10 +14,11 @@ from lscg_jax.objective import Objective
 from lscg_jax.options import Options
 from lscg_jax.point import Point
 from lscg_jax.result import History, Result, Status
-from lscg_jax.scaling import unit_floor
+from lscg_jax.scaling import default_tolerance, unit_floor
 
 # What the next evaluation is for.
 START, SEARCH, RESTART = range(3)
+MAX_STRIKES = 3
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +28,12 @@ class Task:
     objective: Objective
     x0: Array
     tol: Array | None
+
+    @property
+    def tolerance(self) -> Array | float:
+        if self.tol is not None:
+            return self.tol
+        return default_tolerance(self.options.scaling, self.objective.program.eps)
 
 
 class Iterate(NamedTuple):
@@ -38,6 +45,7 @@ class Iterate(NamedTuple):
     scale: Array  # the point's rows are the cone-mapped objectives divided by this
     noise: Array  # the rounding error of the point's values
     theta: Array
+    doubt: Array  # by how much the last probe found θ too hopeful
     direction: Array
     beta: Array
     step_size: Array  # the one that led here
@@ -72,12 +80,15 @@ def blank_state(task: Task) -> State:
     zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
     offsets = None if objective.reference is None else rows
     iterate = Iterate(
-        point=Point(x, rows, jnp.zeros((len(rows), x.size), x.dtype), jnp.zeros_like(x), rows, offsets),
+        point=Point(
+            x, rows, jnp.zeros((len(rows), x.size), x.dtype), jnp.zeros_like(x), rows, offsets
+        ),
         fun=jnp.zeros(m, x.dtype),
         aux=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), objective.program.aux),
         scale=rows + 1,
         noise=rows,
         theta=zero,
+        doubt=zero + 1,
         direction=jnp.zeros_like(x),
         beta=zero,
         step_size=zero,

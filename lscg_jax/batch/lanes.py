@@ -49,7 +49,9 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
         )
         taken = jnp.cumsum(finished, dtype=jnp.int32)
         members = jnp.where(finished, pool.queued + taken - 1, pool.members)
-        begun = jax.vmap(select)(finished & (members < count), each(job.begin, members), pool.states)
+        begun = jax.vmap(select)(
+            finished & (members < count), each(job.begin, members), pool.states
+        )
         return pool._replace(
             members=members, states=begun, queued=pool.queued + taken[-1], outputs=outputs
         )

@@ -11,7 +11,9 @@ from lscg_jax._arrays import while_loop
 from lscg_jax.batch.job import Axes, Job
 
 
-def run_serially(job: Job, axes: Axes, inputs: Any, span: Array | None = None, fuse: bool = True) -> Any:
+def run_serially(
+    job: Job, axes: Axes, inputs: Any, span: Array | None = None, fuse: bool = True
+) -> Any:
     """Run the members from `span[0]` up to `span[1]`, or all. The others' outputs are zero."""
     one = job.alone
     traced = one.trace(axes.member(inputs, jnp.int32(0)))

@@ -5,4 +5,13 @@ from lscg_jax.line_search.base import Line, LineSearch, Trial
 from lscg_jax.line_search.scouting import ScoutingWolfe
 from lscg_jax.line_search.wolfe import Wolfe
 
-__all__ = ["Backtracking", "LargestBacktracking", "Line", "LineSearch", "PaperArmijo", "ScoutingWolfe", "Trial", "Wolfe"]
+__all__ = [
+    "Backtracking",
+    "LargestBacktracking",
+    "Line",
+    "LineSearch",
+    "PaperArmijo",
+    "ScoutingWolfe",
+    "Trial",
+    "Wolfe",
+]

@@ -36,7 +36,9 @@ class ScoutingWolfe(Wolfe):
     def begin(self, move: Move, direction: Array, guess: Array, memory: Any) -> Line:
         line = super().begin(move, direction, guess, None)
         origin = line.too_short
-        samples = _Samples(origin.step_size, origin.step_size, origin.rises, origin.slopes, move.point.weights)
+        samples = _Samples(
+            origin.step_size, origin.step_size, origin.rises, origin.slopes, move.point.weights
+        )
         return line._replace(memory=samples)
 
     def detour(self, line: Line, rises: Array, noise: Array) -> tuple[Array, Line]:

@@ -10,10 +10,10 @@ from collections.abc import Callable
 from lscg_jax.line_search import Backtracking, PaperArmijo, ScoutingWolfe, Wolfe
 from lscg_jax.line_search.base import check_between
 from lscg_jax.methods import betas
-from lscg_jax.methods.spectral import BarzilaiBorwein
 from lscg_jax.methods.base import Method
 from lscg_jax.methods.conjugate import Beta, Conjugate, Slopes
 from lscg_jax.methods.quasi_newton import Lbfgs
+from lscg_jax.methods.spectral import BarzilaiBorwein
 
 __all__ = [
     "NAMES",
@@ -68,7 +68,9 @@ def conjugate_gradient(
     searches = {"wolfe": Wolfe(), "strong-wolfe": Wolfe(strong=True), "armijo": PaperArmijo(c=c)}
     search = searches.get(line_search) if isinstance(line_search, str) else line_search
     if not isinstance(search, Wolfe | PaperArmijo):
-        raise ValueError(f"`line_search` got {line_search!r}; give a Wolfe or one of {[*searches]}.")
+        raise ValueError(
+            f"`line_search` got {line_search!r}; give a Wolfe or one of {[*searches]}."
+        )
     name = name or getattr(beta, "__name__", None) or type(beta).__name__
     return Method(name, Conjugate(beta, c, refine), search)
 

@@ -88,7 +88,9 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
 def _start(rows: Array, offsets: Array, lengths: Array, guess: Array | None) -> Array:
     """The best single row, or the guess if that is better."""
     costs = lengths**2 / 2 - offsets
-    vertex = (jnp.arange(len(rows), dtype=jnp.int32) == jnp.argmin(costs).astype(jnp.int32)).astype(rows.dtype)
+    vertex = (jnp.arange(len(rows), dtype=jnp.int32) == jnp.argmin(costs).astype(jnp.int32)).astype(
+        rows.dtype
+    )
     if guess is None:
         return vertex
     cost = jnp.sum(dot(guess, rows) ** 2) / 2 - jnp.sum(guess * offsets)

@@ -25,9 +25,7 @@ class _Round(NamedTuple):
     count: Array
 
 
-def restrict(
-    rows: Array, offsets: Array | None, free: Array, held: Array
-) -> tuple[Array, Array]:
+def restrict(rows: Array, offsets: Array | None, free: Array, held: Array) -> tuple[Array, Array]:
     """The rows and offsets that remain when d is fixed at `held` outside the `free` coordinates."""
     moved = dot(rows, jnp.where(free, 0, held))
     return jnp.where(free, rows, 0), moved if offsets is None else offsets + moved

@@ -1,0 +1,94 @@
+"""The one compiled solver behind a front: `minimize_toward` for a batch of aims, from the host."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lscg_jax import batch
+from lscg_jax._cache import Call
+from lscg_jax.batch.host import Chunked
+from lscg_jax.objective import Objective
+from lscg_jax.options import Options
+from lscg_jax.preference import toward_job
+from lscg_jax.result import Result
+from lscg_jax.scaling import default_tolerance
+from lscg_jax.solve import Data, make_task
+from lscg_jax.variables import Box, Layout
+
+_ROWS = 256
+
+
+class Solves:
+    """Solves min maxᵢ (order·(F − reference))ᵢ for flat NumPy starts, and counts the work."""
+
+    def __init__(self, call: Call, options: Options, layout: Layout, data: Data, units: np.ndarray):
+        self._chunked, shapes = call.cached(_compile, options, layout)
+        self._units = units.astype(layout.dtype)
+        self._data = data
+        self.m = shapes.eval_shape(self._units, data).size
+        self.dual = np.eye(self.m) if data.cone is None else np.asarray(data.cone.dual)
+        self.eps = float(np.finfo(layout.dtype).eps)
+        self.n_solves = self.n_iter = self.n_fun = self.n_jac = 0
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """F at the rows of x. A solve that any θ satisfies stays where it starts."""
+        orders = np.broadcast_to(self.dual, (len(x), *self.dual.shape))
+        return self._run(x, np.zeros((len(x), self.m)), orders, np.inf).fun  # type: ignore
+
+    def __call__(self, x: np.ndarray, references: np.ndarray, orders: np.ndarray) -> Result:
+        self.n_solves += len(x)
+        default = default_tolerance("auto", self.eps)
+        return self._run(
+            x, references, orders, default if self._data.tol is None else self._data.tol
+        )
+
+    def _run(self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, tol: Any) -> Result:
+        dtype, parts = self._units.dtype, []
+        shared = (self._units, self._data._replace(tol=np.asarray(tol, dtype)))
+        for begin in range(0, len(x), _ROWS):
+            count = min(_ROWS, len(x) - begin)
+            # Every call has the same number of rows, so that there is one program to compile.
+            picks = begin + np.minimum(np.arange(_ROWS), count - 1)
+            rows = tuple(np.asarray(part[picks], dtype) for part in (x, references, orders))
+            parts.append(self._chunked(rows, shared, count))
+        result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        self.n_iter += int(result.n_iter.sum())
+        self.n_fun += int(result.n_fun.sum())
+        self.n_jac += int(result.n_jac.sum())
+        return result
+
+
+def _compile(call: Call, options: Options, layout: Layout) -> tuple[Chunked, Any]:
+    def kernel(rows: tuple[Array, ...], shared: tuple[Array, Data], span: Array | None) -> Result:
+        (x, references, orders), (units, data) = rows, shared
+        task = make_task(call, options, layout, x / units, data)
+        objective = _in_units(task.objective, units)
+        objective = dataclasses.replace(objective, order=orders, reference=references)
+        task = dataclasses.replace(task, objective=objective)
+        result, _ = batch.run_rows(toward_job(), task, [task.x0, orders, references], span)
+        return dataclasses.replace(result, x=result.x * units, aux=None)
+
+    def blank_values(x: Array, data: Data) -> Array:
+        return jnp.zeros(make_task(call, options, layout, x, data).objective.program.m)
+
+    return Chunked(kernel), jax.jit(blank_values)
+
+
+def _in_units(objective: Objective, units: Array) -> Objective:
+    """The objective as a function of x / units. Units are powers of two, so bounds stay exact."""
+    inner, box = objective.program, objective.box
+    program = dataclasses.replace(
+        inner,
+        evaluate=lambda given, u: inner.evaluate(given[1:], u * given[0]),
+        differentiate=lambda given, u: inner.differentiate(given[1:], u * given[0]) * given[0],
+    )
+    return Objective(
+        program,
+        [units, *objective.parameters],
+        [units, *objective.jacobian_parameters],
+        None if box is None else Box(box.lower / units, box.upper / units),
+    )

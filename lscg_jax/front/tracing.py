@@ -1,0 +1,157 @@
+"""Growing an archive of Pareto points until it covers the front.
+
+Values are normalized so that the archive spans the unit cube. A solve aimed at a reference point
+moves along the cube's diagonal, so a front is a graph over the plane across that diagonal, and its
+*shadow* on that plane shows where points are missing. Each round aims at the holes in the shadow,
+at a finer resolution than the last. A place that was aimed at in vain is a gap in the front, and is
+not tried again. Meanwhile scouts start from mutated points, for as long as they find better ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lscg_jax.front.solves import Solves
+from lscg_jax.front.spacing import one_per_cell
+from lscg_jax.metrics import nondominated
+
+_FAR = 100  # times the front's extent
+_FINEST = 1e-5  # resolution, relative to the front's extent
+_MARGIN = 1e-3  # by which a scout must beat a point in every objective
+_PATIENCE = 2  # rounds of scouts in a row that find nothing better
+
+
+class Aims(NamedTuple):
+    x: np.ndarray
+    references: np.ndarray
+    orders: np.ndarray
+
+
+class Tracer:
+    def __init__(
+        self, solves: Solves, starts: np.ndarray, n_points: int, rng: np.random.Generator
+    ) -> None:
+        self._solves, self._starts, self._n_points, self._rng = solves, starts, n_points, rng
+        self._dual = solves.dual
+        self._inverse = np.linalg.pinv(self._dual)
+        self.x, self.fun = starts[:0], np.empty((0, solves.m))
+        self._tried = np.empty((0, len(self._dual)))
+        self._extent = np.ones(len(self._dual))
+        self._resolution, self._cells, self._idle_rounds, self._covered = 0.25, 0, 0, False
+        # The final points are picked from the archive, so it must be several times denser.
+        self._wanted = n_points * (4 if solves.m == 2 else 5)
+
+    @property
+    def done(self) -> bool:
+        return not len(self.x) or (self._covered and self._idle_rounds >= _PATIENCE)
+
+    def normalized(self) -> np.ndarray:
+        return self.fun @ self._dual.T / self._extent
+
+    def begin(self, budget: int) -> None:
+        """Descend from each start, and from some toward each end of the front."""
+        values = self._solves.values(self._starts)
+        finite = np.isfinite(values).all(axis=1)
+        starts, values = self._starts[finite], values[finite]
+        if not len(starts):
+            return
+        ordered = values @ self._dual.T
+        spread = np.subtract(*np.quantile(ordered, [0.75, 0.25], axis=0))
+        size = np.abs(ordered).max(axis=0)
+        self._extent = np.where(spread > 0, spread, np.where(size > 0, size, 1))
+        best = np.argsort(ordered, axis=0)[: max(2, len(starts) // (2 * len(self._dual)))]
+        ends = self._toward_ends(starts[best.ravel()], values[best.ravel()])
+        self._solve([ends, self._toward(starts, ordered / self._extent)], budget)
+
+    def refine(self, budget: int) -> None:
+        points = self.normalized()
+        best = points.argmin(axis=0)
+        aims = [self._toward_ends(self.x[best], self.fun[best]), self._fill(points)]
+        self._solve(aims, budget)
+        improved = self._idle_rounds < _PATIENCE and self._scout(budget)
+        self._idle_rounds = 0 if improved else self._idle_rounds + 1
+
+        new = self.normalized()
+        cells = len(one_per_cell(_shadow(new), self._resolution))
+        dense = cells >= self._wanted or self._resolution <= _FINEST
+        self._covered = dense and cells <= 1.05 * self._cells and not improved
+        if not dense and not (improved and cells > 16):  # no use in detail on a local front
+            shrink = (cells / (1.1 * self._wanted)) ** (1 / max(self._solves.m - 1, 1))
+            self._resolution *= np.clip(shrink, 0.2, 0.9)
+        self._cells = cells
+
+    def _solve(self, aims: list[Aims], budget: int) -> None:
+        room = budget - self._solves.n_solves
+        result = self._solves(*(np.concatenate(parts)[:room] for parts in zip(*aims, strict=True)))
+        x = np.concatenate([self.x, result.x[result.success]])
+        fun = np.concatenate([self.fun, result.fun[result.success]])
+        keep = nondominated(fun @ self._dual.T)
+        self.x, self.fun = x[keep], fun[keep]
+        if keep.any():
+            ordered = self.fun @ self._dual.T
+            extent = np.ptp(ordered, axis=0)
+            real = extent > 1e3 * self._solves.eps * np.abs(ordered).max(axis=0)
+            self._extent = np.where(real & (extent > 1e-12 * self._extent), extent, self._extent)
+
+    def _toward(self, x: np.ndarray, targets: np.ndarray) -> Aims:
+        order = self._dual / self._extent[:, None]
+        references = targets * self._extent @ self._inverse.T
+        return Aims(x, references, np.broadcast_to(order, (len(x), *order.shape)))
+
+    def _toward_ends(self, x: np.ndarray, values: np.ndarray) -> Aims:
+        """Minimize each objective in turn, by a reference that is far above all the others."""
+        rows = len(self._dual)
+        others = np.arange(len(x))[:, None] % rows != np.arange(rows)
+        return self._toward(x, values @ self._dual.T / self._extent + _FAR * others)
+
+    def _fill(self, points: np.ndarray) -> Aims:
+        """Aim at holes in the shadow: beside the points that there are, and between far ones."""
+        rng, size, shadow = self._rng, self._resolution, _shadow(points)
+        even = one_per_cell(shadow, size)
+        targets = points[rng.choice(even, 8 * self._wanted)]
+        chords = len(targets) // 2 if len(even) < self._n_points or points.shape[1] == 2 else 0
+        partners = points[rng.choice(even, chords)]
+        targets[:chords] += rng.random((chords, 1)) * (partners - targets[:chords])
+        targets[chords:] += size * _shadow(rng.normal(0, 1.5, targets[chords:].shape))
+        targets = targets[one_per_cell(_shadow(targets), size)]
+
+        known = np.vstack([shadow, _shadow(self._tried / self._extent)])
+        holes = KDTree(known).query(_shadow(targets))[0] > 0.55 * size
+        targets = rng.permutation(targets[holes])[: self._wanted]
+        self._tried = np.vstack([self._tried, targets * self._extent])
+        return self._toward(self.x[KDTree(shadow).query(_shadow(targets))[1]], targets)
+
+    def _scout(self, budget: int) -> bool:
+        """Solve from mutated points. Did that beat an old point clearly, or find a new region?"""
+        if self._solves.n_solves >= budget:
+            return True
+        rng, count, before = self._rng, len(self._starts), self.fun @ self._dual.T
+        points = self.normalized()
+        own, other = rng.choice(one_per_cell(_shadow(points), 0.02), (2, count))
+        x = self.x[own]
+        x = np.where(rng.random(x.shape) < rng.choice([0, 0.5], (count, 1)), self.x[other], x)
+        # Some variables are drawn again: one at random, one that varies on the front, or many.
+        redrawn = rng.random(x.shape) < rng.choice([0, 0, 0, 0.2, 1], (count, 1)) * (
+            x.shape[1] < 100
+        )
+        varied = np.ptp(self.x, axis=0) / np.maximum(np.ptp(self._starts, axis=0), 1e-300) + 1e-30
+        chances = varied / varied.sum() + 1 / len(varied)
+        redrawn[np.arange(count), rng.choice(len(varied), count, p=chances / 2)] = True
+        x = np.where(redrawn, rng.permuted(self._starts, axis=0), x)
+
+        values = self._solves.values(x)
+        third = count // 3
+        targets = values @ self._dual.T / self._extent
+        targets[third : 2 * third] = points[own[third : 2 * third]]
+        ends = self._toward_ends(x[:third], values[:third])
+        self._solve([ends, self._toward(x[third:], targets[third:])], budget)
+
+        old, new = before / self._extent, self.normalized()
+        distances = KDTree(_shadow(old)).query(_shadow(new))[0]
+        beaten = (new[distances > 0, None] < old - _MARGIN).all(axis=2).any()
+        return bool(beaten or distances.max() > max(2 * self._resolution, 0.05))
+
+
+def _shadow(points: np.ndarray) -> np.ndarray:
+    return points - points.mean(axis=1, keepdims=True)
