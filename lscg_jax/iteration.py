@@ -116,7 +116,8 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
     restart = stalled | (critical & ~certain)
 
     n_iter = state.n_iter + searching.astype(jnp.int32)
-    out_of_steps = (n_iter >= task.options.max_iter) & ~restart
+    max_iter = task.options.max_iter if task.max_iter is None else task.max_iter
+    out_of_steps = (n_iter >= max_iter) & ~restart
     status = jnp.where(out_of_steps, int(Status.MAX_ITER), state.status)
     status = jnp.where(~searching & (strikes >= MAX_STRIKES), _failure(task, new), status)
     status = jnp.where(critical & certain, int(Status.CONVERGED), status)

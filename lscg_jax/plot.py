@@ -32,7 +32,8 @@ def front(points: Any, ax: Any = None, *, labels: Sequence[str] | None = None, *
     m = values.shape[1]
     if m not in (2, 3):
         return parallel_coordinates(values, ax, labels=labels, **style)
-    ax = ax or pyplot.figure().add_subplot(projection="3d" if m == 3 else None)
+    view = {"projection": "3d", "azim": 45, "elev": 25} if m == 3 else {}
+    ax = ax or pyplot.figure().add_subplot(**view)
     if (m == 3) != (ax.name == "3d"):
         raise ValueError(f"`ax` is {ax.name}, but {m} objectives need {m}-dimensional axes.")
     ax.scatter(*values.T, **{"s": 14, **style})

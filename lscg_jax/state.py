@@ -28,6 +28,7 @@ class Task:
     objective: Objective
     x0: Array
     tol: Array | None
+    max_iter: Array | None = None  # in place of that of the options, to vary it without compiling
 
     @property
     def tolerance(self) -> Array | float:

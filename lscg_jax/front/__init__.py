@@ -110,10 +110,10 @@ def pareto_front(
     tracer = Tracer(solves, flat_starts, n_points, rng)
     with tqdm(unit="solve", disable=not progress) as bar:
         tracer.begin(budget)
-        while not tracer.done and solves.n_solves < budget:
+        while not tracer.done and tracer.n_solves < budget:
             tracer.refine(budget)
             bar.set_postfix(points=len(tracer.x), refresh=False)
-            bar.update(solves.n_solves - bar.n)
+            bar.update(tracer.n_solves - bar.n)
 
     status = "complete" if tracer.done else "budget"
     if len(tracer.x):
@@ -122,7 +122,7 @@ def pareto_front(
     else:
         status, picked = "no_solution", np.empty(0, int)
     x, values = layout.unflatten(tracer.x[picked]), tracer.fun[picked].astype(layout.dtype)
-    return Front(x, values, status, solves.n_solves, solves.n_iter, solves.n_fun, solves.n_jac)
+    return Front(x, values, status, tracer.n_solves, solves.n_iter, solves.n_fun, solves.n_jac)
 
 
 def knee(front: Any) -> int:

@@ -15,11 +15,10 @@ from lscg_jax.objective import Objective
 from lscg_jax.options import Options
 from lscg_jax.preference import toward_job
 from lscg_jax.result import Result
-from lscg_jax.scaling import default_tolerance
 from lscg_jax.solve import Data, make_task
 from lscg_jax.variables import Box, Layout
 
-_ROWS = 256
+_ROWS = 128
 
 
 class Solves:
@@ -28,27 +27,23 @@ class Solves:
     def __init__(self, call: Call, options: Options, layout: Layout, data: Data, units: np.ndarray):
         self._chunked, shapes = call.cached(_compile, options, layout)
         self._units = units.astype(layout.dtype)
-        self._data = data
+        self._data, self._max_iter = data, options.max_iter
         self.m = shapes.eval_shape(self._units, data).size
         self.dual = np.eye(self.m) if data.cone is None else np.asarray(data.cone.dual)
         self.eps = float(np.finfo(layout.dtype).eps)
-        self.n_solves = self.n_iter = self.n_fun = self.n_jac = 0
+        self.n_iter = self.n_fun = self.n_jac = 0
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """F at the rows of x. A solve that any θ satisfies stays where it starts."""
+        """F at the rows of x, from solves of no iterations."""
         orders = np.broadcast_to(self.dual, (len(x), *self.dual.shape))
-        return self._run(x, np.zeros((len(x), self.m)), orders, np.inf).fun  # type: ignore
+        return np.asarray(self(x, np.zeros((len(x), self.m)), orders, max_iter=0).fun)
 
-    def __call__(self, x: np.ndarray, references: np.ndarray, orders: np.ndarray) -> Result:
-        self.n_solves += len(x)
-        default = default_tolerance("auto", self.eps)
-        return self._run(
-            x, references, orders, default if self._data.tol is None else self._data.tol
-        )
-
-    def _run(self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, tol: Any) -> Result:
+    def __call__(
+        self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, max_iter: int | None = None
+    ) -> Result:
         dtype, parts = self._units.dtype, []
-        shared = (self._units, self._data._replace(tol=np.asarray(tol, dtype)))
+        limit = self._max_iter if max_iter is None else min(max_iter, self._max_iter)
+        shared = (self._units, np.int32(limit), self._data)
         for begin in range(0, len(x), _ROWS):
             count = min(_ROWS, len(x) - begin)
             # Every call has the same number of rows, so that there is one program to compile.
@@ -63,12 +58,12 @@ class Solves:
 
 
 def _compile(call: Call, options: Options, layout: Layout) -> tuple[Chunked, Any]:
-    def kernel(rows: tuple[Array, ...], shared: tuple[Array, Data], span: Array | None) -> Result:
-        (x, references, orders), (units, data) = rows, shared
+    def kernel(rows: tuple[Array, ...], shared: tuple[Any, ...], span: Array | None) -> Result:
+        (x, references, orders), (units, max_iter, data) = rows, shared
         task = make_task(call, options, layout, x / units, data)
         objective = _in_units(task.objective, units)
         objective = dataclasses.replace(objective, order=orders, reference=references)
-        task = dataclasses.replace(task, objective=objective)
+        task = dataclasses.replace(task, objective=objective, max_iter=max_iter)
         result, _ = batch.run_rows(toward_job(), task, [task.x0, orders, references], span)
         return dataclasses.replace(result, x=result.x * units, aux=None)
 

@@ -15,11 +15,12 @@ from scipy.spatial import KDTree
 from lscg_jax.front.solves import Solves
 from lscg_jax.front.spacing import one_per_cell
 from lscg_jax.metrics import nondominated
+from lscg_jax.result import Result, Status
 
+_FIRST_ITERATIONS = 15
 _FAR = 100  # times the front's extent
 _FINEST = 1e-5  # resolution, relative to the front's extent
 _MARGIN = 1e-3  # by which a scout must beat a point in every objective
-_PATIENCE = 2  # rounds of scouts in a row that find nothing better
 
 
 class Aims(NamedTuple):
@@ -37,14 +38,17 @@ class Tracer:
         self._inverse = np.linalg.pinv(self._dual)
         self.x, self.fun = starts[:0], np.empty((0, solves.m))
         self._tried = np.empty((0, len(self._dual)))
+        self.n_solves = 0
+        # Rounds of scouts in vain before giving up. In few variables they are cheap, and pay.
+        self._patience = 6 if starts.shape[1] <= 10 else 2
         self._extent = np.ones(len(self._dual))
         self._resolution, self._cells, self._idle_rounds, self._covered = 0.25, 0, 0, False
         # The final points are picked from the archive, so it must be several times denser.
-        self._wanted = n_points * (4 if solves.m == 2 else 5)
+        self._wanted = 4 * n_points
 
     @property
     def done(self) -> bool:
-        return not len(self.x) or (self._covered and self._idle_rounds >= _PATIENCE)
+        return not len(self.x) or (self._covered and self._idle_rounds >= self._patience)
 
     def normalized(self) -> np.ndarray:
         return self.fun @ self._dual.T / self._extent
@@ -65,25 +69,38 @@ class Tracer:
         self._solve([ends, self._toward(starts, ordered / self._extent)], budget)
 
     def refine(self, budget: int) -> None:
-        points = self.normalized()
-        best = points.argmin(axis=0)
-        aims = [self._toward_ends(self.x[best], self.fun[best]), self._fill(points)]
-        self._solve(aims, budget)
-        improved = self._idle_rounds < _PATIENCE and self._scout(budget)
+        if not self._covered:
+            points = self.normalized()
+            best = points.argmin(axis=0)
+            self._solve(
+                [self._toward_ends(self.x[best], self.fun[best]), self._fill(points)], budget
+            )
+        improved = self._idle_rounds < self._patience and self._scout(budget)
         self._idle_rounds = 0 if improved else self._idle_rounds + 1
 
         new = self.normalized()
         cells = len(one_per_cell(_shadow(new), self._resolution))
         dense = cells >= self._wanted or self._resolution <= _FINEST
-        self._covered = dense and cells <= 1.05 * self._cells and not improved
+        self._covered = dense and cells <= 1.1 * self._cells and not improved
         if not dense and not (improved and cells > 16):  # no use in detail on a local front
             shrink = (cells / (1.1 * self._wanted)) ** (1 / max(self._solves.m - 1, 1))
             self._resolution *= np.clip(shrink, 0.2, 0.9)
         self._cells = cells
 
     def _solve(self, aims: list[Aims], budget: int) -> None:
-        room = budget - self._solves.n_solves
-        result = self._solves(*(np.concatenate(parts)[:room] for parts in zip(*aims, strict=True)))
+        """Solve for a few iterations, and go on only from points that are not dominated by then."""
+        room = budget - self.n_solves
+        x, references, orders = (np.concatenate(parts)[:room] for parts in zip(*aims, strict=True))
+        self.n_solves += len(x)
+        first = self._solves(x, references, orders, _FIRST_ITERATIONS)
+        self._add(first)
+        pending = np.flatnonzero(np.asarray(first.status) == Status.MAX_ITER)
+        rivals = np.vstack([self.fun, first.fun[pending]]) @ self._dual.T
+        pending = pending[nondominated(rivals)[len(self.fun) :]]
+        if len(pending):
+            self._add(self._solves(first.x[pending], references[pending], orders[pending]))
+
+    def _add(self, result: Result) -> None:
         x = np.concatenate([self.x, result.x[result.success]])
         fun = np.concatenate([self.fun, result.fun[result.success]])
         keep = nondominated(fun @ self._dual.T)
@@ -109,22 +126,22 @@ class Tracer:
         """Aim at holes in the shadow: beside the points that there are, and between far ones."""
         rng, size, shadow = self._rng, self._resolution, _shadow(points)
         even = one_per_cell(shadow, size)
-        targets = points[rng.choice(even, 8 * self._wanted)]
+        targets = points[rng.choice(even, 6 * self._wanted)]
         chords = len(targets) // 2 if len(even) < self._n_points or points.shape[1] == 2 else 0
         partners = points[rng.choice(even, chords)]
         targets[:chords] += rng.random((chords, 1)) * (partners - targets[:chords])
-        targets[chords:] += size * _shadow(rng.normal(0, 1.5, targets[chords:].shape))
+        targets[chords:] += size * _shadow(rng.normal(0, 0.8, targets[chords:].shape))
         targets = targets[one_per_cell(_shadow(targets), size)]
 
         known = np.vstack([shadow, _shadow(self._tried / self._extent)])
-        holes = KDTree(known).query(_shadow(targets))[0] > 0.55 * size
+        holes = np.isinf(KDTree(known).query(_shadow(targets), distance_upper_bound=0.55 * size)[0])
         targets = rng.permutation(targets[holes])[: self._wanted]
         self._tried = np.vstack([self._tried, targets * self._extent])
         return self._toward(self.x[KDTree(shadow).query(_shadow(targets))[1]], targets)
 
     def _scout(self, budget: int) -> bool:
         """Solve from mutated points. Did that beat an old point clearly, or find a new region?"""
-        if self._solves.n_solves >= budget:
+        if self.n_solves >= budget:
             return True
         rng, count, before = self._rng, len(self._starts), self.fun @ self._dual.T
         points = self.normalized()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._arrays import dot, eps, nonzero, norm, select, while_loop
+from lscg_jax._arrays import dot, eps, nonzero, norm, row_sums, select, while_loop
 from lscg_jax.methods.base import Turn
 from lscg_jax.point import Move
 from lscg_jax.subproblem.bounded import restrict
@@ -78,7 +78,7 @@ def _factor(pairs: _Pairs, rows: Array) -> tuple[Array, Callable[[Array], Array]
 
     The subproblem on rows·C is the one on J·H·Jᵀ, without squaring its condition number.
     """
-    bend = jnp.sum(pairs.steps * pairs.changes, axis=1)
+    bend = row_sums(pairs.steps * pairs.changes)
     usable = bend > eps(rows) ** 0.5 * norm(pairs.steps) * norm(pairs.changes)
     roots = jnp.where(usable, 1 / jnp.sqrt(jnp.where(usable, bend, 1)), 0)
     steps, changes = pairs.steps * roots[:, None], pairs.changes * roots[:, None]

@@ -19,8 +19,8 @@ __all__ = ["NAMES", "TABLE1", "Problem", "get"]
 class Problem:
     """A function of n variables with m objectives, and a box.
 
-    For Table 1 the box only says where starts are drawn. ZDT and DTLZ are defined on their box
-    alone: pass it as `bounds`.
+    For Table 1 the box only says where starts are drawn. ZDT and DTLZ are `bounded`, which is
+    to say defined on their box alone: pass it as `bounds`.
     """
 
     fun: Callable[[Array], Array]
@@ -29,6 +29,7 @@ class Problem:
     n: int
     m: int
     name: str = "problem"
+    bounded: bool = False
 
     @property
     def label(self) -> str:
@@ -149,7 +150,7 @@ def _instance(name: str, n: int, m: int) -> Problem:
     box = family.box(n) if callable(family.box) else family.box
     sides = box if isinstance(box, tuple) else (-box, box)
     lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in sides)
-    return Problem(fun, lower, upper, n, m, name)
+    return Problem(fun, lower, upper, n, m, name, bounded=name not in _TABLE1)
 
 
 TABLE1 = tuple(_instance(name, n, m) for name, family in _TABLE1.items() for n, m in family.sizes)

@@ -1,0 +1,145 @@
+"""The command line: `python -m lscg_jax front`, `study` and `problems`."""
+
+import argparse
+import importlib.util
+import os
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from lscg_jax import knee, methods, pareto_front, problems, study
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    jax.config.update("jax_enable_x64", True)
+    try:
+        return int(options.command(options))
+    except (ValueError, OSError) as error:
+        parser.exit(2, f"{parser.prog}: error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "Interrupted. A study resumes when the same command is run again.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m lscg_jax", description="Pareto fronts by descent.")
+    commands = parser.add_subparsers(required=True, metavar="{front,study,problems}")
+    shared = argparse.ArgumentParser(add_help=False)
+    shared.add_argument("--out", type=Path, required=True, help="the folder to write to")
+    shared.add_argument("--seed", type=int, default=0, help="of the random starts (default 0)")
+    shared.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+
+    front = commands.add_parser("front", parents=[shared], help="trace a named problem's front")
+    front.add_argument("name", help="a name that the command `problems` lists")
+    front.add_argument("--n", type=int, help="variables, where the problem leaves that free")
+    front.add_argument("--m", type=int, help="objectives, where the problem leaves that free")
+    front.add_argument("--points", type=int, default=100, help="on the front (default 100)")
+    front.set_defaults(command=_front)
+
+    compare = commands.add_parser("study", parents=[shared], help="run the paper's section 4")
+    compare.add_argument(
+        "--methods",
+        nargs="+",
+        default=study.PAPER_METHODS,
+        metavar="METHOD",
+        help=f"of {' '.join(methods.NAMES)} (default: the paper's six)",
+    )
+    compare.add_argument("--problems", nargs="+", metavar="NAME", help="default: all of Table 1")
+    compare.add_argument("--starts", type=int, default=300, help="for each instance (default 300)")
+    compare.add_argument("--scaling", choices=["paper", "auto", "none"], default="paper")
+    compare.add_argument("--max-iter", type=int, default=50_000, help="default 50000")
+    compare.set_defaults(command=_study)
+
+    commands.add_parser("problems", help="list the named problems").set_defaults(command=_problems)
+    return parser
+
+
+def _front(options: argparse.Namespace) -> int:
+    problem = problems.get(options.name, options.n, options.m)
+    _prepare(options)
+    began = time.perf_counter()
+    bounds = (problem.lower, problem.upper)
+    front = pareto_front(problem.fun, bounds, n_points=options.points, key=options.seed)
+    print(f"{problem.label}, in {time.perf_counter() - began:.1f} s with compiling\n{front}")
+    if not len(front.fun):
+        return 1
+    print(f"  knee at {np.array2string(front.fun[knee(front)], precision=4, threshold=8)}")
+
+    names = [f"f{i + 1}" for i in range(problem.m)] + [f"x{j + 1}" for j in range(problem.n)]
+    path = options.out / "front.csv"
+    np.savetxt(
+        path, np.hstack([front.fun, front.x]), "%.17g", ",", header=",".join(names), comments=""
+    )
+    print(f"Wrote {path}")
+    if _can_plot():
+        from lscg_jax import plot
+
+        ax = plot.front(front)
+        ax.set_title(problem.label)
+        ax.figure.savefig(options.out / "front.png", dpi=130)
+        print(f"Wrote {options.out / 'front.png'}")
+    return 0
+
+
+def _study(options: argparse.Namespace) -> int:
+    _prepare(options)
+    table = study.run(
+        _items(options.methods),
+        _items(options.problems) if options.problems else problems.TABLE1,
+        n_starts=options.starts,
+        seed=options.seed,
+        scaling=options.scaling,
+        max_iter=options.max_iter,
+        keep=options.out / "finished",
+        progress=True,
+    )
+    table.to_csv(options.out / "runs.csv")
+    summary = study.summary(table)
+    (options.out / "summary.md").write_text(summary, encoding="utf-8")
+    print(summary)
+    if _can_plot():
+        for name, figure in study.figures(table).items():
+            figure.savefig(options.out / f"{name}.png", dpi=100)
+    print(f"Wrote the results to {options.out}")
+    return 0
+
+
+def _problems(options: argparse.Namespace) -> int:
+    for name in problems.NAMES:
+        listed = [problem for problem in problems.TABLE1 if problem.name == name]
+        sizes = (f"n={problem.n} m={problem.m}" for problem in listed or [problems.get(name)])
+        print(f"{name:8}{', '.join(sizes)}")
+    return 0
+
+
+def _items(words: Sequence[str]) -> list[str]:
+    return [item for word in words for item in word.split(",") if item]
+
+
+def _prepare(options: argparse.Namespace) -> None:
+    """Make the output folder, and turn on JAX's persistent cache, in the user's folder if set."""
+    options.out.mkdir(parents=True, exist_ok=True)
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        jax.config.update("jax_compilation_cache_dir", str(Path(home, "lscg_jax")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _can_plot() -> bool:
+    if importlib.util.find_spec("matplotlib") is None:
+        print('No figures, as matplotlib is missing: pip install ".[plot]"', file=sys.stderr)
+        return False
+    importlib.import_module("matplotlib").use("Agg")
+    return True
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,25 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def two_bowls(x, a=1.0):
+    """Its Pareto set is the segment from the origin to (a, …, a)."""
+    return jnp.sum(x**2), jnp.sum((x - a) ** 2)
+
+
+def off_segment(x, a=1.0):
+    x = np.asarray(x, float)
+    return np.abs(x - np.clip(x.mean(axis=-1, keepdims=True), 0, a)).max()
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def as_numpy(tree):
+    return jax.tree.map(np.asarray, tree)
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)

@@ -1,0 +1,78 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import normal, off_segment, two_bowls
+from test_subproblem import direction_by_nnls
+
+import lscg_jax as lscg
+
+
+@pytest.mark.parametrize("m", [2, 5])
+def test_common_descent_is_the_steepest_direction(m):
+    rows = (normal(m, 7) + 0.5) * np.geomspace(1, 1e4, m)[:, None]
+    tree = {"a": rows[:, :6].reshape(m, 2, 3), "b": rows[:, 6]}
+    transform = lscg.optax.common_descent()
+    found, _ = jax.jit(transform.update)(tree, transform.init(None), unknown=1)
+    np.testing.assert_allclose(
+        np.append(found["a"], found["b"]), -direction_by_nnls(rows), atol=1e-7
+    )
+
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    found, _ = lscg.optax.common_descent(normalize=True).update(rows, None)
+    expected = -direction_by_nnls(unit)
+    np.testing.assert_allclose(
+        found / np.linalg.norm(found), expected / np.linalg.norm(expected), atol=1e-7
+    )
+
+
+def test_common_descent_chains_before_adam():
+    optimizer = optax.chain(
+        lscg.optax.common_descent(), optax.adam(optax.cosine_decay_schedule(0.1, 400))
+    )
+
+    def step(carry, _):
+        params, state = carry
+        _, jacobian = lscg.optax.value_and_jacobian(two_bowls)(params)
+        updates, state = optimizer.update(jacobian, state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    params = jnp.array([3.0, -2, 1])
+    assert (
+        off_segment(jax.lax.scan(step, (params, optimizer.init(params)), length=400)[0][0]) < 1e-2
+    )
+    with pytest.raises(ValueError, match="give a Jacobian"):
+        optimizer.update(params, optimizer.init(params), params)
+
+
+@pytest.mark.parametrize("scaling", ["auto", "paper"])
+def test_the_optimizer_takes_the_steps_of_minimize_and_traces_once(scaling):
+    problem = lscg.problems.get("FDS")
+
+    def fun(params, shift=0.0):
+        return problem.fun(params["x"] - shift)
+
+    optimizer = lscg.optax.conjugate_gradient(3, scaling=scaling)
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def step(params, state, shift):
+        value, grad = lscg.optax.value_and_jacobian(fun)(params, shift)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=fun, shift=shift, unknown=1
+        )
+        return optax.apply_updates(params, updates), state
+
+    params = {"x": jnp.asarray(problem.starts(1)[0])}
+    whole = lscg.minimize(fun, params, scaling=scaling, history=True)
+    state = optimizer.init(params)
+    for expected in whole.history.x["x"][1 : whole.n_iter + 1]:
+        params, state = step(params, state, 0.0)
+        np.testing.assert_allclose(params["x"], expected, atol=1e-8)
+    assert state.status == lscg.Status.CONVERGED
+
+    moved, state = step(params, state, 3.0)  # a changed loss starts a new descent
+    assert np.all(fun(moved, 3.0) < fun(params, 3.0))
