@@ -103,7 +103,9 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
 
     def kernel(*passed: Any) -> T:
         remaining = iter(passed)
-        outputs = replay(*tree.unflatten(next(remaining) if e is None else e for e in empty))
+        outputs = replay(
+            *jax.tree.unflatten(tree, [next(remaining) if e is None else e for e in empty])
+        )
         # JAX 0.10 aborts the process if XLA finds an operand of the kernel unused. So every output
         # depends on every operand, through a condition that is never true.
         firsts = [leaf[(0,) * leaf.ndim].astype(np.float32) for leaf in passed]
@@ -138,7 +140,9 @@ def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], 
     def replay(tracers: list[Any], *operands: Any) -> Any:
         remaining = iter(tracers)
         consts = [next(remaining) if const is None else const for const in constants]
-        return out_tree.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(operands)))
+        return jax.tree.unflatten(
+            out_tree, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(operands))
+        )
 
     return replay, tracers, shapes
 

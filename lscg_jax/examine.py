@@ -51,8 +51,7 @@ def _examine_auto(task: Task, state: State, found: Evaluation) -> tuple[Iterate,
     units = scaling.units(found.x, floor, box)
     divisors = scaling.auto_divisors(found.x, found.rows, secant, units, box)
     if objective.reference is not None:  # the largest of several needs one scale for all
-        values = objective.ordered(found.fun)
-        weights = jnp.where(state.phase == START, values == jnp.max(values), old.point.weights)
+        weights = jnp.where(state.phase == START, 1 / len(divisors), old.point.weights)
         divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
     divisors = jnp.where(old.scale * divisors > 0, divisors, 1)
     new = _solve(task, state, found, divisors)

@@ -12,10 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lscg_jax._arrays import dot, eps, nonzero, norm
+from lscg_jax._xla import varying_axes
 from lscg_jax.objective import Objective
 from lscg_jax.result import Result
 from lscg_jax.state import Task
@@ -27,18 +27,24 @@ Solution = tuple[Result, Array | None]  # with λ, if the largest objective was 
 
 def solve(run: Callable[[Task], Solution], task: Task) -> Result:
     """`run(task)[0]`, with derivatives with respect to everything in the task."""
+    found = run(_map_floats(lax.stop_gradient, task))
+    floats = iter(_attach(task, found))
+    return _map_floats(lambda _: next(floats), found)[0]
 
-    @jax.custom_jvp
-    def solution(task: Task) -> Solution:
-        return run(task)
 
-    @solution.defjvp
-    def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
-        _check_unique(primals[0])
-        found = solution(primals[0])
-        return found, _tangents(primals[0], tangents[0], found)
+@jax.custom_jvp
+def _attach(task: Task, found: Solution) -> list[Array]:
+    """The floating-point leaves of a solution, as functions of its task."""
+    return _floats(found)
 
-    return solution(task)[0]
+
+@_attach.defjvp
+def _attach_jvp(primals: tuple[Task, Solution], tangents: tuple[Task, Any]) -> tuple[Any, Any]:
+    task, found = primals
+    _check_unique(task)
+    floats = _attach(task, found)
+    attached = iter(floats)
+    return floats, _tangents(task, tangents[0], _map_floats(lambda _: next(attached), found))
 
 
 def _check_unique(task: Task) -> None:
@@ -53,7 +59,7 @@ def _check_unique(task: Task) -> None:
         )
 
 
-def _tangents(task: Task, dtask: Task, found: Solution) -> Solution:
+def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
     result, ties = found[0], found[1] is not None
     objective, x, box = task.objective, result.x, task.objective.box
     multipliers = result.weights if found[1] is None else found[1]
@@ -84,8 +90,7 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> Solution:
     solve_reduced, regular = _reduced_solver(hessian, project, x)
     valid = result.success & regular
 
-    # A failed start must not leak NaN into the gradient of the others, so it gets no tangent here.
-    dobjective = _map_floats(lambda leaf: jnp.where(valid, leaf, 0), dtask.objective)
+    dobjective = _map_floats(lambda leaf: _zero_unless(valid, leaf), dtask.objective)
     dx = jnp.zeros_like(x)
     if dobjective.box is not None:
         dx = jnp.where(side < 0, dobjective.box.lower, jnp.where(free, 0, dobjective.box.upper))
@@ -99,13 +104,13 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> Solution:
 
     primals, seeds = (objective, x, multipliers), (dobjective, dx, dmultipliers)
     dfun, daux, dweights = jax.jvp(outputs, primals, seeds)[1]
-    total = sum(jnp.sum(leaf).astype(x.dtype) for leaf in jax.tree.leaves(dtask) if _is_float(leaf))
-    zeros = jax.tree.map(_zero_tangent, result)
+    total = sum(jnp.sum(leaf).astype(x.dtype) for leaf in _floats(dtask))
+    zeros = _map_floats(jnp.zeros_like, result)
     dresult = dataclasses.replace(zeros, x=dx, fun=dfun, aux=daux, weights=dweights, history=None)
     dresult = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), dresult)
     # The path to a solution has no implicit derivative.
     dhistory = _map_floats(lambda leaf: _nan_unless(valid & False, leaf, total), zeros.history)
-    return dataclasses.replace(dresult, history=dhistory), dmultipliers if ties else None
+    return _floats((dataclasses.replace(dresult, history=dhistory), dmultipliers if ties else None))
 
 
 def _reduced_solver(
@@ -120,16 +125,25 @@ def _reduced_solver(
         inside = project(v)
         return project(hessian(inside)) / size + (v - inside)
 
-    def iterate(b: Array) -> Array:
+    def iterate(operator: Callable[[Array], Array], b: Array) -> Array:
         limit = min(20 * x.size + 20, _MAX_PRODUCTS)
         return jax.scipy.sparse.linalg.cg(operator, b, tol=eps(x) ** 0.75, maxiter=limit)[0]
 
     # A generic right-hand side has no solution if the minimizer is not isolated.
-    residual = operator(lax.stop_gradient(iterate(probe))) - probe
-    return lambda b: iterate(b / size), norm(residual) <= eps(x) ** (1 / 3) * norm(probe)
+    residual = operator(lax.stop_gradient(iterate(operator, probe))) - probe
+    regular = norm(residual) <= eps(x) ** (1 / 3) * norm(probe)
+    return lambda b: lax.custom_linear_solve(operator, b / size, iterate, symmetric=True), regular
 
 
-def _nan_unless(valid: Array, tangent: Array, source: Array) -> Array:
+def _zero_unless(valid: Array, tangent: Array) -> Array:
+    """Cut a failed start off from its inputs, so that its NaN cannot leak into a shared gradient.
+
+    Under `shard_map`, a tangent that all devices share has to keep its type, and is left alone.
+    """
+    return jnp.where(valid, tangent, 0) if varying_axes(valid) <= varying_axes(tangent) else tangent
+
+
+def _nan_unless(valid: Array, tangent: Array, source: Any) -> Array:
     """The tangent if valid, and NaN if not. In reverse, NaN flows back to `source`, unless the
     cotangent is zero, so that a loss can mask failed starts."""
     poison = lax.custom_linear_solve(
@@ -149,5 +163,5 @@ def _map_floats(fun: Callable[[Array], Array], tree: Any) -> Any:
     return jax.tree.map(lambda leaf: fun(leaf) if _is_float(leaf) else leaf, tree)
 
 
-def _zero_tangent(leaf: Array) -> Any:
-    return jnp.zeros_like(leaf) if _is_float(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
+def _floats(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if _is_float(leaf)]

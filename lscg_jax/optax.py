@@ -93,7 +93,7 @@ def common_descent(
             dot(weights, part).reshape(leaf.shape[1:]).astype(leaf.dtype)
             for part, leaf in zip(rows, leaves, strict=True)
         ]
-        return jax.tree.structure(updates).unflatten(combined), state
+        return jax.tree.unflatten(jax.tree.structure(updates), combined), state
 
     return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
 

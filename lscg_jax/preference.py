@@ -2,33 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax import batch, implicit, iteration, scaling
-from lscg_jax._arrays import cond, dot, peak
+from lscg_jax import batch, implicit
 from lscg_jax._cache import Call
 from lscg_jax._xla import is_tracer, vary_like
 from lscg_jax.cone import Cone
-from lscg_jax.line_search import LargestBacktracking
-from lscg_jax.methods import Method
-from lscg_jax.methods.quasi_newton import Lbfgs
+from lscg_jax.minimax import METHOD, minimax_job
 from lscg_jax.objective import Jac
 from lscg_jax.options import Options
-from lscg_jax.result import Result, Status
+from lscg_jax.result import Result
 from lscg_jax.solve import Data, make_task, split_arguments, unflatten
-from lscg_jax.state import START, State, Task, blank_state, flat_result, is_running
+from lscg_jax.state import Task
 from lscg_jax.variables import Layout, lists_as_vectors
-
-# Sequential quadratic programming: the usual subproblem, with each objective's distance below the
-# largest as its offset, in an L-BFGS metric.
-METHOD = Method("toward", Lbfgs(memory_size=6), LargestBacktracking())
-
-_PLAIN, _AUGMENTED, _POLISH = range(3)
 
 
 def minimize_toward(
@@ -83,7 +74,7 @@ def _compile(call: Call, options: Options) -> Callable[..., Result]:
         m, n_rows = task.objective.program.m, task.objective.n_rows
         reference = _vector("reference", reference, m, x0.dtype)
         weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
-        job = toward_job()
+        job = minimax_job()
         task = aim(task, reference, weights)
         return unflatten(implicit.solve(lambda task: batch.run(job, task), task), layout)
 
@@ -105,58 +96,3 @@ def aim(task: Task, reference: Array, weights: Array) -> Task:
     order = jnp.where(weights >= 0, weights, jnp.nan)[..., None] * order
     objective = dataclasses.replace(objective, order=order, reference=reference)
     return dataclasses.replace(task, objective=objective)
-
-
-class _Staged(NamedTuple):
-    state: State
-    stage: Array
-    held: Array | None  # variables that the largest term presses against a bound
-
-
-def toward_job() -> batch.Job:
-    """Minimize the largest term. If an objective then has next to no weight, it may be needlessly
-    high: add a little of the sum to every term and go on, then take that away again and go on."""
-    return batch.Job(
-        _begin,
-        _advance,
-        lambda staged: is_running(staged.state),
-        lambda task, end: (flat_result(task, end.state), end.state.iterate.point.weights),
-    )
-
-
-def _begin(task: Task) -> _Staged:
-    held = None if task.objective.box is None else jnp.zeros(task.x0.shape, bool)
-    return vary_like(_Staged(blank_state(task), jnp.int32(_PLAIN), held), task)
-
-
-def _advance(task: Task, staged: _Staged) -> _Staged:
-    objective, stage = task.objective, staged.stage
-    assert objective.order is not None
-    little = scaling.Accuracy.of(objective.program.eps).ratio ** 0.5
-    total = jnp.sum(objective.order, axis=0)
-    total = jnp.where(jnp.any(objective.order != 0, axis=0), total, jnp.max(objective.order))
-    order = objective.order + jnp.where(stage == _AUGMENTED, little * total, 0)
-    objective = dataclasses.replace(objective, order=order, held=staged.held)
-    state = iteration.trial(dataclasses.replace(task, objective=objective), staged.state)
-
-    slack = jnp.min(state.iterate.point.weights) < little
-    goes_on = (stage == _PLAIN) & (state.status == int(Status.CONVERGED)) & slack
-    for status in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED):
-        goes_on |= (stage == _AUGMENTED) & (state.status == int(status))
-    state = state._replace(
-        phase=jnp.where(goes_on, START, state.phase),
-        status=jnp.where(goes_on, int(Status.RUNNING), state.status),
-        strikes=jnp.where(goes_on, 0, state.strikes),
-    )
-
-    def pressed() -> Array | None:
-        point = state.iterate.point
-        if objective.box is None:
-            return None
-        pull = -dot(point.weights, point.jacobian)
-        firmly = jnp.abs(pull) > little * peak(pull)
-        return objective.box.blocks(point.x, pull) & firmly & (stage == _PLAIN)
-
-    return _Staged(
-        state, stage + goes_on.astype(jnp.int32), cond(goes_on, pressed, lambda: staged.held)
-    )

@@ -18,7 +18,7 @@ def preferred(p):
     bounds = (jnp.array([-5, -5, 0.0]) + p[4], 5)
     reference, weights = jnp.array([p[2], 0, 0]), jnp.array([p[3], 1, 1])
     result = lscg.minimize_toward(
-        fun, jnp.zeros(3), reference, weights, args=(p[0],), bounds=bounds, has_aux=True, tol=1e-20
+        fun, jnp.zeros(3), reference, weights, args=(p[0],), bounds=bounds, has_aux=True
     )
     return jnp.concatenate([result.x, result.fun, result.weights, result.aux[None]])
 
@@ -59,7 +59,7 @@ def test_several_objectives_need_a_preference_or_held_weights():
     with pytest.raises(TypeError, match="not locally unique.*minimize_toward.*hold_weights"):
         jax.grad(end)(2.0)
     x, slope = jax.value_and_grad(lambda a: end(a, hold_weights=True))(2.0)
-    assert slope == pytest.approx(x / 2, abs=1e-5)  # x = weights[1]·a
+    assert slope == pytest.approx(float(x) / 2, abs=1e-5)  # x = weights[1]·a
 
 
 def test_a_failed_solve_has_no_valid_derivative_and_spoils_no_other():

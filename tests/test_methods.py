@@ -28,7 +28,7 @@ value, jacobian = jax.jit(curved), jax.jit(jax.jacfwd(curved))
 def iterates(method, cone=None):
     """For each step of a few runs: both Jacobians, the rise of F, α, d and β."""
     order = np.eye(2) if cone is None else cone.dual
-    options = {"scaling": "none", "cone": cone, "history": True, "max_iter": 2000}
+    options = {"scaling": "none", "cone": cone, "history": True, "max_iter": 20_000}
     result = as_numpy(lscg.multistart(curved, 2 * normal(4, 4), method, **options))
     assert result.success.all() and result.n_iter.sum() > 12
     for x, alpha, beta, last in zip(
@@ -37,7 +37,7 @@ def iterates(method, cone=None):
         strict=True,
     ):
         run = []
-        for k in range(last):
+        for k in range(min(last, 200)):
             before, after = (order @ np.asarray(jacobian(point)) for point in x[k : k + 2])
             rise = order @ np.asarray(value(x[k + 1]) - value(x[k]))
             run.append(

@@ -42,8 +42,7 @@ def run(job: Job, inputs: Any, lanes: int | None = None, axes: Axes | None = Non
 
 def run_rows(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:
     """Run a job for the rows of the leaves `batched`: on a CPU those in `span`, or else all."""
-    flags = [any(leaf is rows for rows in batched) for leaf in jax.tree.leaves(inputs)]
-    axes = Axes.none(inputs).nest(len(batched[0]), flags)
+    axes = Axes.of_rows(inputs, batched)
     if span is None:
         return _run_on_accelerator(job, axes, inputs, DEFAULT_LANES)
     return run_serially(job, axes, inputs, span)

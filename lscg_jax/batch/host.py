@@ -142,7 +142,7 @@ class _Runner:
                 running.extend(itertools.islice(waiting, 1))
                 if bar is not None:
                     bar.update(end - begin)
-        return tree.unflatten(merged)
+        return jax.tree.unflatten(tree, merged)
 
 
 @jax.jit

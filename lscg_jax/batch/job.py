@@ -49,6 +49,12 @@ class Axes:
     def none(cls, inputs: Any) -> "Axes":
         return cls((), ((),) * len(jax.tree.leaves(inputs)))
 
+    @classmethod
+    def of_rows(cls, inputs: Any, batched: list[Array]) -> "Axes":
+        """One axis, which these leaves of the inputs have."""
+        flags = [any(leaf is rows for rows in batched) for leaf in jax.tree.leaves(inputs)]
+        return cls.none(inputs).nest(len(batched[0]), flags)
+
     def nest(self, size: int, batched: Any) -> "Axes":
         """Add an outer axis, which the leaves marked in the pytree `batched` have."""
         flags = jax.tree.leaves(batched)
@@ -70,13 +76,16 @@ class Axes:
                 lax.dynamic_index_in_dim(leaf, position, keepdims=False) if present[axis] else leaf
                 for leaf, present in zip(leaves, self.present, strict=True)
             ]
-        return tree.unflatten(leaves)
+        return jax.tree.unflatten(tree, leaves)
 
     def member_shapes(self, inputs: Any) -> Any:
         leaves, tree = jax.tree.flatten(inputs)
-        return tree.unflatten(
-            jax.ShapeDtypeStruct(jnp.shape(leaf)[sum(present) :], jax.typeof(leaf).dtype)
-            for leaf, present in zip(leaves, self.present, strict=True)
+        return jax.tree.unflatten(
+            tree,
+            [
+                jax.ShapeDtypeStruct(jnp.shape(leaf)[sum(present) :], jax.typeof(leaf).dtype)
+                for leaf, present in zip(leaves, self.present, strict=True)
+            ],
         )
 
     def blank_outputs(self, shapes: Any, like: Any) -> Any:

@@ -15,9 +15,9 @@ from lscg_jax.front.solves import Solves
 from lscg_jax.front.spacing import pick_evenly
 from lscg_jax.front.starts import starts_and_units
 from lscg_jax.front.tracing import Tracer
+from lscg_jax.minimax import METHOD
 from lscg_jax.objective import Jac
 from lscg_jax.options import Options
-from lscg_jax.preference import METHOD
 from lscg_jax.solve import split_arguments
 
 _MESSAGES = {

@@ -11,9 +11,9 @@ from jax import Array
 from lscg_jax import batch
 from lscg_jax._cache import Call
 from lscg_jax.batch.host import Chunked
+from lscg_jax.minimax import minimax_job
 from lscg_jax.objective import Objective
 from lscg_jax.options import Options
-from lscg_jax.preference import toward_job
 from lscg_jax.result import Result
 from lscg_jax.solve import Data, make_task
 from lscg_jax.variables import Box, Layout
@@ -24,7 +24,9 @@ _ROWS = 128
 class Solves:
     """Solves min maxᵢ (order·(F − reference))ᵢ for flat NumPy starts, and counts the work."""
 
-    def __init__(self, call: Call, options: Options, layout: Layout, data: Data, units: np.ndarray):
+    def __init__(
+        self, call: Call, options: Options, layout: Layout, data: Data, units: np.ndarray
+    ) -> None:
         self._chunked, shapes = call.cached(_compile, options, layout)
         self._units = units.astype(layout.dtype)
         self._data, self._max_iter = data, options.max_iter
@@ -63,8 +65,9 @@ def _compile(call: Call, options: Options, layout: Layout) -> tuple[Chunked, Any
         task = make_task(call, options, layout, x / units, data)
         objective = _in_units(task.objective, units)
         objective = dataclasses.replace(objective, order=orders, reference=references)
-        task = dataclasses.replace(task, objective=objective, max_iter=max_iter)
-        result, _ = batch.run_rows(toward_job(), task, [task.x0, orders, references], span)
+        tol = jnp.asarray(task.tolerance, x.dtype)  # a front needs no digits beyond it
+        task = dataclasses.replace(task, objective=objective, tol=tol, max_iter=max_iter)
+        result, _ = batch.run_rows(minimax_job(), task, [task.x0, orders, references], span)
         return dataclasses.replace(result, x=result.x * units, aux=None)
 
     def blank_values(x: Array, data: Data) -> Array:

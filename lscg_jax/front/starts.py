@@ -45,7 +45,9 @@ def starts_and_units(
 _box = jax.jit(Box.of, static_argnums=1)
 
 
-def _detail(side: Any) -> tuple[int, int]:
+def _detail(side: Any) -> tuple[int, bool]:
     """A bound that is a scalar says less of the variables' shape than one that is not."""
     leaves = jax.tree.leaves(side)
-    return sum(np.size(leaf) + np.ndim(leaf) for leaf in leaves), jax.tree.structure(side).num_nodes
+    return sum(np.size(leaf) + np.ndim(leaf) for leaf in leaves), not jax.tree_util.all_leaves(
+        [side]
+    )

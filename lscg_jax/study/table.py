@@ -114,7 +114,7 @@ class Table(Mapping[str, np.ndarray]):
         with open(path, newline="", encoding="utf-8-sig") as file:
             reader = csv.DictReader(file)
             rows = [row for row in reader if any(row.values())]
-        missing = [name for name in COLUMNS if name not in (reader.fieldnames or ())]
+            missing = [name for name in COLUMNS if name not in (reader.fieldnames or ())]
         if missing:
             raise ValueError(f"{path} is not a study's table: it lacks the columns {missing}.")
         read = COLUMNS | {"success": _boolean, "fun": lambda text: np.array(text.split(), float)}

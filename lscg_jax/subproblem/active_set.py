@@ -20,8 +20,9 @@ _REFINEMENTS = 2
 
 
 class _Support(NamedTuple):
-    index: Array  # (slots,) the row in each slot, or -1
+    members: Array  # (slots,) the row in each slot, or -1
     rows: Array  # (slots, n + 1) the lifted rows
+    lengths: Array  # (slots,) of the lifted rows
     duals: Array  # (slots, n + 1) duals @ rows.T is the identity on the slots in use
 
 
@@ -39,7 +40,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
     lengths = norm(rows)
     start = _start(rows, offsets, lengths, guess)
     # A lift of the support's own size conditions it best.
-    lift = nonzero(jnp.maximum(jnp.sum(start * lengths), eps(rows) ** 0.5 * jnp.max(lengths)))
+    lift = nonzero(jnp.maximum(jnp.sum(start * lengths), eps(rows) ** 0.25 * jnp.max(lengths)))
     lifted = jnp.concatenate([rows, jnp.full((m, 1), lift)], axis=1)
     noise = 4 * eps(rows)
 
@@ -47,7 +48,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         return offsets + dot(rows, direction)
 
     def one_pass(it: _Iterate) -> _Iterate:
-        index = it.support.index
+        index = it.support.members
         used = index >= 0
         weights, direction, blocking = _newton_step(it, slopes(it.direction)[index])
 
@@ -72,7 +73,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         return _Iterate(support, weights, direction, refinements, it.passes + 1)
 
     support = _build(lifted, start > 0, min(m, n + 1))
-    weights = jnp.where(support.index >= 0, start[support.index], 0)
+    weights = jnp.where(support.members >= 0, start[support.members], 0)
     weights = weights / jnp.sum(weights)
     zero = jnp.zeros((), jnp.int32)
     final = while_loop(
@@ -80,7 +81,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         one_pass,
         _Iterate(support, weights, -dot(weights, support.rows)[:n], zero, zero),
     )
-    in_slot = final.support.index == jnp.arange(m, dtype=jnp.int32)[:, None]
+    in_slot = final.support.members == jnp.arange(m, dtype=jnp.int32)[:, None]
     weights = dot(in_slot.astype(rows.dtype), final.weights)
     return final.direction, weights / jnp.sum(weights)
 
@@ -120,8 +121,8 @@ def _decompose(support: _Support, row: Array) -> tuple[Array, Array, Array]:
     normal = row - dot(parts, support.rows)
     again = dot(support.duals, normal)
     parts, normal = parts + again, normal - dot(again, support.rows)
-    independent = jnp.sum(normal * normal) > (64 * eps(row)) ** 2 * jnp.sum(row * row)
-    return parts, normal, independent & jnp.any(support.index < 0)
+    independent = norm(normal) > 64 * eps(row) * jnp.sum(jnp.abs(parts) * support.lengths)
+    return parts, normal, independent & jnp.any(support.members < 0)
 
 
 def _update(
@@ -131,8 +132,9 @@ def _update(
     here = jnp.arange(len(parts), dtype=jnp.int32) == slot
     duals = support.duals - parts[:, None] * dual
     return _Support(
-        jnp.where(here, index, support.index),
+        jnp.where(here, index, support.members),
         lax.dynamic_update_index_in_dim(support.rows, row, slot, 0),
+        jnp.where(here, norm(row), support.lengths),
         jnp.where(here[:, None], jnp.where(index >= 0, dual, 0), duals),
     )
 
@@ -156,7 +158,7 @@ def _pivot(
     # A dependent row takes weight from the rows that it combines, until one of them has none.
     room = jnp.where(parts > 64 * eps(row) * jnp.max(parts), weights / parts, jnp.inf)
     taken = jnp.where(drops | independent, 0, jnp.min(room))
-    slot = jnp.where(independent, jnp.argmin(support.index), jnp.argmin(room)).astype(jnp.int32)
+    slot = jnp.where(independent, jnp.argmin(support.members), jnp.argmin(room)).astype(jnp.int32)
     dual = jnp.where(
         independent, normal / jnp.sum(normal * normal), support.duals[slot] / parts[slot]
     )
@@ -184,10 +186,10 @@ def _build(lifted: Array, wanted: Array, slots: int) -> _Support:
         row = lifted[index]
         parts, normal, independent = _decompose(support, row)
         dual = jnp.where(independent, normal / jnp.sum(normal * normal), 0)
-        slot = jnp.argmin(support.index).astype(jnp.int32)
+        slot = jnp.argmin(support.members).astype(jnp.int32)
         support = _update(support, slot, jnp.where(independent, index, -1), row, parts, dual)
         return support, wanted & (jnp.arange(len(wanted), dtype=jnp.int32) != index)
 
     blank = jnp.zeros((slots, lifted.shape[1]), lifted.dtype)
-    empty = _Support(jnp.full(slots, -1, jnp.int32), blank, blank)
-    return while_loop(lambda c: jnp.any(c[1]) & jnp.any(c[0].index < 0), add, (empty, wanted))[0]
+    empty = _Support(jnp.full(slots, -1, jnp.int32), blank, blank[:, 0], blank)
+    return while_loop(lambda c: jnp.any(c[1]) & jnp.any(c[0].members < 0), add, (empty, wanted))[0]

@@ -22,7 +22,7 @@ class _Round(NamedTuple):
     weights: Array
     direction: Array
     done: Array
-    count: Array
+    rounds: Array
 
 
 def restrict(rows: Array, offsets: Array | None, free: Array, held: Array) -> tuple[Array, Array]:
@@ -54,13 +54,13 @@ def solve_bounded(
             step = _best_step(pull, -dot(change, rows), gain, lower, upper)
             weights = jnp.maximum(now.weights + step * change, 0)
             stuck = jnp.all(weights == now.weights)
-            return _Round(weights, -dot(weights, rows), stuck, now.count + 1)
+            return _Round(weights, -dot(weights, rows), stuck, now.rounds + 1)
 
-        return cond(on_piece, lambda: _Round(target, direction, on_piece, now.count + 1), search)
+        return cond(on_piece, lambda: _Round(target, direction, on_piece, now.rounds + 1), search)
 
     start = jnp.where(jnp.any(guess > 0), guess, 1 / len(rows))
     final = while_loop(
-        lambda now: ~now.done & (now.count < _MAX_ROUNDS),
+        lambda now: ~now.done & (now.rounds < _MAX_ROUNDS),
         one_round,
         _Round(start, jnp.zeros_like(rows[0]), jnp.array(False), jnp.zeros((), jnp.int32)),
     )
@@ -88,5 +88,5 @@ def _best_step(pull: Array, change: Array, gain: Array, lower: Array, upper: Arr
         return jnp.where(flat, step, following), low, high, done, count + 1
 
     one = jnp.ones_like(gain)
-    start = (one, 0 * one, one, jnp.isnan(pull[0]), jnp.zeros((), jnp.int32))
+    start: tuple[Array, ...] = (one, 0 * one, one, jnp.isnan(pull[0]), jnp.zeros((), jnp.int32))
     return while_loop(lambda c: ~c[3] & (c[4] < _MAX_ROOT_STEPS), refine, start)[0]

@@ -1,0 +1,49 @@
+"""Run benchmarks, each in a fresh process, and print their results as Markdown."""
+
+import argparse
+import importlib
+import platform
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+
+SECTIONS = {
+    "table1": "table1.eager",
+    "vmap": "table1.under_vmap",
+    "lockstep": "table1.lockstep",
+    "success": "table1.default_options",
+    "cores": "scale.cores",
+    "lanes": "scale.lanes",
+    "large": "scale.large",
+    "descent": "peers.descent",
+    "fronts": "peers.fronts",
+    "hypervolume": "peers.hypervolume",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if not set(names) <= set(SECTIONS):
+        parser.error(f"the sections are {', '.join(SECTIONS)}")
+    if len(names) > 1:
+        for name in names:
+            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)
+        return
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    module, function = SECTIONS[names[0]].split(".")
+    print(f"\n## {names[0]}\n\nPython {platform.python_version()}, JAX {jax.__version__}\n")
+    began = time.perf_counter()
+    getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"\nThis section took {time.perf_counter() - began:.0f} s and at most {peak:.2f} GiB.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Timing and printing."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float  # seconds of the first call, which compiles
+    warm: float  # the best later call
+
+    @property
+    def compile(self) -> float:
+        return max(self.first - self.warm, 0)
+
+
+def seconds(call: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - began
+
+
+def timed(call: Callable[[], Any], budget: float = 0.3) -> Timing:
+    """Call once, and then again until `budget` seconds are spent."""
+    result, first = seconds(call)
+    times = [seconds(call)[1]]
+    while sum(times) < budget:
+        times.append(seconds(call)[1])
+    return Timing(result, first, min(times))
+
+
+def geometric_mean(values: Any) -> float:
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def header(*cells: str) -> None:
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def row(*cells: Any) -> None:
+    texts = (f"{cell:.0f}" if isinstance(cell, float) and cell >= 100 else cell for cell in cells)
+    print(
+        "|",
+        " | ".join(f"{t:.3g}" if isinstance(t, float) else str(t) for t in texts),
+        "|",
+        flush=True,
+    )

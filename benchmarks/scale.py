@@ -1,0 +1,101 @@
+"""Cores, lanes, and large problems. Core affinity and peak memory are read as on Linux."""
+
+import multiprocessing
+import os
+import resource
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lscg_jax as lscg
+from benchmarks.measure import header, row, seconds, timed
+from lscg_jax import solve
+from lscg_jax.batch import Axes, run_in_lanes
+from lscg_jax.options import Options
+from lscg_jax.variables import Layout
+
+
+def _in_fresh_process(fun: Callable[..., Any], *args: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(fun, args)
+
+
+def _peak_gib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def _many_starts(name: str, count: int, cores: int | None = None) -> tuple[Any, ...]:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    jax.config.update("jax_enable_x64", True)
+    problem = lscg.problems.get(name)
+    starts = problem.starts(count)
+    timing = timed(lambda: lscg.multistart(problem.fun, starts, scaling="paper").success, budget=4)
+    return timing.warm, timing.compile, int(np.sum(timing.result)), _peak_gib()
+
+
+def _many_variables(n: int) -> tuple[Any, ...]:
+    def fun(x: jax.Array) -> list[jax.Array]:
+        place = jnp.arange(n) / n
+        shifts = [x - jnp.sin(k * jnp.pi * place) for k in range(1, 6)]
+        return [jnp.mean((1 + k * place) * d**2 + d**4) for k, d in enumerate(shifts)]
+
+    jax.config.update("jax_enable_x64", True)
+    start = np.random.default_rng(0).normal(size=n)
+    timing = timed(lambda: lscg.minimize(fun, start))
+    return (
+        timing.warm,
+        timing.compile,
+        bool(timing.result.success),
+        int(timing.result.n_iter),
+        _peak_gib(),
+    )
+
+
+def cores() -> None:
+    header("100,000 starts", "one core s", "two cores s", "ratio")
+    for name in ("Lov1", "AP1", "Toi10"):
+        one, two = (_in_fresh_process(_many_starts, name, 100_000, count)[0] for count in (1, 2))
+        row(name, one, two, one / two)
+
+    problem = lscg.problems.get("JOS1")
+    start = jnp.asarray(problem.starts(1)[0])
+    times = [
+        seconds(lambda: lscg.minimize(problem.fun, start, scaling="paper").x)[1]
+        for _ in range(3000)
+    ]
+    print(f"\nAn eager, warm `minimize` on JOS1 takes a median of {1e6 * np.median(times):.0f} µs.")
+
+
+def lanes() -> None:
+    problem = lscg.problems.get("Toi10", 10)
+    options = Options(lscg.methods.resolve("ls+"), "paper", 50_000)
+    call, data = solve.split_arguments(problem.fun, (), None, None, None)
+
+    @jax.jit
+    def run(starts: jax.Array) -> Any:
+        task = solve.make_task(call, options, Layout.of(starts, batch_axes=1), starts, data)
+        return run_in_lanes(solve.descent_job(), Axes.of_rows(task, [starts]), task, 256)
+
+    result, share = run(problem.starts(10_000))
+    trials = np.asarray(result.n_fun)
+    waves = np.array_split(trials, range(256, len(trials), 256))
+    print(
+        f"{problem.label}, 10,000 starts, 256 lanes, run on the CPU: {np.sum(result.success)} "
+        f"converged, and {share:.1%} of lane-steps were useful. Without refilling, "
+        f"{trials.sum() / sum(len(wave) * wave.max() for wave in waves):.1%} would be."
+    )
+
+
+def large() -> None:
+    header("n, with m = 5", "converged", "iterations", "ms an iteration", "compile s", "peak GiB")
+    for n in (100_000, 1_000_000):
+        warm, compile_time, success, n_iter, peak = _in_fresh_process(_many_variables, n)
+        row(n, success, n_iter, 1e3 * warm / n_iter, compile_time, peak)
+    print()
+    header("starts of Lov1", "converged", "µs a start", "compile s", "peak GiB")
+    for count in (100_000, 1_000_000):
+        warm, compile_time, converged, peak = _in_fresh_process(_many_starts, "Lov1", count)
+        row(count, converged, 1e6 * warm / count, compile_time, peak)

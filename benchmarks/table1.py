@@ -1,0 +1,93 @@
+"""`ls+` on the paper's Table 1, beside the figures recorded from the authors' Fortran."""
+
+import json
+import timeit
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lscg_jax as lscg
+from benchmarks.measure import geometric_mean, header, row, timed
+
+RECORDED = json.loads(Path(__file__).with_name("fortran.json").read_text())
+OPTIONS: dict[str, Any] = {"scaling": "paper", "max_iter": 50_000}
+
+
+def eager() -> None:
+    _compare(lambda fun: partial(lscg.multistart, fun, **OPTIONS))
+
+
+def under_vmap() -> None:
+    _compare(lambda fun: jax.jit(jax.vmap(lambda x: lscg.minimize(fun, x, **OPTIONS))))
+
+
+def lockstep() -> None:
+    """The same steps under plain `vmap`. It is too slow to run on the instances with m > 20."""
+
+    def batch(fun: Any) -> Any:
+        solver = lscg.solver(fun, **OPTIONS)
+
+        def solve(x: jax.Array) -> lscg.Result:
+            return solver.result(
+                jax.lax.while_loop(lambda s: s.running, solver.step, solver.init(x))
+            )
+
+        return jax.jit(jax.vmap(solve))
+
+    _compare(batch, max_m=20)
+
+
+def _compare(make_batch: Callable[[Any], Any], max_m: float = np.inf) -> None:
+    header(
+        "instance",
+        "converged",
+        "iterations",
+        "Fortran's",
+        "warm ms",
+        "recorded Fortran ms",
+        "ratio",
+        "compile s",
+    )
+    timings, ratios, excess, total = [], [], [], 0.0
+    for problem, fortran in zip(lscg.problems.TABLE1, RECORDED["instances"], strict=True):
+        if problem.m > max_m:
+            continue
+        timing = timed(partial(make_batch(problem.fun), jnp.asarray(problem.starts())))
+        iterations, recorded = np.mean(np.asarray(timing.result.n_iter)), fortran["cpu_seconds"]
+        timings.append(timing)
+        ratios.append(recorded / timing.warm)
+        excess.append(iterations / (1.5 * fortran["mean_iterations"] + 1))
+        total += recorded
+        work = (np.sum(np.asarray(timing.result.success)), iterations, fortran["mean_iterations"])
+        row(problem.label, *work, 1e3 * timing.warm, 1e3 * recorded, ratios[-1], timing.compile)
+
+    compiles = [timing.compile for timing in timings]
+    yardstick = min(timeit.repeat("sum(i * 0.5 for i in range(1_000_000))", number=1, repeat=9))
+    print(
+        f"\nTimes the recorded Fortran: geometric mean {geometric_mean(ratios):.0f}, least "
+        f"{min(ratios):.0f}. Compiling: median {np.median(compiles):.2f} s, most "
+        f"{max(compiles):.1f} s. All first calls: {sum(t.first for t in timings):.0f} s, against "
+        f"{total:.0f} s. Iterations reach {max(excess):.2f} of 1.5 times the Fortran's plus one. "
+        f"The CPython 3.11 yardstick takes {yardstick:.4f} s here and took "
+        f"{RECORDED['yardstick_seconds']:.4f} s on the Fortran's machine; ratios are not adjusted."
+    )
+
+
+def default_options() -> None:
+    header("dtype", "instance", "runs that did not converge")
+    for x64 in (True, False):
+        name, converged = "float64" if x64 else "float32", 0
+        for problem in lscg.problems.TABLE1:
+            with jax.enable_x64(x64):
+                status = np.asarray(lscg.multistart(problem.fun, problem.starts()).status)
+            failures = Counter(lscg.Status(code).name for code in status if code)
+            converged += len(status) - failures.total()
+            if failures:
+                row(name, problem.label, ", ".join(f"{n} {why}" for why, n in failures.items()))
+        row(name, "all", f"{15_000 - converged} of 15000")
