@@ -120,7 +120,7 @@ def compile_for_cpu(lowered: Any) -> Any:
     """Compile a batch of solves. With rows of middling length, XLA's defaults spend seconds on
     unrolling sums, and the result is no faster."""
     width = max(math.prod(info.shape[1:]) for info in jax.tree.leaves(lowered.out_info))
-    if 16 <= width <= MAX_REDUCTION:
+    if 8 <= width <= MAX_REDUCTION:
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
             return lowered.compile(_MIDDLING_OPTIONS)
     return lowered.compile()

@@ -79,7 +79,7 @@ def multistart(
     if _xla.inside_trace() or not count:
         return call.cached(_compile_traced, options, mesh if count else None, lanes)(starts, data)
     chunked = call.cached(_compile_chunked, options, mesh, lanes)
-    result = chunked(starts, data, count, progress)
+    result = chunked(starts, data, progress)
     return result if isinstance(result.status, Array) else _to_device(result)
 
 

@@ -78,12 +78,14 @@ def profile(costs: Any, names: Sequence[str], ax: Any = None) -> Any:
     """Draw the performance profile of problems × solvers costs."""
     ratios, shares = performance_profile(costs)
     ax = ax or pyplot.figure().add_subplot()
-    ratios, shares = np.append(ratios, 1.1 * ratios[-1]), np.vstack([shares, shares[-1]])
+    last = max(1.1 * ratios[-1], 2)
+    ratios, shares = np.append(ratios, last), np.vstack([shares, shares[-1]])
     for k, (name, share) in enumerate(zip(names, shares.T, strict=True)):
-        ax.step(ratios, share, where="post", label=name, linestyle=("-", "--", "-.", ":")[k % 4])
+        dashes = ("--", "-.", ":")[(k - 1) % 3] if k else "-"  # so that equal curves both show
+        ax.step(ratios, share, where="post", label=name, linestyle=dashes)
     ax.set_xscale("log", base=2)
     ax.set(xlabel="cost relative to the best", ylabel="share of problems", ylim=(0, 1.02))
-    ax.set_xlim(1, max(ratios[-1], 2))
+    ax.set_xlim(1, last)
     ax.legend(loc="lower right")
     return ax
 

@@ -110,7 +110,7 @@ class Result:
                 lines.append(f"x: {jax.tree.map(np.asarray, self.x)}")
                 lines.append(f"fun: {np.asarray(self.fun)}, theta: {float(self.theta):.3g}")
         work = (
-            int(np.sum(count, dtype=np.int64)) for count in (self.n_iter, self.n_fun, self.n_jac)
+            np.asarray(count, np.int64).sum() for count in (self.n_iter, self.n_fun, self.n_jac)
         )
         lines.append("{} iterations, {} evaluations, {} Jacobians".format(*work))
         return "\n  ".join(lines)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import as_numpy, normal, off_segment, two_bowls
+from helpers import as_numpy, normal, off_segment, rosenbrock, two_bowls
 from jax.sharding import AxisType, PartitionSpec
 
 import lscg_jax as lscg
@@ -53,6 +53,35 @@ def test_multistart_inside_vmap_and_scan(alone):
 
     same(jax.vmap(many, out_axes=1)(SHIFTS), alone)
     same(jax.lax.scan(lambda _, a: (None, closing_over(STARTS[0], a)), None, SHIFTS)[1], alone[0])
+
+
+def test_no_start_waits_for_a_slow_one():
+    evaluations = []
+
+    def fun(x):
+        jax.debug.callback(lambda: evaluations.append(1))
+        return rosenbrock(x)
+
+    starts = np.vstack([np.ones((255, 2)), [-1.2, 1]])
+    result = jax.jit(jax.vmap(lambda x: lscg.minimize(fun, x, "sd", max_iter=1000)))(starts)
+    jax.effects_barrier()
+    assert result.n_iter[-1] == 1000 and len(evaluations) == result.n_fun.sum() + result.n_jac.sum()
+
+
+def test_vmap_over_a_parameter_of_beta():
+    def end(beta):
+        method = lscg.methods.conjugate_gradient(lambda s: beta)
+        return lscg.minimize(rosenbrock, [-1.2, 1], method, max_iter=3).x
+
+    same(
+        jax.vmap(end)(jnp.array([0.0, 0.01]))[0],
+        lscg.minimize(rosenbrock, [-1.2, 1], "sd", max_iter=3).x,
+    )
+
+
+def test_multistart_runs_with_jit_disabled():
+    with jax.disable_jit():
+        assert "6 CONVERGED" in repr(lscg.multistart(two_bowls, STARTS))
 
 
 def test_an_empty_batch():

@@ -17,6 +17,8 @@ def run(job: Job, inputs: Any, lanes: int | None = None, axes: Axes | None = Non
     Plain `vmap` of a loop would make every member wait for the slowest, at each nested loop. A
     number of `lanes` asks for the accelerator's path on every platform.
     """
+    if axes is None and _xla.trace(job.alone, inputs)[1]:
+        return job.alone(inputs)  # a β closes over a tracer, which a batching rule cannot see
     known = Axes.none(inputs) if axes is None else axes
 
     @_xla.custom_vmap

@@ -20,12 +20,19 @@ _CHUNK_BYTES = 32 << 20  # of rows, for each device
 _CPU_ROWS, _DEVICE_ROWS = 8192, 1 << 18
 _IN_FLIGHT_BYTES, _MAX_IN_FLIGHT = 256 << 20, 30
 _CALL_SECONDS = 3e-4  # what a call costs, apart from its work
-_WORTH_SHARING = 2e-3  # seconds of work
+_WORTH_SHARING = 1.5e-3  # seconds of work
 _MAX_ROUNDS = 12  # pieces for each core
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _type(leaf: Any) -> Any:
+    """`jax.typeof` is slow on NumPy arrays."""
+    return (
+        (leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray | np.generic) else jax.typeof(leaf)
+    )
 
 
 class Chunked:
@@ -41,17 +48,24 @@ class Chunked:
         self._kernel, self._copies, self._mesh, self._serial = jax.jit(kernel), copies, mesh, serial
         self._runners: dict[Any, _Runner] = {}
 
-    def __call__(self, rows: Any, shared: Any, count: int, progress: bool = False) -> Any:
-        """Outputs for the first `count` rows.
+    def __call__(
+        self, rows: Any, shared: Any, progress: bool = False, size: int | None = None
+    ) -> Any:
+        """The outputs; NumPy arrays if they had to be merged on the host.
 
-        They are NumPy arrays if they had to be merged on the host.
+        With `size`, the rows are NumPy arrays, and one program of that size serves any number.
         """
-        leaves, tree = jax.tree.flatten((rows, shared))
-        types = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
+        count, example = len(jax.tree.leaves(rows)[0]), rows
+        if size is not None:
+            example = jax.tree.map(lambda leaf: leaf[np.arange(size) % count], rows)
+            rows = example if count < size else rows
+        leaves, tree = jax.tree.flatten((example, shared))
+        types = tuple((_type(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
         key = (tree, types, jax.enable_x64.value, jax.default_device.value)
-        if key not in self._runners:
-            self._runners[key] = self._compile(rows, shared)
-        return self._runners[key](rows, shared, count, progress)
+        with jax.disable_jit(False):  # a compiled program cannot run op by op
+            if key not in self._runners:
+                self._runners[key] = self._compile(example, shared)
+            return self._runners[key](rows, shared, count, progress)
 
     def _compile(self, rows: Any, shared: Any) -> "_Runner":
         arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
@@ -80,6 +94,7 @@ class _Runner:
         output_bytes = sum(info.size * info.dtype.itemsize for info in infos)
         self._in_flight = max(2, min(_MAX_IN_FLIGHT, _IN_FLIGHT_BYTES // output_bytes))
         self._small = output_bytes <= _IN_FLIGHT_BYTES // _MAX_IN_FLIGHT
+        self._whole = jnp.array([0, capacity], jnp.int32) if spans else None
         self._seconds_per_row = 1.0  # from the last call; it only decides how finely to cut
 
     def __call__(self, rows: Any, shared: Any, count: int, progress: bool) -> Any:
@@ -102,13 +117,13 @@ class _Runner:
         seconds, pieces = self._seconds_per_row * count, 1
         if seconds > _WORTH_SHARING and cores() > 1:
             # More pieces cost more calls, and fewer leave a core idle for longer at the end.
-            rounds = math.sqrt(seconds / cores() / _WORTH_SHARING / 2)
+            rounds = math.sqrt(seconds / cores() / _WORTH_SHARING / 3)
             pieces = cores() * min(max(int(rounds), 1), _MAX_ROUNDS)
         return min(-(-count // max(pieces, 20 if progress else 1)), self._capacity)
 
     def _launch(self, rows: Any, shared: Any, span: tuple[int, int], index: int) -> Any:
-        if not self._spans:
-            return self._kernel(rows, shared, None)
+        if not self._spans or (span == (0, self._capacity) and index == 0):
+            return self._kernel(rows, shared, self._whole)
         with _xla.stream(index):
             return self._kernel(rows, shared, np.array(span, np.int32))
 

@@ -28,8 +28,8 @@ class Solves:
         self, call: Call, options: Options, layout: Layout, data: Data, units: np.ndarray
     ) -> None:
         self._chunked, shapes = call.cached(_compile, options, layout)
-        self._units = units.astype(layout.dtype)
-        self._data, self._max_iter = data, options.max_iter
+        self._units = jnp.asarray(units, layout.dtype)
+        self._data, self._max_iter = jax.tree.map(jnp.asarray, data), options.max_iter
         self.m = shapes.eval_shape(self._units, data).size
         self.dual = np.eye(self.m) if data.cone is None else np.asarray(data.cone.dual)
         self.eps = float(np.finfo(layout.dtype).eps)
@@ -43,16 +43,10 @@ class Solves:
     def __call__(
         self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, max_iter: int | None = None
     ) -> Result:
-        dtype, parts = self._units.dtype, []
         limit = self._max_iter if max_iter is None else min(max_iter, self._max_iter)
-        shared = (self._units, np.int32(limit), self._data)
-        for begin in range(0, len(x), _ROWS):
-            count = min(_ROWS, len(x) - begin)
-            # Every call has the same number of rows, so that there is one program to compile.
-            picks = begin + np.minimum(np.arange(_ROWS), count - 1)
-            rows = tuple(np.asarray(part[picks], dtype) for part in (x, references, orders))
-            parts.append(self._chunked(rows, shared, count))
-        result = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        rows = tuple(np.asarray(part, self._units.dtype) for part in (x, references, orders))
+        result = self._chunked(rows, (self._units, np.int32(limit), self._data), size=_ROWS)
+        result = jax.tree.map(np.asarray, result)
         self.n_iter += int(result.n_iter.sum())
         self.n_fun += int(result.n_fun.sum())
         self.n_jac += int(result.n_jac.sum())

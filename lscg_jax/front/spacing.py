@@ -8,6 +8,8 @@ _RELAXATIONS = 8
 
 def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
     """The index of the first point in each occupied cell of a grid."""
+    if not len(points):
+        return np.empty(0, int)
     cells = np.floor((points - points.min(axis=0)) / size)
     order = np.lexsort(cells.T)
     return order[np.append(True, np.diff(cells[order], axis=0).any(axis=1))]

@@ -7,7 +7,7 @@ at a finer resolution than the last. A place that was aimed at in vain is a gap 
 not tried again. Meanwhile scouts start from mutated points, for as long as they find better ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -44,7 +44,7 @@ class Tracer:
         self._extent = np.ones(len(self._dual))
         self._resolution, self._cells, self._idle_rounds, self._covered = 0.25, 0, 0, False
         # The final points are picked from the archive, so it must be several times denser.
-        self._wanted = 4 * n_points
+        self._wanted = max(3 * n_points, 100)
 
     @property
     def done(self) -> bool:
@@ -81,7 +81,7 @@ class Tracer:
         new = self.normalized()
         cells = len(one_per_cell(_shadow(new), self._resolution))
         dense = cells >= self._wanted or self._resolution <= _FINEST
-        self._covered = dense and cells <= 1.1 * self._cells and not improved
+        self._covered = dense and cells <= 1.15 * self._cells and not improved
         if not dense and not (improved and cells > 16):  # no use in detail on a local front
             shrink = (cells / (1.1 * self._wanted)) ** (1 / max(self._solves.m - 1, 1))
             self._resolution *= np.clip(shrink, 0.2, 0.9)
@@ -123,21 +123,24 @@ class Tracer:
         return self._toward(x, values @ self._dual.T / self._extent + _FAR * others)
 
     def _fill(self, points: np.ndarray) -> Aims:
-        """Aim at holes in the shadow: beside the points that there are, and between far ones."""
-        rng, size, shadow = self._rng, self._resolution, _shadow(points)
-        even = one_per_cell(shadow, size)
-        targets = points[rng.choice(even, 6 * self._wanted)]
-        chords = len(targets) // 2 if len(even) < self._n_points or points.shape[1] == 2 else 0
-        partners = points[rng.choice(even, chords)]
-        targets[:chords] += rng.random((chords, 1)) * (partners - targets[:chords])
-        targets[chords:] += size * _shadow(rng.normal(0, 0.8, targets[chords:].shape))
-        targets = targets[one_per_cell(_shadow(targets), size)]
+        """Aim at holes in the shadow, from starts between the points around them."""
+        size, shadow = self._resolution, _shadow(points)
+        propose = _between_neighbours if points.shape[1] == 2 else _around_points
+        first, second, shares, aside = propose(shadow, size, self._wanted, self._rng)
+        targets = points[first] + shares * (points[second] - points[first]) + aside
+        picks = one_per_cell(_shadow(targets), size)
 
-        known = np.vstack([shadow, _shadow(self._tried / self._extent)])
-        holes = np.isinf(KDTree(known).query(_shadow(targets), distance_upper_bound=0.55 * size)[0])
-        targets = rng.permutation(targets[holes])[: self._wanted]
-        self._tried = np.vstack([self._tried, targets * self._extent])
-        return self._toward(self.x[KDTree(shadow).query(_shadow(targets))[1]], targets)
+        known = KDTree(shadow)
+        holes = known.query(_shadow(targets[picks]))[0] > 0.5 * size
+        if len(self._tried):  # a vain aim rules out a part of the way to the nearest point
+            tried = _shadow(self._tried / self._extent)
+            clear = np.maximum(0.5 * size, 0.3 * known.query(tried)[0])
+            distances, attempts = KDTree(tried).query(_shadow(targets[picks]))
+            holes &= distances > clear[attempts]
+        picks = self._rng.permutation(picks[holes])[: self._wanted]
+        self._tried = np.vstack([self._tried, targets[picks] * self._extent])
+        x = self.x[first[picks]]
+        return self._toward(x + shares[picks] * (self.x[second[picks]] - x), targets[picks])
 
     def _scout(self, budget: int) -> bool:
         """Solve from mutated points. Did that beat an old point clearly, or find a new region?"""
@@ -145,20 +148,14 @@ class Tracer:
             return True
         rng, count, before = self._rng, len(self._starts), self.fun @ self._dual.T
         points = self.normalized()
+        third = count // 3  # each for the ends, for their parents' places, and for plain descent
         own, other = rng.choice(one_per_cell(_shadow(points), 0.02), (2, count))
+        own[:third] = np.resize(points.argmin(axis=0), third)
         x = self.x[own]
         x = np.where(rng.random(x.shape) < rng.choice([0, 0.5], (count, 1)), self.x[other], x)
-        # Some variables are drawn again: one at random, one that varies on the front, or many.
-        redrawn = rng.random(x.shape) < rng.choice([0, 0, 0, 0.2, 1], (count, 1)) * (
-            x.shape[1] < 100
-        )
-        varied = np.ptp(self.x, axis=0) / np.maximum(np.ptp(self._starts, axis=0), 1e-300) + 1e-30
-        chances = varied / varied.sum() + 1 / len(varied)
-        redrawn[np.arange(count), rng.choice(len(varied), count, p=chances / 2)] = True
-        x = np.where(redrawn, rng.permuted(self._starts, axis=0), x)
+        x = np.where(self._redrawn(), rng.permuted(self._starts, axis=0), x)
 
         values = self._solves.values(x)
-        third = count // 3
         targets = values @ self._dual.T / self._extent
         targets[third : 2 * third] = points[own[third : 2 * third]]
         ends = self._toward_ends(x[:third], values[:third])
@@ -168,6 +165,50 @@ class Tracer:
         distances = KDTree(_shadow(old)).query(_shadow(new))[0]
         beaten = (new[distances > 0, None] < old - _MARGIN).all(axis=2).any()
         return bool(beaten or distances.max() > max(2 * self._resolution, 0.05))
+
+    def _redrawn(self) -> np.ndarray:
+        """Which variables of each scout to draw again: one that varies along the front, one at
+        random, or both; and for some scouts, if variables are few, many more."""
+        rng, (count, n) = self._rng, self._starts.shape
+        spread = np.ptp(self._starts, axis=0)
+        varied = np.ptp(self.x, axis=0) / np.where(spread > 0, spread, 1) + 1e-30
+        redrawn = rng.random((count, n)) < rng.choice([0, 0, 0, 0.2, 1], (count, 1)) * (n <= 20)
+        kinds = rng.integers(4, size=count)
+        redrawn[np.arange(count), rng.choice(n, count, p=varied / varied.sum())] |= kinds != 0
+        redrawn[np.arange(count), rng.integers(n, size=count)] |= kinds <= 1
+        return redrawn
+
+
+class _Proposals(NamedTuple):
+    """Places at a share of the way from one point to another, and then a step aside."""
+
+    first: np.ndarray
+    second: np.ndarray
+    shares: np.ndarray
+    aside: np.ndarray | float
+
+
+def _between_neighbours(shadow: np.ndarray, size: float, wanted: int, rng: Any) -> _Proposals:
+    """On a curve: cut each stretch between neighbours into equal parts of about this size."""
+    order = np.argsort(shadow[:, 0])
+    lengths = np.linalg.norm(np.diff(shadow[order], axis=0), axis=1)
+    cuts = np.minimum(lengths // (1.2 * size), wanted).astype(int)
+    stretch = np.repeat(np.arange(len(cuts)), cuts)
+    rank = np.arange(len(stretch)) - (np.cumsum(cuts) - cuts)[stretch]
+    return _Proposals(
+        order[stretch], order[stretch + 1], ((rank + 1) / (cuts[stretch] + 1))[:, None], 0.0
+    )
+
+
+def _around_points(shadow: np.ndarray, size: float, wanted: int, rng: Any) -> _Proposals:
+    """On a surface: beside its points and, while they are few, between far ones."""
+    even = one_per_cell(shadow, size)
+    first, second = rng.choice(even, (2, 4 * wanted))
+    far = rng.random((len(first), 1)) < (0.5 if 4 * len(even) < wanted else 0)
+    shares = rng.random(far.shape) * np.where(far, 1, size)
+    return _Proposals(
+        first, second, shares, size * _shadow(rng.normal(0, 0.8, shadow[first].shape))
+    )
 
 
 def _shadow(points: np.ndarray) -> np.ndarray:

@@ -15,6 +15,4 @@ def solve_unbounded(
 
     `guess` is the λ of a nearby problem. It changes the work, not the direction.
     """
-    if len(rows) in _CLOSED_FORMS:
-        return _CLOSED_FORMS[len(rows)](rows, offsets)
-    return many_rows(rows, offsets, guess)
+    return _CLOSED_FORMS.get(len(rows), many_rows)(rows, offsets, guess)
