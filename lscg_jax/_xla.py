@@ -133,16 +133,19 @@ def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], 
     `fun(*operands)`, and does not run the Python of `fun` again.
     """
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*operands)
-    jaxpr, out_tree = closed.jaxpr, jax.tree.structure(shapes)
     tracers = [const for const in closed.consts if is_tracer(const)]
-    constants = [None if is_tracer(const) else const for const in closed.consts]
+
+    def explicit(tracers: list[Any], *operands: Any) -> list[Any]:
+        remaining = iter(tracers)
+        consts = [next(remaining) if is_tracer(const) else const for const in closed.consts]
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(operands))
+
+    # `replay` ends up in JAX's caches, so it must not hold on to the tracers.
+    pure = jax.make_jaxpr(explicit)(tracers, *operands) if tracers else closed
+    evaluate, out_tree = jax.extend.core.jaxpr_as_fun(pure), jax.tree.structure(shapes)
 
     def replay(tracers: list[Any], *operands: Any) -> Any:
-        remaining = iter(tracers)
-        consts = [next(remaining) if const is None else const for const in constants]
-        return jax.tree.unflatten(
-            out_tree, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(operands))
-        )
+        return jax.tree.unflatten(out_tree, evaluate(*tracers, *jax.tree.leaves(operands)))
 
     return replay, tracers, shapes
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from lscg_jax._xla import inside_trace
 from lscg_jax.cone import Cone

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from lscg_jax.batch.host import cores
 from lscg_jax.many import multistart

@@ -30,7 +30,7 @@ class _Candidate(NamedTuple):
 
 
 def three_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[Array, Array]:
-    """Try the edge of the triangle that the guess favours, then the inside, then the other edges."""
+    """Try the triangle's edge that the guess favours, then its inside, then the other edges."""
     offsets = jnp.zeros(3, rows.dtype) if offsets is None else offsets
     index = jnp.arange(3, dtype=jnp.int32)
     lengths = row_sums(rows * rows)
