@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax import scaling
-from lscg_jax._arrays import cond, dot, nonzero, norm, select, while_loop
+from lscg_jax._arrays import cond, dot, nonzero, norm, row_sums, select, while_loop
 from lscg_jax.examine import Evaluation, examine
 from lscg_jax.line_search import Trial
 from lscg_jax.point import Move
@@ -46,7 +46,7 @@ def trial(task: Task, state: State) -> State:
     differentiate = (low_enough & ~postponed) | ~searching
     rows = cond(
         differentiate,
-        lambda: objective.jacobian(x) / iterate.scale[:, None],
+        lambda: _scaled_jacobian(task, state, x),
         lambda: iterate.point.jacobian,
     )
     bent = jnp.array(False) if objective.box is None else x != unbent
@@ -60,7 +60,7 @@ def trial(task: Task, state: State) -> State:
 
     # The curvature condition.
     too_short, too_long = search.judge_slope(line, jnp.max(slopes), jnp.any(bent))
-    diverges = searching & low_enough & _diverges(task, iterate, x, rises)
+    diverges = searching & low_enough & _diverges(task, iterate, x, fun)
     fits = (low_enough & ~too_short & ~too_long) | diverges | ~searching
 
     state = state._replace(
@@ -80,6 +80,18 @@ def trial(task: Task, state: State) -> State:
         lambda: _narrow(task, state, outcome, low_enough & too_short),
     )
     return _record(state, history)
+
+
+def _scaled_jacobian(task: Task, state: State, x: Array) -> Array:
+    jacobian = task.objective.jacobian(x)
+    rows = jacobian / state.iterate.scale[:, None]
+    if task.options.scaling != "auto":
+        return rows
+    # A gradient that underflows in the old scale would pass for zero. Such a step is too long.
+    limits = jnp.finfo(x.dtype)
+    least = float(limits.tiny / limits.eps)
+    lost = (row_sums(jnp.abs(rows)) < least) & (row_sums(jnp.abs(jacobian)) >= least)
+    return jnp.where(lost[:, None] & (state.phase == SEARCH), jnp.inf, rows)
 
 
 def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
@@ -102,10 +114,8 @@ def arrive(task: Task, state: State, found: Evaluation) -> tuple[State, Array]:
     new = new._replace(direction=turn.direction, beta=turn.beta, memory=turn.memory)
 
     critical = jnp.abs(new.theta) <= task.tolerance
-    good = (turn.sufficient | critical | ~method.search.insists(state.line)) & jnp.isfinite(
-        new.theta
-    )
-    accepted = good | found.diverges | ~searching
+    good = turn.sufficient | critical | ~method.search.insists(state.line)
+    accepted = (good & jnp.isfinite(new.theta)) | found.diverges | ~searching
 
     # A step at the level of rounding, or a direction that does not descend, is a strike.
     eps = task.objective.program.eps
@@ -173,11 +183,12 @@ def _units(task: Task, iterate: Iterate) -> Array:
     return scaling.units(iterate.point.x, iterate.floor, task.objective.box)
 
 
-def _diverges(task: Task, iterate: Iterate, x: Array, rises: Array) -> Array:
+def _diverges(task: Task, iterate: Iterate, x: Array, fun: Array) -> Array:
     """Whether x has left the start's scale far behind, or a value is about to overflow."""
     limits = jnp.finfo(x.dtype)
     far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1))
-    return far | jnp.any(rises * iterate.scale < -(float(limits.max) ** 0.9))
+    depths = task.objective.mapped(fun) - jnp.minimum(task.objective.mapped(iterate.start_fun), 0)
+    return far | jnp.any(depths < -(float(limits.max) ** 0.9))
 
 
 def _failure(task: Task, iterate: Iterate) -> Array:

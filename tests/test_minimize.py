@@ -51,6 +51,12 @@ def test_a_stiff_variable_does_not_hide_a_flat_one(dtype, stiffness):
     assert result.success.all() and np.abs(result.x - np.array([1, 2])).max() < 5e-3
 
 
+def test_a_gradient_that_falls_through_the_whole_range_is_not_taken_for_zero():
+    starts = np.linspace(70, 87, 40, dtype=np.float32)[:, None] * np.ones(2, np.float32)
+    result = lscg.multistart(lambda x: jnp.sum(jnp.exp(x) + 1e-9 * (x + 50) ** 2), starts)
+    assert result.success.all() and np.abs(result.x + 50).max() < 1e-2
+
+
 def test_values_that_cancel_to_zero_do_not_stop_float32():
     problem = lscg.problems.get("SSFYY2")
     assert lscg.multistart(problem.fun, problem.starts().astype(np.float32)).success.all()
@@ -105,6 +111,11 @@ def test_a_tolerance_beyond_float32(scaling):
     assert result.status == Status.PRECISION_LIMIT and result.n_iter < 300
     rows = np.asarray(jax.jacfwd(problem.fun)(result.x.astype(float)))
     assert np.linalg.norm(direction_by_nnls(rows)) < 1e-4 * np.linalg.norm(rows, axis=1).min()
+
+
+def test_a_value_that_nears_overflow_is_unbounded():
+    result = lscg.minimize(lambda x: (-jnp.exp(x), -x), np.float32(1))
+    assert result.status == Status.UNBOUNDED and np.isfinite(result.fun).all()
 
 
 def test_a_wrong_jacobian_fails_the_search():

@@ -66,7 +66,7 @@ def test_the_first_file_format_opens(tmp_path, change):
     ]
 
 
-@pytest.mark.parametrize("keep", [0, 20, -25])
+@pytest.mark.parametrize("keep", [0, 20, -25, -4])
 def test_a_cut_file_is_refused(tmp_path, keep):
     (tmp_path / "runs.csv").write_text(SAVED.read_text()[:keep])
     with pytest.raises(ValueError, match="lacks the columns|damaged"):

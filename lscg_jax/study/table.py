@@ -122,6 +122,8 @@ class Table(Mapping[str, np.ndarray]):
             columns = {name: [read[name](row[name]) for row in rows] for name in COLUMNS}
         except (ValueError, TypeError, AttributeError) as error:
             raise ValueError(f"{path} has a damaged or short row: {error}") from error
+        if list(map(len, columns["fun"])) != columns["m"]:
+            raise ValueError(f"{path} has a damaged row: its `fun` does not hold `m` values.")
         return cls({**columns, "fun": vectors(columns["fun"])})  # type: ignore[dict-item]
 
 
