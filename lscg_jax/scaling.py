@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._arrays import dot, nonzero, norm, peak, safe_norm
+from lscg_jax._arrays import dot, nonzero, norm, peak, row_sums, safe_norm
 from lscg_jax.point import Point
 from lscg_jax.variables import Box
 
@@ -86,10 +86,11 @@ def probe_direction(direction: Array, units: Array) -> Array:
 
 def probed_changes(secant: Secant, weights: Array) -> Array:
     """The change for each variable apart, so that a stiff one hides no slope of a flat one."""
-    changes = dot(weights, jnp.abs(secant.change))
-    moved = jnp.sum(changes > 0, dtype=changes.dtype)
-    typical = jnp.exp(jnp.sum(jnp.log(nonzero(changes))) / nonzero(moved))
-    return (changes + typical) * jnp.sqrt(moved)
+    changes = jnp.abs(secant.change)
+    moved = row_sums((changes > 0).astype(changes.dtype))
+    # A gradient's typical change, a geometric mean, serves for the variables that it does not have.
+    typical = jnp.where(moved > 0, jnp.exp(row_sums(jnp.log(nonzero(changes))) / nonzero(moved)), 0)
+    return dot(weights * jnp.sqrt(moved), changes + typical[:, None])
 
 
 def fixed_theta(point: Point, box: Box | None) -> Array:
