@@ -119,12 +119,14 @@ class Table(Mapping[str, np.ndarray]):
             raise ValueError(f"{path} is not a study's table: it lacks the columns {missing}.")
         read = COLUMNS | {"success": _boolean, "fun": lambda text: np.array(text.split(), float)}
         try:
-            columns = {name: [read[name](row[name]) for row in rows] for name in COLUMNS}
+            columns: dict[str, Any] = {
+                name: [read[name](row[name]) for row in rows] for name in COLUMNS
+            }
         except (ValueError, TypeError, AttributeError) as error:
             raise ValueError(f"{path} has a damaged or short row: {error}") from error
         if list(map(len, columns["fun"])) != columns["m"]:
             raise ValueError(f"{path} has a damaged row: its `fun` does not hold `m` values.")
-        return cls({**columns, "fun": vectors(columns["fun"])})  # type: ignore[dict-item]
+        return cls({**columns, "fun": vectors(columns["fun"])})
 
 
 def vectors(rows: Any) -> np.ndarray:

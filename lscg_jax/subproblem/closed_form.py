@@ -40,7 +40,9 @@ def three_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple
         base = jnp.argmin(lengths).astype(jnp.int32)  # from the shortest row, for accuracy
         order = [base, (base + 1) % 3, (base + 2) % 3]
         direction, shares = _plane([rows[k] for k in order], [offsets[k] for k in order])
-        weights = jnp.where(index == base, shares[0], jnp.where(index == order[1], *shares[1:]))
+        weights = jnp.where(
+            index == base, shares[0], jnp.where(index == order[1], shares[1], shares[2])
+        )
         return _Candidate(
             direction, weights, jnp.where(jnp.all(weights >= 0), 0, jnp.inf).astype(rows.dtype)
         )
