@@ -1,4 +1,4 @@
-"""Every experimental or version-dependent JAX call, each with a plain fallback."""
+"""Experimental and version-dependent JAX calls. Those that only add speed have a fallback."""
 
 import contextlib
 import functools
