@@ -23,7 +23,7 @@ from lscg_jax.solve import split_arguments
 _MESSAGES = {
     "complete": "The front is covered, and further starts found nothing better.",
     "budget": "The budget ran out, so the front may be uneven or only local. Raise `max_solves`.",
-    "no_solution": "No solve converged. Call `minimize` from one start to see why.",
+    "no_solution": "No solve converged. Raise `max_iter`, or call `minimize` to see why.",
 }
 
 

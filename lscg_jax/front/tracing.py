@@ -33,7 +33,7 @@ class Tracer:
     def __init__(
         self, solves: Solves, starts: np.ndarray, n_points: int, rng: np.random.Generator
     ) -> None:
-        self._solves, self._starts, self._n_points, self._rng = solves, starts, n_points, rng
+        self._solves, self._starts, self._rng = solves, starts, rng
         self._dual = solves.dual
         self._inverse = np.linalg.pinv(self._dual)
         self.x, self.fun = starts[:0], np.empty((0, solves.m))
