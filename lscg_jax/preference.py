@@ -75,7 +75,7 @@ def _compile(call: Call, options: Options) -> Callable[..., Result]:
         reference = _vector("reference", reference, m, x0.dtype)
         weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
         job = minimax_job()
-        task = aim(task, reference, weights)
+        task = _aim(task, reference, weights)
         return unflatten(implicit.solve(lambda task: batch.run(job, task), task), layout)
 
     return minimize_toward
@@ -88,11 +88,11 @@ def _vector(name: str, value: Any, size: int, dtype: Any) -> Array:
     return jnp.broadcast_to(vector, (size,))
 
 
-def aim(task: Task, reference: Array, weights: Array) -> Task:
-    """The task of minimizing the largest weighted term. Leading axes make a batch."""
+def _aim(task: Task, reference: Array, weights: Array) -> Task:
+    """The task of minimizing the largest weighted term."""
     objective = task.objective
     order = objective.order
     order = jnp.eye(objective.program.m, dtype=weights.dtype) if order is None else order
-    order = jnp.where(weights >= 0, weights, jnp.nan)[..., None] * order
+    order = jnp.where(weights >= 0, weights, jnp.nan)[:, None] * order
     objective = dataclasses.replace(objective, order=order, reference=reference)
     return dataclasses.replace(task, objective=objective)
