@@ -12,10 +12,12 @@ import numpy as np
 
 import lscg_jax as lscg
 from benchmarks.measure import header, row, seconds, timed
-from lscg_jax import solve
-from lscg_jax.batch import Axes, run_in_lanes
-from lscg_jax.options import Options
-from lscg_jax.variables import Layout
+from lscg_jax._calls.task import descent_job, make_task
+from lscg_jax._descent.options import Options
+from lscg_jax._problem.arguments import split_arguments
+from lscg_jax._problem.variables import Layout
+from lscg_jax._runtime.job import Axes
+from lscg_jax._runtime.lanes import run_in_lanes
 
 
 def _in_fresh_process(fun: Callable[..., Any], *args: Any) -> Any:
@@ -71,13 +73,13 @@ def cores() -> None:
 
 def lanes() -> None:
     problem = lscg.problems.get("Toi10", 10)
-    options = Options(lscg.methods.resolve("ls+"), "paper", 50_000)
-    call, data = solve.split_arguments(problem.fun, (), None, None, None)
+    options = Options(lscg.methods.nonnegative_ls(), "paper", 50_000)
+    call, data = split_arguments(problem.fun, (), None, None, None)
 
     @jax.jit
     def run(starts: jax.Array) -> Any:
-        task = solve.make_task(call, options, Layout.of(starts, batch_axes=1), starts, data)
-        return run_in_lanes(solve.descent_job(), Axes.of_rows(task, [starts]), task, 256)
+        task = make_task(call, options, Layout.of(starts, batch_axes=1), starts, data)
+        return run_in_lanes(descent_job(), Axes.of_rows(task, [starts]), task, 256)
 
     result, share = run(problem.starts(10_000))
     trials = np.asarray(result.n_fun)

@@ -1,16 +1,17 @@
 """Liu-Storey conjugate gradient methods for smooth problems with several objectives, in JAX."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lscg_jax import methods, metrics, problems
-from lscg_jax.cone import Cone
+from lscg_jax._calls.minimize import minimize
+from lscg_jax._calls.multistart import multistart
+from lscg_jax._calls.solver import solver
+from lscg_jax._calls.toward import minimize_toward
+from lscg_jax._descent.subproblem import steepest_direction
+from lscg_jax._problem.cone import Cone
+from lscg_jax._runtime.lazy import slow_module as __getattr__  # noqa: F401
 from lscg_jax.front import Front, knee, pareto_front
-from lscg_jax.many import multistart
-from lscg_jax.preference import minimize_toward
 from lscg_jax.result import Result, Status
-from lscg_jax.solve import minimize, solver
-from lscg_jax.subproblem import steepest_direction
 
 if TYPE_CHECKING:
     from lscg_jax import optax, plot, study  # noqa: F401
@@ -33,10 +34,3 @@ __all__ = [
     "solver",
     "steepest_direction",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    """Load the modules that have slow imports when they are first used."""
-    if name in ("optax", "plot", "study"):
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,16 +15,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from lscg_jax import iteration
-from lscg_jax._arrays import cond, dot, nonzero, peak
-from lscg_jax.cone import Cone, checked_cone, dual_rows
-from lscg_jax.examine import Evaluation
-from lscg_jax.methods import Method, resolve
-from lscg_jax.objective import as_values, flat_jacobian, split_aux, trace_objective
-from lscg_jax.options import Options, checked_tol
-from lscg_jax.state import START, State, Task, blank_state
-from lscg_jax.subproblem import steepest_direction
-from lscg_jax.variables import Layout
+from lscg_jax._descent import iteration
+from lscg_jax._descent.examine import Evaluation
+from lscg_jax._descent.options import Options
+from lscg_jax._descent.state import START, State, Task, blank_state
+from lscg_jax._descent.subproblem import steepest_direction
+from lscg_jax._problem.arguments import checked_tol
+from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
+from lscg_jax._problem.objective import as_values, flat_jacobian, split_aux, trace_objective
+from lscg_jax._problem.variables import Layout
+from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
+from lscg_jax.methods import Method
+from lscg_jax.methods._factories import resolve
 
 __all__ = ["DescentState", "common_descent", "conjugate_gradient", "value_and_jacobian"]
 

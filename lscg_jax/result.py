@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lscg_jax._xla import is_tracer
+from lscg_jax._runtime.xla import is_tracer
 
 
 class Status(enum.IntEnum):

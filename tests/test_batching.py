@@ -13,8 +13,7 @@ from helpers import as_numpy, normal, off_segment, rosenbrock, two_bowls
 from jax.sharding import AxisType, PartitionSpec
 
 import lscg_jax as lscg
-from lscg_jax import _xla
-from lscg_jax.batch import host
+from lscg_jax._runtime import host, xla
 
 STARTS, SHIFTS = 3 * normal(6, 3), np.linspace(1, 2, 6)
 
@@ -171,8 +170,8 @@ def test_ordinary_problems_take_the_one_kernel_path(problem):
 
 
 def test_the_plain_path_serves_without_experimental_calls(monkeypatch):
-    monkeypatch.setattr(_xla, "set_xla_metadata", None)
-    monkeypatch.setattr(_xla, "execution_stream_id", None)
+    monkeypatch.setattr(xla, "set_xla_metadata", None)
+    monkeypatch.setattr(xla, "execution_stream_id", None)
     assert off_segment(lscg.multistart(lambda x: two_bowls(x), STARTS).x) < 1e-5
 
 

@@ -9,8 +9,8 @@ from test_subproblem import direction_by_nnls
 
 import lscg_jax as lscg
 from lscg_jax import methods
-from lscg_jax.methods import betas
-from lscg_jax.point import Move, Point
+from lscg_jax._descent.point import Move, Point
+from lscg_jax.methods import _betas as betas
 
 RHO, SIGMA = 1e-4, 0.1
 CONE = lscg.Cone.from_dual([[1, 0.3], [-0.2, 1], [1, 1]])

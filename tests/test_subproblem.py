@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize, nnls
 
 from lscg_jax import Cone, steepest_direction
-from lscg_jax.subproblem import solve
+from lscg_jax._descent.subproblem import solve
 
 SHAPES = [(1, 3), (2, 1), (2, 5), (3, 1), (3, 2), (3, 7), (5, 3), (6, 20), (30, 4), (100, 100)]
 

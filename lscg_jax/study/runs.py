@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from lscg_jax.batch.host import cores
-from lscg_jax.many import multistart
-from lscg_jax.methods import NAMES, Method, resolve
+from lscg_jax._calls.multistart import multistart
+from lscg_jax._runtime.host import cores
+from lscg_jax.methods import NAMES, Method
+from lscg_jax.methods._factories import resolve
 from lscg_jax.problems import TABLE1, Problem, get
 from lscg_jax.result import Status
 from lscg_jax.study.table import COUNTS, Table, vectors

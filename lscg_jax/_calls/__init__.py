@@ -1,0 +1,1 @@
+"""The entry points, and the derivatives of what they return."""

@@ -1,0 +1,81 @@
+"""Solving from one start."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from lscg_jax._calls import derivatives
+from lscg_jax._calls.task import descent_job, make_task, unflatten
+from lscg_jax._descent.options import Options
+from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._problem.cone import Cone
+from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._runtime import batch
+from lscg_jax._runtime.cache import Call
+from lscg_jax.methods import Method
+from lscg_jax.methods._factories import resolve
+from lscg_jax.result import Result
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    method: str | Method = "ls+",
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    cone: Cone | None = None,
+    scaling: str = "auto",
+    tol: float | None = None,
+    max_iter: int = 5000,
+    jac: Jac = "auto",
+    has_aux: bool = False,
+    history: bool = False,
+    hold_weights: bool = False,
+) -> Result:
+    """Descend from `x0` to a Pareto-critical point, lowering every objective at each step.
+
+    It works eagerly and under `jit`, `vmap`, `scan` and `shard_map`, in the dtype of `x0`.
+
+    Args:
+        fun: `fun(x, *args)` returns m values, as a vector, a tuple or a list, or one scalar.
+        x0: the start, any pytree of real arrays. A list of numbers is a vector.
+        method: a name from `methods.NAMES`, or the result of a factory in `methods`.
+        args: further arguments of `fun`. Arrays and numbers in them are traced.
+        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Entries may be infinite.
+        cone: the order on the values. By default, lower in every objective is better.
+        scaling: "auto" stops at a critical point whatever the objectives' units and the start.
+            "paper" is equation (18) with the paper's stop, and "none" is that stop on F as given.
+        tol: stop when |θ| ≤ tol. The default depends on `scaling` and the dtype.
+        max_iter: the most iterations; a Python integer.
+        jac: "forward", "reverse", "auto" for the cheaper one, or a function `jac(x, *args)` that
+            returns a pytree like `x0` whose leaves have a leading axis of length m.
+        has_aux: `fun` returns `(values, aux)`.
+        history: record every iterate.
+        hold_weights: with several objectives, allow derivatives of the result, as those of the
+            minimizer of Σ weightsᵢ·Fᵢ with the final weights held fixed.
+
+    Example:
+        >>> result = minimize(lambda x: (x**2, (x - 1) ** 2), 5.0)
+        >>> bool(result.success), bool(-1e-4 <= result.x <= 1.0001)
+        (True, True)
+    """
+    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights)
+    call, data = split_arguments(fun, args, bounds, cone, tol)
+    return call.cached(compile_minimize, options)(lists_as_vectors(x0), data)
+
+
+def compile_minimize(
+    call: Call, options: Options, lanes: int | None = None
+) -> Callable[[Any, Data], Result]:
+    @jax.jit
+    def minimize(x0: Any, data: Data) -> Result:
+        layout = Layout.of(x0)
+        task = make_task(call, options, layout, layout.flatten(x0), data)
+        job = descent_job()
+        result = derivatives.solve(lambda task: (batch.run(job, task, lanes), None), task)
+        return unflatten(result, layout)
+
+    return minimize

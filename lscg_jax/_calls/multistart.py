@@ -1,0 +1,118 @@
+"""Solving from many starts: on every core, in bounded memory, or across a mesh of devices."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from lscg_jax._calls.minimize import compile_minimize
+from lscg_jax._calls.task import descent_job, make_task, unflatten
+from lscg_jax._descent.options import Options
+from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._problem.cone import Cone
+from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._runtime import batch, xla
+from lscg_jax._runtime.cache import Call
+from lscg_jax._runtime.host import Chunked
+from lscg_jax._runtime.sharded import over_mesh
+from lscg_jax.methods import Method
+from lscg_jax.methods._factories import resolve
+from lscg_jax.result import Result
+
+
+def multistart(
+    fun: Callable[..., Any],
+    starts: Any,
+    method: str | Method = "ls+",
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    cone: Cone | None = None,
+    scaling: str = "auto",
+    tol: float | None = None,
+    max_iter: int = 5000,
+    jac: Jac = "auto",
+    has_aux: bool = False,
+    history: bool = False,
+    hold_weights: bool = False,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    lanes: int | None = None,
+) -> Result:
+    """`minimize` from each of `starts`, whose leaves share a leading axis. So do the result's.
+
+    Each start gets the answer and the status that it would get alone. Outside a trace the work is
+    shared among the CPU's cores, and a large batch goes through in chunks.
+
+    Args:
+        mesh: shard the starts over all the devices of this mesh. With several processes, each
+            passes the same starts and gets the whole result.
+        progress: show a progress bar, when called outside a trace.
+        lanes: advance this many starts together, and give a finished lane the next start. That is
+            what an accelerator does in any case, with 4096 lanes; on a CPU it is slower.
+
+    The other arguments are those of `minimize`.
+
+    Example:
+        >>> multistart(lambda x: (x**2, (x - 1) ** 2), [-3.0, 0.5, 4.0]).success.tolist()
+        [True, True, True]
+    """
+    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights)
+    call, data = split_arguments(fun, args, bounds, cone, tol)
+    starts = lists_as_vectors(starts)
+    count = batch_size(starts)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` got a {type(mesh).__name__}; give a jax.sharding.Mesh or None.")
+    if lanes is not None and not (isinstance(lanes, numbers.Integral) and lanes > 0):
+        raise ValueError(f"`lanes` got {lanes!r}; give a positive integer or None.")
+
+    if xla.inside_trace() or not count:
+        return call.cached(_compile_traced, options, mesh if count else None, lanes)(starts, data)
+    chunked = call.cached(_compile_chunked, options, mesh, lanes)
+    result = chunked(starts, data, progress)
+    return result if isinstance(result.status, Array) else _to_device(result)
+
+
+@jax.jit
+def _to_device(result: Result) -> Result:
+    """Faster than `device_put` of each leaf."""
+    return result
+
+
+def _compile_traced(
+    call: Call, options: Options, mesh: Mesh | None, lanes: int | None
+) -> Callable[[Any, Data], Result]:
+    def solve(starts: Any, data: Data) -> Result:
+        one = compile_minimize(call, options, lanes)
+        return jax.vmap(one, in_axes=(0, None))(starts, data)
+
+    return jax.jit(solve if mesh is None else functools.partial(over_mesh, solve, mesh))
+
+
+def _compile_chunked(call: Call, options: Options, mesh: Mesh | None, lanes: int | None) -> Chunked:
+    def kernel(starts: Any, data: Data, span: Array | None) -> Result:
+        if span is None:
+            return _compile_traced(call, options, mesh, lanes)(starts, data)
+        layout = Layout.of(starts, batch_axes=1)
+        x0 = layout.flatten(starts, batch_axes=1)
+        task = make_task(call, options, layout, x0, data)
+        return unflatten(batch.run_rows(descent_job(), task, [x0], span), layout)
+
+    copies = options.max_iter + 2 if options.history else 1
+    return Chunked(kernel, copies, mesh, serial=mesh is None and lanes is None)
+
+
+def batch_size(starts: Any) -> int:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(starts)]
+    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
+        raise ValueError(
+            f"`starts` has leaves of shapes {shapes}; give each leaf the same leading axis, with "
+            "one entry for each start."
+        )
+    return shapes[0][0]

@@ -1,0 +1,127 @@
+"""Solving step by step, in the user's own loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from lscg_jax._calls.task import make_task, unflatten
+from lscg_jax._descent import iteration
+from lscg_jax._descent.options import Options
+from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
+from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._problem.cone import Cone
+from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._runtime.cache import Call
+from lscg_jax.methods import Method
+from lscg_jax.methods._factories import resolve
+from lscg_jax.result import Result
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SolverState:
+    """The state of a `Solver`: a pytree whose structure and dtypes never change."""
+
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _state: State
+
+    @property
+    def x(self) -> Any:
+        return self._layout.unflatten(self._state.iterate.point.x)
+
+    @property
+    def fun(self) -> Array:
+        return self._state.iterate.fun
+
+    @property
+    def direction(self) -> Any:
+        """The direction that the next step searches along."""
+        return self._layout.unflatten(self._state.iterate.direction)
+
+    @property
+    def theta(self) -> Array:
+        return self._state.iterate.theta
+
+    @property
+    def n_iter(self) -> Array:
+        return self._state.n_iter
+
+    @property
+    def status(self) -> Array:
+        return self._state.status
+
+    @property
+    def running(self) -> Array:
+        return is_running(self._state)
+
+
+class Solver(NamedTuple):
+    """Pure functions for your own loop.
+
+    Attributes:
+        init: the state at a start, which it evaluates.
+        step: the state after one more iteration. A state that has stopped stays as it is.
+        result: the `Result` so far.
+    """
+
+    init: Callable[[Any], SolverState]
+    step: Callable[[SolverState], SolverState]
+    result: Callable[[SolverState], Result]
+
+
+def solver(
+    fun: Callable[..., Any],
+    method: str | Method = "ls+",
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    cone: Cone | None = None,
+    scaling: str = "auto",
+    tol: float | None = None,
+    max_iter: int = 5000,
+    jac: Jac = "auto",
+    has_aux: bool = False,
+    history: bool = False,
+) -> Solver:
+    """The iteration of `minimize`, one step at a time. The arguments are the same.
+
+    Example:
+        >>> descent = solver(lambda x: (x**2, (x - 1) ** 2))
+        >>> state = descent.init(5.0)
+        >>> while state.running:
+        ...     state = descent.step(state)
+        >>> bool(descent.result(state).success)
+        True
+    """
+    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history)
+    call, data = split_arguments(fun, args, bounds, cone, tol)
+
+    init, step, result = call.cached(_compile_solver, options)
+    # The compiled functions refer to `fun` weakly, so the default arguments keep it alive.
+    return Solver(
+        lambda x0, _fun=fun: init(lists_as_vectors(x0), data),  # type: ignore[misc]
+        lambda state, _fun=fun: step(state, data),  # type: ignore[misc]
+        lambda state, _fun=fun: result(state, data),  # type: ignore[misc]
+    )
+
+
+def _compile_solver(call: Call, options: Options) -> list[Any]:
+    def task_of(state: SolverState, data: Data) -> Task:
+        return make_task(call, options, state._layout, state._state.iterate.point.x, data)
+
+    def init(x0: Any, data: Data) -> SolverState:
+        layout = Layout.of(x0)
+        task = make_task(call, options, layout, layout.flatten(x0), data)
+        return SolverState(layout, iteration.trial(task, blank_state(task)))
+
+    def step(state: SolverState, data: Data) -> SolverState:
+        return SolverState(state._layout, iteration.step(task_of(state, data), state._state))
+
+    def result(state: SolverState, data: Data) -> Result:
+        return unflatten(flat_result(task_of(state, data), state._state), state._layout)
+
+    return [jax.jit(function) for function in (init, step, result)]

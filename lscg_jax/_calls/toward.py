@@ -1,0 +1,101 @@
+"""The Pareto point that a reference point and weights prefer."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lscg_jax._calls import derivatives
+from lscg_jax._calls.task import make_task, unflatten
+from lscg_jax._descent.minimax import minimax_job
+from lscg_jax._descent.options import Options
+from lscg_jax._descent.state import Task
+from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._problem.cone import Cone
+from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._runtime import batch
+from lscg_jax._runtime.cache import Call
+from lscg_jax._runtime.xla import is_tracer, vary_like
+from lscg_jax.methods._factories import TOWARD
+from lscg_jax.result import Result
+
+
+def minimize_toward(
+    fun: Callable[..., Any],
+    x0: Any,
+    reference: Any,
+    weights: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    cone: Cone | None = None,
+    tol: float | None = None,
+    max_iter: int = 5000,
+    jac: Jac = "auto",
+    has_aux: bool = False,
+    history: bool = False,
+) -> Result:
+    """The Pareto point that minimizes maxᵢ weightsᵢ·(Fᵢ(x) − referenceᵢ), locally from `x0`.
+
+    A `vmap` over references or weights sweeps a front, its concave parts too. Among equally good
+    points it returns an efficient one. The result can be differentiated with respect to `args`,
+    closed-over values, the reference, the weights and the bounds.
+
+    Args:
+        reference: m values to aim at, in the units of `fun`. They need not be attainable.
+        weights: m numbers that are at least zero; ones by default. With a cone there is one for
+            each row of `cone.dual`, and the terms are weights·(cone.dual @ (F − reference)).
+
+    The other arguments are those of `minimize`. The stop is that of `scaling="auto"`.
+
+    Example:
+        >>> result = minimize_toward(lambda x: (x**2, (x - 2) ** 2), 5.0, reference=[0, 0])
+        >>> round(float(result.x), 3)
+        1.0
+    """
+    options = Options(TOWARD, "auto", max_iter, jac, has_aux, history)
+    call, data = split_arguments(fun, args, bounds, cone, tol)
+    x0, reference, weights = map(lists_as_vectors, (x0, reference, weights))
+    if weights is not None and not any(map(is_tracer, jax.tree.leaves(weights))):
+        values = np.asarray(weights)
+        if not (np.all(values >= 0) and np.any(values > 0)):
+            raise ValueError(f"`weights` got {values}; none may be negative, and not all zero.")
+    return call.cached(_compile, options)(x0, reference, weights, data)
+
+
+def _compile(call: Call, options: Options) -> Callable[..., Result]:
+    @jax.jit
+    def minimize_toward(x0: Any, reference: Any, weights: Any, data: Data) -> Result:
+        layout = Layout.of(x0)
+        x0 = vary_like(layout.flatten(x0), (reference, weights))
+        task = make_task(call, options, layout, x0, data)
+        m, n_rows = task.objective.program.m, task.objective.n_rows
+        reference = _vector("reference", reference, m, x0.dtype)
+        weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
+        job = minimax_job()
+        task = _aim(task, reference, weights)
+        return unflatten(derivatives.solve(lambda task: batch.run(job, task), task), layout)
+
+    return minimize_toward
+
+
+def _vector(name: str, value: Any, size: int, dtype: Any) -> Array:
+    vector = jnp.asarray(value, dtype)
+    if vector.shape not in ((), (size,)):
+        raise ValueError(f"`{name}` has shape {vector.shape}; give {size} numbers, or one for all.")
+    return jnp.broadcast_to(vector, (size,))
+
+
+def _aim(task: Task, reference: Array, weights: Array) -> Task:
+    """The task of minimizing the largest weighted term."""
+    objective = task.objective
+    order = objective.order
+    order = jnp.eye(objective.program.m, dtype=weights.dtype) if order is None else order
+    order = jnp.where(weights >= 0, weights, jnp.nan)[:, None] * order
+    objective = dataclasses.replace(objective, order=order, reference=reference)
+    return dataclasses.replace(task, objective=objective)

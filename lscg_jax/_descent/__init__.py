@@ -1,0 +1,1 @@
+"""The loop that all methods share, with its metric, searches, subproblem and check."""

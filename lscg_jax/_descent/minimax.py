@@ -1,0 +1,106 @@
+"""Minimizing the largest of several terms, and choosing an efficient point among the minimizers."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._descent import iteration
+from lscg_jax._descent.scaling import Accuracy
+from lscg_jax._descent.state import START, State, Task, blank_state, flat_result, is_running
+from lscg_jax._runtime import batch
+from lscg_jax._runtime.arrays import cond, dot, peak
+from lscg_jax._runtime.xla import vary_like
+from lscg_jax.result import Status
+
+# PLAIN minimizes the largest term. If a term then has no weight, it may be needlessly high: so
+# AUGMENTED adds a little of the sum to every term, and POLISH takes that away again. If that has
+# led to a worse point, RETURN goes back to the first.
+_PLAIN, _AUGMENTED, _POLISH, _RETURN = range(4)
+
+
+class _Staged(NamedTuple):
+    state: State
+    stage: Array
+    first_x: Array
+    first_fun: Array
+    held: Array | None  # variables that the largest term presses against a bound
+
+
+def minimax_job() -> batch.Job:
+    """The loop for a task with a reference. It gives the flat result and the terms' weights."""
+    return batch.Job(
+        _begin,
+        _advance,
+        lambda staged: is_running(staged.state),
+        lambda task, end: (flat_result(task, end.state), end.state.iterate.point.weights),
+    )
+
+
+def _begin(task: Task) -> _Staged:
+    state = blank_state(task)
+    held = None if task.objective.box is None else jnp.zeros(task.x0.shape, bool)
+    return vary_like(_Staged(state, jnp.int32(_PLAIN), task.x0, state.iterate.fun, held), task)
+
+
+def _advance(task: Task, staged: _Staged) -> _Staged:
+    assert task.objective.order is not None
+    order = task.objective.order + jnp.where(staged.stage == _AUGMENTED, _augmentation(task), 0)
+    objective = dataclasses.replace(task.objective, order=order, held=staged.held)
+    state = _trial(dataclasses.replace(task, objective=objective), staged.state)
+    staged = staged._replace(state=state)
+    return cond(is_running(state), lambda: staged, lambda: _next_stage(task, staged))
+
+
+def _trial(task: Task, state: State) -> State:
+    """By default, aim beyond the tolerance and settle for it: the last digits come cheaply here,
+    and finite differences of the result need them."""
+    if task.tol is not None:
+        return iteration.trial(task, state)
+    beyond = jnp.asarray(task.tolerance * task.objective.program.eps**0.3, task.x0.dtype)
+    state = iteration.trial(dataclasses.replace(task, tol=beyond), state)
+    enough = _is(state, Status.PRECISION_LIMIT) & (jnp.abs(state.iterate.theta) <= task.tolerance)
+    return state._replace(status=jnp.where(enough, int(Status.CONVERGED), state.status))
+
+
+def _next_stage(task: Task, staged: _Staged) -> _Staged:
+    objective, state, stage = task.objective, staged.state, staged.stage
+    iterate, point = state.iterate, state.iterate.point
+    tiny = Accuracy.of(objective.program.eps).ratio
+    converged = _is(state, Status.CONVERGED)
+    stuck = _is(state, Status.PRECISION_LIMIT) | _is(state, Status.LINE_SEARCH_FAILED)
+
+    rise = jnp.max(objective.ordered(iterate.fun)) - jnp.max(objective.ordered(staged.first_fun))
+    gain = jnp.sum(_augmentation(task) * (staged.first_fun - iterate.fun))
+    worse = rise > tiny**0.5 * gain + jnp.sum(point.weights * iterate.noise * iterate.scale)
+    augment = (stage == _PLAIN) & converged & (jnp.min(point.weights) < tiny)
+    go_back = (stage == _POLISH) & (stuck | (converged & worse))
+    go_on = augment | go_back | ((stage == _AUGMENTED) & (converged | stuck))
+
+    held = None
+    if objective.box is not None:
+        pull = -dot(point.weights, point.jacobian)
+        held = augment & objective.box.blocks(point.x, pull) & (jnp.abs(pull) > tiny * peak(pull))
+    x = jnp.where(go_back, staged.first_x, point.x)
+    state = state._replace(
+        iterate=iterate._replace(point=point._replace(x=x)),
+        phase=jnp.where(go_on, START, state.phase),
+        status=jnp.where(go_on, int(Status.RUNNING), state.status),
+        strikes=jnp.zeros_like(state.strikes),
+    )
+    first_x = jnp.where(augment, point.x, staged.first_x)
+    first_fun = jnp.where(augment, iterate.fun, staged.first_fun)
+    return _Staged(state, stage + 1, first_x, first_fun, held)
+
+
+def _augmentation(task: Task) -> Array:
+    """A little of the terms' sum, as weights on F. An objective without weight counts too."""
+    order = task.objective.order
+    assert order is not None
+    total = jnp.where(jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), jnp.max(order))
+    return Accuracy.of(task.objective.program.eps).ratio ** 0.5 * total
+
+
+def _is(state: State, status: Status) -> Array:
+    return state.status == int(status)

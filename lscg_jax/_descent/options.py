@@ -1,0 +1,31 @@
+"""The options that shape a compiled solver, checked in one place."""
+
+import dataclasses
+import numbers
+
+from lscg_jax._descent.method import Method
+from lscg_jax._descent.scaling import SCALINGS
+from lscg_jax._problem.objective import Jac
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: Method
+    scaling: str = "auto"
+    max_iter: int = 5000
+    jac: Jac = "auto"
+    has_aux: bool = False
+    history: bool = False
+    hold_weights: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scaling, str) or self.scaling not in SCALINGS:
+            raise ValueError(f"`scaling` got {self.scaling!r}; give one of {list(SCALINGS)}.")
+        if not isinstance(self.max_iter, numbers.Integral) or not 0 <= self.max_iter < 2**31:
+            raise ValueError(
+                f"`max_iter` got {self.max_iter!r}; give a Python integer from 0 to 2**31 - 1."
+            )
+        if not callable(self.jac) and str(self.jac) not in ("auto", "forward", "reverse"):
+            raise ValueError(
+                f"`jac` got {self.jac!r}; give 'auto', 'forward', 'reverse' or a function."
+            )

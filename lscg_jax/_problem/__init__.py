@@ -1,0 +1,1 @@
+"""All that the user gave, as one problem on a flat vector."""

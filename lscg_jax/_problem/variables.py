@@ -1,0 +1,167 @@
+"""The user's pytree of variables as one flat vector, and the box that it may be confined to."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lscg_jax._runtime.arrays import eps
+from lscg_jax._runtime.xla import is_tracer
+
+
+def lists_as_vectors(tree: Any) -> Any:
+    """Turn each plain list or tuple of numbers into an array, and leave other pytrees alone."""
+    if isinstance(tree, jax.Array | np.ndarray):
+        return tree
+    return jax.tree.map(
+        lambda node: jnp.asarray(node) if _shape_of_numbers(node) else node,
+        tree,
+        is_leaf=lambda node: bool(_shape_of_numbers(node)),
+    )
+
+
+def _shape_of_numbers(node: Any) -> tuple[int, ...] | None:
+    if type(node) in (list, tuple):
+        shapes = {_shape_of_numbers(item) for item in node}
+        shape = shapes.pop() if len(shapes) == 1 else None
+        return None if shape is None else (len(node), *shape)
+    # A Python number that has passed through `jit` is a weakly typed scalar.
+    traced_number = is_tracer(node) and node.weak_type and node.ndim == 0
+    return () if traced_number or isinstance(node, numbers.Number) else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of the variables sits in the flat vector."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, x: Any, batch_axes: int = 0) -> "Layout":
+        leaves, tree = jax.tree.flatten(x)
+        shapes = tuple(jnp.shape(leaf)[batch_axes:] for leaf in leaves)
+        if not sum(map(math.prod, shapes)):
+            raise ValueError(f"The start `x0` holds no numbers: {x!r}. Give at least one variable.")
+        return cls(tree, shapes, tuple(_float_dtype(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return max(self.dtypes, key=lambda dtype: dtype.itemsize)
+
+    def flatten(self, x: Any, batch_axes: int = 0) -> Array:
+        """Leading axes of the leaves, such as the m of a Jacobian, stay in front."""
+        leaves = [jnp.asarray(leaf, self.dtype) for leaf in self.tree.flatten_up_to(x)]
+        flat = [
+            leaf.reshape(*leaf.shape[:batch_axes], math.prod(shape))
+            for leaf, shape in zip(leaves, self.shapes, strict=True)
+        ]
+        return jnp.concatenate(flat, axis=-1)
+
+    def unflatten(self, flat: Any) -> Any:
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype))
+            start = stop
+        return self.tree.unflatten(leaves)
+
+
+def _float_dtype(leaf: Any) -> np.dtype:
+    dtype = jnp.result_type(leaf)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(
+            f"The start `x0` has dtype {dtype}, but variables must be real. Split it, as in "
+            "x0 = {'re': z.real, 'im': z.imag}, and rebuild z = x['re'] + 1j * x['im'] in `fun`."
+        )
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return jnp.result_type(float)
+    if dtype.itemsize < 4:
+        raise TypeError(
+            f"The start `x0` has dtype {dtype}, which is too coarse for a line search. "
+            "Cast it to float32 or float64."
+        )
+    return dtype
+
+
+class Box(NamedTuple):
+    """Bounds on the flat vector."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, bounds: tuple[Any, Any], layout: Layout) -> "Box":
+        return cls(*(_flatten_bound(side, layout) for side in bounds))
+
+    def project(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def room(self, x: Array) -> tuple[Array, Array]:
+        """The bounds on a step from x."""
+        return self.lower - x, self.upper - x
+
+    def side(self, x: Array) -> Array:
+        """The active set: −1 at a lower bound, +1 at an upper one, 0 inside."""
+        return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, 0))
+
+    def blocks(self, x: Array, direction: Array) -> Array:
+        """Where a move from x along the direction would leave the box at once."""
+        return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
+
+    def just_inside(self, x: Array) -> Array:
+        """x, moved off the boundary by a rounding error, where a slope like √x's is finite."""
+        width = self.upper - self.lower
+        margin = eps(x) * jnp.maximum(jnp.abs(x), eps(x) * jnp.minimum(width, 1))
+        return x - self.side(x) * jnp.minimum(margin, width / 2)
+
+
+def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
+    """The user's `bounds` as a pair of pytrees. Values that are not traced are checked too."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"`bounds` got {bounds!r}; give a pair (lower, upper).")
+    lower, upper = (
+        lists_as_vectors(far if side is None else side)
+        for side, far in zip(bounds, (-math.inf, math.inf), strict=True)
+    )
+    lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
+    if len(lows) == 1 or len(highs) == 1:
+        lows, highs = lows * len(highs), highs * len(lows)
+    for low, high in zip(lows, highs, strict=False):
+        if is_tracer(low) or is_tracer(high) or len(lows) != len(highs):
+            continue
+        comparable = np.shape(low) == np.shape(high) or 1 in (np.size(low), np.size(high))
+        if comparable and not np.all(np.asarray(low) <= np.asarray(high)):
+            raise ValueError(
+                f"`bounds` has lower = {low} and upper = {high}; each lower bound must be at "
+                "most its upper bound, and neither may be NaN."
+            )
+    return lower, upper
+
+
+def _flatten_bound(bound: Any, layout: Layout) -> Array:
+    like = layout.tree.unflatten([jax.ShapeDtypeStruct(s, layout.dtype) for s in layout.shapes])
+    try:
+        spread = jax.tree.map(
+            lambda value, part: jax.tree.map(lambda x: jnp.broadcast_to(value, x.shape), part),
+            bound,
+            like,
+        )
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"`bounds` has a side of shapes {jax.tree.map(jnp.shape, bound)}, but `x0` has "
+            f"{jax.tree.map(lambda x: x.shape, like)}; give a scalar, or a pytree like `x0`."
+        ) from error
+    return layout.flatten(spread)

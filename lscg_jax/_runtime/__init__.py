@@ -1,0 +1,1 @@
+"""Batches, cores, devices, caches, and the experimental calls to JAX."""

@@ -1,0 +1,71 @@
+"""Small array and control-flow helpers that the whole package shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lscg_jax._runtime.xla import MAX_REDUCTION, vary_like
+
+T = TypeVar("T")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: accelerators round float32 products more coarsely by default."""
+    contract = (((a.ndim - 1,), (0,)), ((), ()))
+    return lax.dot_general(a, b, contract, precision=lax.Precision.HIGHEST)
+
+
+def row_sums(a: Array) -> Array:
+    """`a.sum(-1)`. XLA:CPU vectorizes a product with a vector, but not a sum along rows."""
+    return dot(a, jnp.ones(a.shape[-1], a.dtype)) if a.shape[-1] >= 8 else jnp.sum(a, axis=-1)
+
+
+def peak(a: Array) -> Array:
+    """The largest magnitude in a vector, or in each row of a matrix."""
+    if a.ndim == 1 or a.size <= MAX_REDUCTION or a.shape[-1] > MAX_REDUCTION:
+        return jnp.max(jnp.abs(a), axis=-1)
+    return lax.map(peak, a)  # a row at a time, so that the solver still fits one kernel
+
+
+def norm(a: Array) -> Array:
+    """The length of a vector, or of each row of a matrix."""
+    return jnp.sqrt(row_sums(a * a))
+
+
+def safe_norm(a: Array) -> Array:
+    """`norm` for entries whose squares may overflow or underflow."""
+    largest = peak(a)
+    return largest * norm(a / nonzero(largest)[..., None])
+
+
+def nonzero(a: Array) -> Array:
+    """A denominator: `a`, with ones in place of zeros."""
+    return jnp.where(a == 0, 1, a)
+
+
+def eps(a: Array) -> float:
+    return float(jnp.finfo(a.dtype).eps)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, with outputs that pass the type checks of `shard_map`."""
+    return lax.cond(
+        condition,
+        lambda: vary_like(if_true(), condition),
+        lambda: vary_like(if_false(), condition),
+    )
+
+
+def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with a carry that passes the type checks of `shard_map`."""
+    return lax.while_loop(
+        keep_going, lambda carry: vary_like(body(carry), carry), vary_like(start, start)
+    )

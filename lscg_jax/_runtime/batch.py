@@ -1,0 +1,59 @@
+"""Running a loop for many inputs: what `vmap` of a solve turns into, on each platform."""
+
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from lscg_jax._runtime import xla
+from lscg_jax._runtime.job import Axes, Job
+from lscg_jax._runtime.lanes import DEFAULT_LANES, run_in_lanes
+from lscg_jax._runtime.serial import run_serially
+
+
+def run(job: Job, inputs: Any, lanes: int | None = None, axes: Axes | None = None) -> Any:
+    """Run a job. Each `vmap` around this call adds an axis to one flat batch.
+
+    Plain `vmap` of a loop would make every member wait for the slowest, at each nested loop. A
+    number of `lanes` asks for the accelerator's path on every platform.
+    """
+    if axes is None and xla.trace(job.alone, inputs)[1]:
+        return job.alone(inputs)  # a β closes over a tracer, which a batching rule cannot see
+    known = Axes.none(inputs) if axes is None else axes
+
+    @xla.custom_vmap
+    def batch(inputs: Any) -> Any:
+        if lanes is not None:
+            return _run_on_accelerator(job, known, inputs, lanes)
+        return lax.platform_dependent(
+            inputs,
+            cpu=lambda inputs: run_serially(job, known, inputs),
+            default=lambda inputs: _run_on_accelerator(job, known, inputs, DEFAULT_LANES),
+        )
+
+    @batch.def_vmap
+    def add_axis(size: int, batched: Any, inputs: Any) -> tuple[Any, Any]:
+        outputs = run(job, inputs, lanes, known.nest(size, batched[0]))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    if not known.count:
+        shapes = jax.eval_shape(job.alone, known.member_shapes(inputs))
+        return known.unravel(known.blank_outputs(shapes, inputs))
+    return batch(inputs)
+
+
+def run_rows(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:
+    """Run a job for the rows of the leaves `batched`: on a CPU those in `span`, or else all."""
+    axes = Axes.of_rows(inputs, batched)
+    if span is None:
+        return _run_on_accelerator(job, axes, inputs, DEFAULT_LANES)
+    return run_serially(job, axes, inputs, span)
+
+
+def _run_on_accelerator(job: Job, axes: Axes, inputs: Any, lanes: int) -> Any:
+    if axes.count > 1:
+        try:
+            return run_in_lanes(job, axes, inputs, lanes)[0]
+        except (NotImplementedError, ValueError):
+            pass  # the objective has no batching rule, as with some callbacks
+    return run_serially(job, axes, inputs, fuse=False)

@@ -1,0 +1,39 @@
+"""The CPU path: one member after another, with the whole loop compiled as one kernel."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lscg_jax._runtime import xla
+from lscg_jax._runtime.arrays import while_loop
+from lscg_jax._runtime.job import Axes, Job
+
+
+def run_serially(
+    job: Job, axes: Axes, inputs: Any, span: Array | None = None, fuse: bool = True
+) -> Any:
+    """Run the members from `span[0]` up to `span[1]`, or all. The others' outputs are zero."""
+    one = job.alone
+    traced = one.trace(axes.member(inputs, jnp.int32(0)))
+
+    def run(inputs: Any, span: Array) -> Any:
+        if not axes.sizes:
+            return one(inputs)
+
+        def run_next(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            index, outputs = carry
+            return index + 1, jax.tree.map(
+                lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0),
+                outputs,
+                one(axes.member(inputs, index)),
+            )
+
+        start = (span[0], axes.blank_outputs(traced.out_info, inputs))
+        return axes.unravel(while_loop(lambda carry: carry[0] < span[1], run_next, start)[1])
+
+    span = jnp.array([0, axes.count], jnp.int32) if span is None else span
+    if fuse and xla.fits_one_kernel(traced.jaxpr):
+        return xla.as_one_kernel(run, inputs, span)
+    return run(inputs, span)

@@ -1,0 +1,78 @@
+"""The conjugate gradient direction, equation (9), for any β."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._descent.method import Turn
+from lscg_jax._descent.point import Move
+from lscg_jax._runtime.arrays import norm
+
+
+class Slopes:
+    """What a β is made of, at an iterate x that was reached from x₋ along d₋.
+
+    Attributes:
+        steepest: v = d_SD(x).
+        previous_steepest: v₋ = d_SD(x₋).
+        previous_direction: d₋.
+    """
+
+    def __init__(self, move: Move) -> None:
+        self._move = move
+        self.steepest = move.point.steepest
+        self.previous_steepest = move.previous.steepest
+        self.previous_direction = move.direction
+
+    def slope(self, direction: Array) -> Array:
+        """D(x, d): the largest slope of an objective at x along d."""
+        return self._move.point.slope(direction)
+
+    def previous_slope(self, direction: Array) -> Array:
+        """D(x₋, d)."""
+        return self._move.previous.slope(direction)
+
+    def jacobian_change(self) -> Array:
+        """‖J(x) − J(x₋)‖ in the paper's norm: the longest change of a gradient."""
+        return jnp.max(norm(self._move.jacobian_change))
+
+
+Beta = Callable[[Slopes], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Conjugate:
+    """d = v + β·d₋ if that has sufficient descent, D(x, d) ≤ c·D(x, v), and d = v if not.
+
+    With `refine`, a lack of sufficient descent also asks the line search for a better iterate.
+    """
+
+    beta: Beta
+    c: float
+    refine: bool
+    subproblems = 0
+
+    def init(self, x: Array) -> None:
+        return None
+
+    def __call__(self, move: Move, memory: None) -> Turn:
+        point, steepest = move.point, move.point.steepest
+        beta = jnp.asarray(self.beta(Slopes(move)), steepest.dtype)
+        if beta.shape:
+            raise ValueError(f"`beta` returned shape {beta.shape}; it must return one scalar.")
+        direction = steepest + beta * move.direction  # (9)
+
+        conjugate = ~move.fresh & jnp.isfinite(beta)
+        if move.box is not None:  # conjugacy holds on one face of the box
+            conjugate &= jnp.all(move.box.side(point.x) == move.box.side(move.previous.x))
+            direction = jnp.where(move.box.blocks(point.x, direction), 0, direction)
+        sufficient = point.slope(direction) <= self.c * point.slope(steepest)  # (5), (12), (16)
+        keep = conjugate & sufficient
+        return Turn(
+            jnp.where(keep, direction, steepest),
+            jnp.where(keep, beta, 0),
+            sufficient | ~conjugate | (not self.refine),
+            None,
+        )
