@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from lscg_jax._descent import iteration
-from lscg_jax._descent.examine import Evaluation
+from lscg_jax._descent import trial
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import START, State, Task, blank_state
 from lscg_jax._descent.subproblem import steepest_direction
@@ -183,14 +182,12 @@ def conjugate_gradient(
         layout, x = task.objective.program.layout, task.x0
         values = as_values(value).astype(x.dtype)
         rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, "grad"))
-        finite = jnp.all(jnp.isfinite(values)) & jnp.all(jnp.isfinite(rows))
-        found = Evaluation(x, values, None, rows, finite, jnp.array(False))
         inner = cond(
             _continues(task, state, values),
             lambda: state.inner,
-            lambda: iteration.arrive(task, blank_state(task), found)[0],
+            lambda: trial.begin_at(task, values, rows),
         )
-        inner = iteration.step(task, inner)
+        inner = trial.step(task, inner)
         step = inner.iterate.point.x - x
         return layout.unflatten(step), DescentState(inner, peak(step))
 
@@ -204,7 +201,7 @@ def _continues(task: Task, state: DescentState, values: Array) -> Array:
     slack = 4 * eps * (jnp.abs(x) + state.last_step)
     same_x = jnp.all(jnp.abs(task.x0 - x) <= slack)
     gaps = jnp.abs(task.objective.mapped(values - iterate.fun)) / iterate.scale
-    noise = 16 * iterate.noise + dot(jnp.abs(iterate.point.jacobian), slack)
+    noise = 16 * iterate.noise + dot(jnp.abs(iterate.gradients), slack)
     return (state.inner.phase != START) & same_x & jnp.all(gaps <= noise)
 
 

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from lscg_jax._calls.task import make_task, unflatten
-from lscg_jax._descent import iteration
+from lscg_jax._descent import trial
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
 from lscg_jax._problem.arguments import Data, split_arguments
@@ -40,7 +40,7 @@ class SolverState:
     @property
     def direction(self) -> Any:
         """The direction that the next step searches along."""
-        return self._layout.unflatten(self._state.iterate.direction)
+        return self._layout.unflatten(self._state.iterate.step)
 
     @property
     def theta(self) -> Array:
@@ -48,7 +48,7 @@ class SolverState:
 
     @property
     def n_iter(self) -> Array:
-        return self._state.n_iter
+        return self._state.counts.n_iter
 
     @property
     def status(self) -> Array:
@@ -116,10 +116,10 @@ def _compile_solver(call: Call, options: Options) -> list[Any]:
     def init(x0: Any, data: Data) -> SolverState:
         layout = Layout.of(x0)
         task = make_task(call, options, layout, layout.flatten(x0), data)
-        return SolverState(layout, iteration.trial(task, blank_state(task)))
+        return SolverState(layout, trial.step(task, blank_state(task), 0))
 
     def step(state: SolverState, data: Data) -> SolverState:
-        return SolverState(state._layout, iteration.step(task_of(state, data), state._state))
+        return SolverState(state._layout, trial.step(task_of(state, data), state._state))
 
     def result(state: SolverState, data: Data) -> Result:
         return unflatten(flat_result(task_of(state, data), state._state), state._layout)

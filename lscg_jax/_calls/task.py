@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import iteration
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import Task, blank_state, flat_result, is_running
+from lscg_jax._descent.trial import trial
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.objective import trace_objective
 from lscg_jax._problem.variables import Layout
@@ -34,7 +34,7 @@ def make_task(call: Call, options: Options, layout: Layout, x0: Array, data: Dat
 
 
 def descent_job() -> batch.Job:
-    return batch.Job(blank_state, iteration.trial, is_running, flat_result)
+    return batch.Job(blank_state, trial, is_running, flat_result)
 
 
 def unflatten(result: Result, layout: Layout) -> Result:

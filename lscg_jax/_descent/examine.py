@@ -5,13 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import scaling, subproblem
-from lscg_jax._descent.point import Point
-from lscg_jax._descent.state import MAX_STRIKES, RESTART, SEARCH, START, Iterate, State, Task
-from lscg_jax._runtime.arrays import cond, dot, nonzero, peak, select
-
-_STALLED = 32  # how much more is negligible, once rounding has stopped all progress
-_MAX_DOUBT = 1e4
+from lscg_jax._descent import scaling, stop, subproblem, watch
+from lscg_jax._descent.point import Move, Point
+from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task, sizes
+from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 
 
 class Evaluation(NamedTuple):
@@ -21,85 +18,91 @@ class Evaluation(NamedTuple):
     rows: Array  # the Jacobian, in the scaling of the current iterate
     finite: Array
     diverges: Array
+    on_new_face: Array  # the step has uncoupled a variable, and so changed the metric
 
 
-def examine(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Array, Array]:
-    """The iterate without its direction, the change of scale, and whether a small θ is certain."""
-    if task.options.scaling == "auto":
-        return _examine_auto(task, state, found)
-    divisors = ones = jnp.ones_like(state.iterate.scale)
-    if task.options.scaling == "paper":
-        divisors = cond(
-            state.phase == START, lambda: scaling.paper_divisors(found.rows), lambda: ones
-        )
-    new = _solve(task, state, found, divisors)
-    theta = scaling.fixed_theta(new.point, task.objective.box)
-    return _with_theta(state, found, new, theta), 1 / divisors, jnp.array(True)
+def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
+    """The state at the new iterate, still without its direction, and the step that led there."""
+    objective, old, metric = task.objective, state.iterate, state.metric
+    starting, searching = state.phase == START, state.phase == SEARCH
+    fresh = ~searching | found.on_new_face
+    rows = metric.whiten(found.rows)
+    room = None if objective.box is None else metric.room(objective.box, found.x)
+    displacement = metric.displacement(found.x - old.point.x, state.line.step_size * old.direction)
 
+    floor, divisors = old.floor, jnp.ones_like(old.scale)
+    if task.auto:
+        floor = _floor(task, state, found)
+        units = scaling.units(found.x, floor, objective.box) / metric.scales
+        secant = rows - old.point.jacobian, jnp.where(fresh, 0, displacement)
+        divisors = scaling.auto_divisors(rows, *secant, units, room)
+        divisors = _adopted(task, state, fresh, divisors)
+        if objective.reference is None and len(rows) > 1:
+            excess = scaling.excess(rows / divisors[:, None], old.point.weights, room)
+            divisors *= excess
+            state = state._replace(watch=state.watch._replace(weights=state.watch.weights * excess))
+    elif task.options.scaling == "paper":
+        divisors = cond(starting, lambda: scaling.paper_divisors(rows), lambda: divisors)
+    scale, rows = old.scale * divisors, rows / divisors[:, None]
 
-def _examine_auto(task: Task, state: State, found: Evaluation) -> tuple[Iterate, Array, Array]:
-    objective, old, box = task.objective, state.iterate, task.objective.box
-    probing = state.phase == RESTART
-    change = found.rows - old.point.jacobian
-    change = change if box is None else jnp.where(box.side(found.x) == 0, change, 0)
-    secant = scaling.Secant.of(found.x - old.point.x, change)
-    # A restart's trial only probes the curvature: the iterate stays where it is.
-    here = found._replace(x=old.point.x, fun=old.fun, aux=old.aux, rows=old.point.jacobian)
-    found = select(probing, here, found)
-
-    floor = scaling.unit_floor(jnp.maximum(old.start_size, peak(found.x)))
-    units = scaling.units(found.x, floor, box)
-    divisors = scaling.auto_divisors(found.x, found.rows, secant, units, box)
-    if objective.reference is not None:  # the largest of several needs one scale for all
-        weights = jnp.where(state.phase == START, 1 / len(divisors), old.point.weights)
-        divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
-    divisors = jnp.where(old.scale * divisors > 0, divisors, 1)
-    new = _solve(task, state, found, divisors)
-
-    # A gradient is negligible if it changes by as much over a tiny distance, or is near underflow.
-    accuracy, limits = scaling.Accuracy.of(objective.program.eps), jnp.finfo(units.dtype)
-    distance = accuracy.distance * jnp.where(probing & (state.strikes >= MAX_STRIKES), _STALLED, 1)
-    weights = new.point.weights / divisors
-    changes = cond(
-        probing,
-        lambda: scaling.probed_changes(secant, weights),
-        lambda: jnp.full_like(units, jnp.sum(weights * secant.lengths)),
-    )
-    negligible = changes * (distance / nonzero(peak(secant.step / units)))
-    negligible += jnp.sum(new.point.weights * (float(limits.tiny / limits.eps) / new.scale))
-    theta, plain = scaling.auto_theta(new.point, negligible / accuracy.ratio, units, box)
-
-    # If the last step promised more than its probe confirmed, later promises count for less.
-    doubt = jnp.clip(old.doubt * theta / nonzero(old.theta), 1, _MAX_DOUBT)
-    new = new._replace(floor=floor, doubt=jnp.where(probing, doubt, old.doubt))
-    theta = jnp.where(probing, theta, jnp.maximum(theta * old.doubt, plain))
-    certain = probing | (jnp.abs(plain) <= task.tolerance)
-    return _with_theta(state, found, new, theta), 1 / divisors, certain
-
-
-def _solve(task: Task, state: State, found: Evaluation, divisors: Array) -> Iterate:
-    objective, old = task.objective, state.iterate
-    scale, rows = old.scale * divisors, found.rows / divisors[:, None]
     values = objective.ordered(found.fun) / scale
-    rounding = objective.magnitudes(found.fun) / scale + dot(jnp.abs(rows), jnp.abs(found.x))
-    noise = 4 * objective.program.eps * rounding + state.roughness / scale
+    rounding = objective.magnitudes(found.fun) / scale
+    rounding += dot(jnp.abs(found.rows), jnp.abs(found.x)) / divisors
+    noise = 4 * task.eps * rounding + state.watch.roughness / scale
     offsets = None
     if objective.reference is not None:  # values within rounding of the largest tie with it
         offsets = jnp.minimum(values - jnp.max(values - noise) + noise, 0)
-    room = None if objective.box is None else objective.box.room(found.x)
     steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room)  # (6)
-    return old._replace(
-        point=Point(found.x, values, rows, steepest, weights, offsets),
+
+    new = old._replace(
+        point=Point(found.x, values, rows, steepest, weights, offsets, room),
         fun=found.fun,
         aux=found.aux,
         scale=scale,
+        rows=found.rows / divisors[:, None] if task.auto else None,
         noise=noise,
-        step_size=jnp.where(state.phase == SEARCH, state.line.step_size, old.step_size),
-        start_fun=jnp.where(state.phase == START, found.fun, old.start_fun),
+        floor=floor,
+        step_size=jnp.where(state.phase == RESTART, old.step_size, state.line.step_size),
+        start_fun=jnp.where(starting, found.fun, old.start_fun),
     )
+    previous = old.point._replace(jacobian=old.point.jacobian / divisors[:, None])
+    move = Move(
+        new.point, previous, old.direction, state.line.step_size, fresh, 1 / divisors, displacement
+    )
+    return _with_theta(task, state, new, found.finite), move
 
 
-def _with_theta(state: State, found: Evaluation, new: Iterate, theta: Array) -> Iterate:
+def _floor(task: Task, state: State, found: Evaluation) -> Array:
+    """The most that each variable has been, up to one. A start next to zero says nothing of that,
+    but the other variables do, and so do the values over their slopes."""
+    old, size = state.iterate, jnp.abs(found.x)
+    steepness = peak(found.rows) * old.scale
+    reach = jnp.where(steepness > 0, task.objective.magnitudes(found.fun) / nonzero(steepness), 0)
+    common = scaling.unit_floor(jnp.maximum(jnp.max(reach), peak(size)))
+    first = jnp.where(size > task.eps**2 * common, size, common)
+    begins = (state.phase == START) & ~state.watch.measured
+    return jnp.minimum(jnp.where(begins, first, jnp.maximum(old.floor, size)), 1)
+
+
+def _adopted(task: Task, state: State, fresh: Array, divisors: Array) -> Array:
+    """A check measures the metric for the scaling that it finds, so that stays while it holds."""
+    old, starting = state.iterate, state.phase == START
+    if task.objective.reference is not None:  # the largest of several needs one scale for all
+        weights = jnp.where(starting, 1 / len(divisors), old.point.weights)
+        divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
+    stays = jnp.where(starting, state.watch.measured, fresh | state.watch.trusted)
+    divisors = jnp.where(stays, jnp.where(state.phase == SEARCH, 1, state.watch.rescale), divisors)
+    return jnp.where(old.scale * divisors > 0, divisors, 1)
+
+
+def _with_theta(task: Task, state: State, new: Iterate, finite: Array) -> State:
     starting = state.phase == START
-    theta = jnp.where(starting & ~found.finite, jnp.nan, theta)
-    return new._replace(theta=theta, start_theta=jnp.where(starting, theta, new.start_theta))
+    if task.auto:
+        gauge = watch.gauge(task, state._replace(iterate=new), new.point.weights)
+        new = new._replace(gauge=gauge)
+        theta = gauge.theta(task.eps, watch.has_stalled(state.watch))
+    else:
+        theta = stop.paper_theta(new.point)
+    theta = jnp.where(starting & ~finite, jnp.nan, theta)
+    start_theta = jnp.where(starting, theta, new.start_theta)
+    return state._replace(iterate=new._replace(theta=theta, start_theta=start_theta))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import iteration
-from lscg_jax._descent.scaling import Accuracy
 from lscg_jax._descent.state import START, State, Task, blank_state, flat_result, is_running
+from lscg_jax._descent.stop import Accuracy
+from lscg_jax._descent.trial import trial
 from lscg_jax._runtime import batch
-from lscg_jax._runtime.arrays import cond, dot, peak
+from lscg_jax._runtime.arrays import dot, peak, when
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import Status
 
@@ -48,20 +48,12 @@ def _advance(task: Task, staged: _Staged) -> _Staged:
     assert task.objective.order is not None
     order = task.objective.order + jnp.where(staged.stage == _AUGMENTED, _augmentation(task), 0)
     objective = dataclasses.replace(task.objective, order=order, held=staged.held)
-    state = _trial(dataclasses.replace(task, objective=objective), staged.state)
+    # By default, aim beyond the tolerance: the last digits come cheaply here, and finite
+    # differences of the result need them.
+    ambition = task.eps**0.3 if task.tol is None else 1.0
+    state = trial(dataclasses.replace(task, objective=objective, ambition=ambition), staged.state)
     staged = staged._replace(state=state)
-    return cond(is_running(state), lambda: staged, lambda: _next_stage(task, staged))
-
-
-def _trial(task: Task, state: State) -> State:
-    """By default, aim beyond the tolerance and settle for it: the last digits come cheaply here,
-    and finite differences of the result need them."""
-    if task.tol is not None:
-        return iteration.trial(task, state)
-    beyond = jnp.asarray(task.tolerance * task.objective.program.eps**0.3, task.x0.dtype)
-    state = iteration.trial(dataclasses.replace(task, tol=beyond), state)
-    enough = _is(state, Status.PRECISION_LIMIT) & (jnp.abs(state.iterate.theta) <= task.tolerance)
-    return state._replace(status=jnp.where(enough, int(Status.CONVERGED), state.status))
+    return when(~is_running(state), lambda staged: _next_stage(task, staged), staged)
 
 
 def _next_stage(task: Task, staged: _Staged) -> _Staged:
@@ -80,14 +72,14 @@ def _next_stage(task: Task, staged: _Staged) -> _Staged:
 
     held = None
     if objective.box is not None:
+        assert point.room is not None
         pull = -dot(point.weights, point.jacobian)
-        held = augment & objective.box.blocks(point.x, pull) & (jnp.abs(pull) > tiny * peak(pull))
+        held = augment & point.room.blocks(0, pull) & (jnp.abs(pull) > tiny * peak(pull))
     x = jnp.where(go_back, staged.first_x, point.x)
     state = state._replace(
         iterate=iterate._replace(point=point._replace(x=x)),
         phase=jnp.where(go_on, START, state.phase),
         status=jnp.where(go_on, int(Status.RUNNING), state.status),
-        strikes=jnp.zeros_like(state.strikes),
     )
     first_x = jnp.where(augment, point.x, staged.first_x)
     first_fun = jnp.where(augment, iterate.fun, staged.first_fun)

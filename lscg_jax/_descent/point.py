@@ -1,4 +1,8 @@
-"""An iterate, and the step between two of them: what line searches and methods work with."""
+"""An iterate, and the step between two of them: what line searches and methods work with.
+
+Apart from x itself, every vector here is in the coordinates of the metric. So a method that is
+written as in the paper is, in the user's variables, its own preconditioned form.
+"""
 
 from typing import NamedTuple
 
@@ -18,6 +22,7 @@ class Point(NamedTuple):
     steepest: Array  # d_SD(x), equation (6)
     weights: Array  # the subproblem's λ
     offsets: Array | None  # how far each objective lies below the largest, when that is minimized
+    room: Box | None = None  # the bounds on a step
 
     def slopes(self, direction: Array) -> Array:
         return dot(self.jacobian, direction)
@@ -35,13 +40,9 @@ class Move(NamedTuple):
     previous: Point
     direction: Array  # the direction that was followed from `previous`
     step_size: Array
-    fresh: Array  # no step led here: this is the start, or a restart after a failed search
+    fresh: Array  # no step led here in this metric: this is the start, or a restart
     rescale: Array  # what the previous rows were multiplied by, to bring them to this scaling
-    box: Box | None
-
-    @property
-    def displacement(self) -> Array:
-        return self.point.x - self.previous.x
+    displacement: Array
 
     @property
     def jacobian_change(self) -> Array:

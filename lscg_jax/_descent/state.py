@@ -7,18 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._descent import scaling
+from lscg_jax._descent.check import Check, blank_check
 from lscg_jax._descent.line_search import Line
+from lscg_jax._descent.metric import ALWAYS_DENSE, Identity, first_metric
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.point import Point
-from lscg_jax._descent.scaling import default_tolerance, unit_floor
+from lscg_jax._descent.stop import Gauge, Sizes, default_tolerance
 from lscg_jax._problem.objective import Objective
-from lscg_jax._runtime.arrays import dot, nonzero, peak
+from lscg_jax._runtime.arrays import dot, eps, nonzero, peak
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Result, Status
 
-# What the next evaluation is for.
-START, SEARCH, RESTART = range(3)
-MAX_STRIKES = 3
+# What the next evaluation is for. CHECK asks for the check to begin, and becomes PROBE within the
+# same trial. LEAP moves to a lower point that a probe has found.
+START, SEARCH, RESTART, CHECK, PROBE, LEAP = range(6)
 
 
 @jax.tree_util.register_dataclass
@@ -29,12 +32,30 @@ class Task:
     x0: Array
     tol: Array | None
     max_iter: Array | None = None  # in place of that of the options, to vary it without compiling
+    ambition: float = dataclasses.field(default=1.0, metadata={"static": True})
+    """The share of the tolerance to aim for. The tolerance itself will do once progress stops."""
+
+    @property
+    def auto(self) -> bool:
+        return self.options.scaling == "auto"
+
+    @property
+    def cautious(self) -> bool:
+        """One objective of few variables is most often a fit, where only one minimum will do."""
+        few = self.objective.program.layout.size <= ALWAYS_DENSE
+        return self.auto and few and self.objective.n_rows == 1
+
+    @property
+    def eps(self) -> float:
+        return self.objective.program.eps
 
     @property
     def tolerance(self) -> Array | float:
-        if self.tol is not None:
-            return self.tol
-        return default_tolerance(self.options.scaling, self.objective.program.eps)
+        return default_tolerance(self.options.scaling, self.eps) if self.tol is None else self.tol
+
+    @property
+    def iterations(self) -> Array | int:
+        return self.options.max_iter if self.max_iter is None else self.max_iter
 
 
 class Iterate(NamedTuple):
@@ -44,74 +65,160 @@ class Iterate(NamedTuple):
     fun: Array  # in the user's units
     aux: Any
     scale: Array  # the point's rows are the cone-mapped objectives divided by this
+    rows: Array | None  # those rows in the user's variables, if the metric is not the identity
     noise: Array  # the rounding error of the point's values
+    gauge: Gauge | None
     theta: Array
-    doubt: Array  # by how much the last probe found θ too hopeful
     direction: Array
+    step: Array  # the direction in the user's variables
     beta: Array
     step_size: Array  # the one that led here
     memory: Any  # the direction rule's
     floor: Array  # the least size that a variable counts as having
     start_size: Array
+    start_x: Array | None  # for a cautious task
     start_fun: Array
     start_theta: Array
+
+    @property
+    def gradients(self) -> Array:
+        return self.point.jacobian if self.rows is None else self.rows
+
+
+class Watch(NamedTuple):
+    """How the descent is getting on, and what the last check vouches for."""
+
+    strikes: Array  # stalls and refuted claims since the values last fell
+    roughness: Array  # jumps seen in the values, in the objectives' own units
+    mark: Array  # the values when they last fell
+    least_theta: Array  # in this metric
+    idle: Array  # steps since either improved
+    age: Array  # steps in this metric
+    lifetime: Array  # the age at which it is renewed
+    routine: Array  # that age is the only reason for a check
+    measured: Array  # a check has run
+    trusted: Array  # and it still holds for the iterate
+    coarse: Array  # its probes were too long to tell of more than whether the values are zero
+    doubt: Array
+    rescale: Array  # what the objectives are to be divided by, to match the metric that it left
+    weights: Array  # those that it ran with
+    free: Array  # the variables that no bound held
+    probed: Array  # those of them that the objectives with weight depend on
+
+
+class Counts(NamedTuple):
+    n_iter: Array
+    n_fun: Array
+    n_jac: Array
+    n_subproblem: Array
 
 
 class State(NamedTuple):
     iterate: Iterate
     line: Line
+    watch: Watch
     phase: Array
     status: Array
-    strikes: Array  # failed searches and stalled steps since the values last fell
-    roughness: Array  # jumps seen in the values, in the objectives' own units
-    n_iter: Array
-    n_fun: Array
-    n_jac: Array
-    n_subproblem: Array
+    counts: Counts
+    # These are large and change seldom, so a trial keeps them out of its branches.
+    metric: Any = None
+    check: Check | None = None
     history: History | None = None
 
 
 def blank_state(task: Task) -> State:
     """The state before anything is evaluated. Its first trial is the start itself."""
-    objective, method = task.objective, task.options.method
+    objective, method, box = task.objective, task.options.method, task.objective.box
     x = jnp.where(jnp.isfinite(task.x0), objective.project(task.x0), task.x0)
-    if objective.box is not None:
-        x = jnp.where(objective.box.lower <= objective.box.upper, x, task.x0)
+    if box is not None:
+        x = jnp.where(box.lower <= box.upper, x, task.x0)
     m, rows = objective.program.m, jnp.zeros(objective.n_rows, x.dtype)
-    zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
+    zero, count, no = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+    vector, fun = jnp.zeros_like(x), jnp.zeros(m, x.dtype)
+    jacobian = jnp.zeros((len(rows), x.size), x.dtype)
     offsets = None if objective.reference is None else rows
     iterate = Iterate(
-        point=Point(
-            x, rows, jnp.zeros((len(rows), x.size), x.dtype), jnp.zeros_like(x), rows, offsets
-        ),
-        fun=jnp.zeros(m, x.dtype),
+        point=Point(x, rows, jacobian, vector, rows, offsets, box),
+        fun=fun,
         aux=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), objective.program.aux),
         scale=rows + 1,
+        rows=jacobian if task.auto else None,
         noise=rows,
+        gauge=Gauge(zero, zero, zero, zero, zero) if task.auto else None,
         theta=zero,
-        doubt=zero + 1,
-        direction=jnp.zeros_like(x),
+        direction=vector,
+        step=vector,
         beta=zero,
         step_size=zero,
         memory=method.rule.init(x),
-        floor=unit_floor(peak(x)),
+        floor=scaling.unit_floor(peak(x)) + (vector if task.auto else 0),
         start_size=peak(x),
-        start_fun=jnp.zeros(m, x.dtype),
+        start_x=x if task.cautious else None,
+        start_fun=fun,
         start_theta=zero,
+    )
+    watch = Watch(
+        strikes=count,
+        roughness=rows,
+        mark=fun,
+        least_theta=zero,
+        idle=count,
+        age=count,
+        lifetime=count,
+        routine=no,
+        measured=no,
+        trusted=no,
+        coarse=no,
+        doubt=zero + 1,
+        rescale=zero + 1,
+        weights=rows,
+        free=jnp.ones(x.size, bool) if task.auto and box is not None else no,
+        probed=jnp.ones(x.size, bool) if task.auto else no,
     )
     history = None
     if task.options.history:
         shapes = [(x.size,), (m,), (), (), ()]
         length = task.options.max_iter + 1
         history = History(*(jnp.full((length, *shape), jnp.nan, x.dtype) for shape in shapes))
-    line = Line.begin(zero, rows, zero, method.search.init(rows))
-    phase, status = count + START, count + int(Status.RUNNING)
-    state = State(iterate, line, phase, status, count, rows, count, count, count, count, history)
+    state = State(
+        iterate,
+        Line.begin(zero, rows, zero, method.search.init(rows)),
+        watch,
+        count + START,
+        count + int(Status.RUNNING),
+        Counts(count, count, count, count),
+        first_metric(x, box) if task.auto else Identity(),
+        blank_check(x) if task.auto else None,
+        history,
+    )
     return vary_like(state, task)
 
 
 def is_running(state: State) -> Array:
     return state.status == int(Status.RUNNING)
+
+
+def spacing(task: Task, iterate: Iterate) -> Array:
+    """The least move of each variable that counts as one."""
+    x, box = iterate.point.x, task.objective.box
+    if not task.auto:
+        return task.eps * scaling.units(x, iterate.floor, box)
+    # Near zero a variable may be in tiny units, so its floor is far down.
+    least = max(eps(x), min(task.eps, float(jnp.finfo(jnp.float32).eps)))
+    return least * jnp.maximum(jnp.abs(x), least * scaling.units(x, iterate.floor, box))
+
+
+def sizes(task: Task, iterate: Iterate) -> Sizes:
+    x, objective = iterate.point.x, task.objective
+    limits = jnp.finfo(x.dtype)
+    falls = jnp.abs(objective.mapped(iterate.start_fun - iterate.fun)) / iterate.scale
+    return Sizes(
+        objective.magnitudes(iterate.fun) / iterate.scale,
+        float(limits.tiny / limits.eps) / iterate.scale,
+        falls if objective.n_rows > 1 else jnp.zeros_like(falls),
+        scaling.units(x, iterate.floor, objective.box),
+        spacing(task, iterate),
+    )
 
 
 def flat_result(task: Task, state: State) -> Result:
@@ -126,10 +233,7 @@ def flat_result(task: Task, state: State) -> Result:
         weights=weights / nonzero(jnp.sum(jnp.abs(weights))),
         success=state.status == int(Status.CONVERGED),
         status=state.status,
-        n_iter=state.n_iter,
-        n_fun=state.n_fun,
-        n_jac=state.n_jac,
-        n_subproblem=state.n_subproblem,
+        **state.counts._asdict(),
         aux=iterate.aux,
         history=state.history,
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._runtime.arrays import eps
+from lscg_jax._runtime.arrays import eps, nonzero
 from lscg_jax._runtime.xla import is_tracer
 
 
@@ -111,11 +111,16 @@ class Box(NamedTuple):
         """The bounds on a step from x."""
         return self.lower - x, self.upper - x
 
-    def side(self, x: Array) -> Array:
+    def reach(self, x: Array, direction: Array) -> Array:
+        """For each variable, the multiple of the direction that takes it to its bound."""
+        room = jnp.where(direction > 0, self.upper, self.lower) - x
+        return jnp.where(direction == 0, jnp.inf, room / nonzero(direction))
+
+    def side(self, x: Array | float) -> Array:
         """The active set: −1 at a lower bound, +1 at an upper one, 0 inside."""
         return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, 0))
 
-    def blocks(self, x: Array, direction: Array) -> Array:
+    def blocks(self, x: Array | float, direction: Array) -> Array:
         """Where a move from x along the direction would leave the box at once."""
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 

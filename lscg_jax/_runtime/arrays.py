@@ -18,6 +18,11 @@ def dot(a: Array, b: Array) -> Array:
     return lax.dot_general(a, b, contract, precision=lax.Precision.HIGHEST)
 
 
+def inner(a: Array, b: Array) -> Array:
+    """`a @ b.T` in full precision."""
+    return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
 def row_sums(a: Array) -> Array:
     """`a.sum(-1)`. XLA:CPU vectorizes a product with a vector, but not a sum along rows."""
     return dot(a, jnp.ones(a.shape[-1], a.dtype)) if a.shape[-1] >= 8 else jnp.sum(a, axis=-1)
@@ -69,3 +74,10 @@ def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T)
     return lax.while_loop(
         keep_going, lambda carry: vary_like(body(carry), carry), vary_like(start, start)
     )
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds. Unlike `cond`, it copies nothing if it does not."""
+    return while_loop(
+        lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (condition, value)
+    )[1]

@@ -15,8 +15,9 @@ def run_serially(
     job: Job, axes: Axes, inputs: Any, span: Array | None = None, fuse: bool = True
 ) -> Any:
     """Run the members from `span[0]` up to `span[1]`, or all. The others' outputs are zero."""
-    one = job.alone
-    traced = one.trace(axes.member(inputs, jnp.int32(0)))
+    traced = job.alone.trace(axes.member(inputs, jnp.int32(0)))
+    fused = xla.for_one_kernel(traced) if fuse else None
+    one = fused or job.alone
 
     def run(inputs: Any, span: Array) -> Any:
         if not axes.sizes:
@@ -34,6 +35,6 @@ def run_serially(
         return axes.unravel(while_loop(lambda carry: carry[0] < span[1], run_next, start)[1])
 
     span = jnp.array([0, axes.count], jnp.int32) if span is None else span
-    if fuse and xla.fits_one_kernel(traced.jaxpr):
+    if fused:
         return xla.as_one_kernel(run, inputs, span)
     return run(inputs, span)

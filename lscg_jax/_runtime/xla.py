@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lscg_jax._runtime.rewrite import as_loops
+
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
 except ImportError:
@@ -85,12 +87,15 @@ def _fusible_product(left: Any, right: Any, out: Any, contracted: Any, batch: An
     return 1 in (rows, inner, columns) or max(rows, inner, columns) <= _MAX_MATRIX_SIDE
 
 
-def fits_one_kernel(jaxpr: Any) -> bool:
-    """Whether XLA:CPU can compile this jaxpr as one kernel, and gains by it."""
-    return all(
-        _fusible(equation) and all(var.aval.size <= _MAX_ELEMENTS for var in equation.outvars)
-        for equation in equations(jaxpr)
-    )
+def for_one_kernel(traced: Any) -> Callable[[Any], Any] | None:
+    """A traced function of one pytree, in a form that XLA:CPU can compile as one kernel. None if
+    there is no such form, or no gain in it."""
+    closed = as_loops(traced.jaxpr, _fusible)
+    for equation in equations(closed):
+        if not _fusible(equation) or any(v.aval.size > _MAX_ELEMENTS for v in equation.outvars):
+            return None
+    evaluate, tree = jax.extend.core.jaxpr_as_fun(closed), jax.tree.structure(traced.out_info)
+    return jax.jit(lambda inputs: tree.unflatten(evaluate(*jax.tree.leaves(inputs))))
 
 
 def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:

@@ -65,9 +65,10 @@ class Conjugate:
         direction = steepest + beta * move.direction  # (9)
 
         conjugate = ~move.fresh & jnp.isfinite(beta)
-        if move.box is not None:  # conjugacy holds on one face of the box
-            conjugate &= jnp.all(move.box.side(point.x) == move.box.side(move.previous.x))
-            direction = jnp.where(move.box.blocks(point.x, direction), 0, direction)
+        if point.room is not None and move.previous.room is not None:
+            # Conjugacy holds on one face of the box.
+            conjugate &= jnp.all(point.room.side(0) == move.previous.room.side(0))
+            direction = jnp.where(point.room.blocks(0, direction), 0, direction)
         sufficient = point.slope(direction) <= self.c * point.slope(steepest)  # (5), (12), (16)
         keep = conjugate & sufficient
         return Turn(

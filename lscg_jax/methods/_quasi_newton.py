@@ -51,7 +51,7 @@ class Lbfgs:
         rows = point.jacobian
         if point.offsets is None:
             rows = rows / _relative_curvatures(move)[:, None]
-        if move.box is None:
+        if point.room is None:
             direction = _direction(move, pairs, rows, point.offsets)
         else:
             direction = _direction_in_box(move, pairs, rows)
@@ -103,9 +103,9 @@ def _factor(pairs: _Pairs, rows: Array) -> tuple[Array, Callable[[Array], Array]
 def _direction_in_box(move: Move, pairs: _Pairs, rows: Array) -> Array:
     """As in L-BFGS-B: what the steepest direction takes to a bound goes there, and H serves the
     other variables. Those that then leave the box are held at their bound too."""
-    assert move.box is not None
     point = move.point
-    lower, upper = move.box.room(point.x)
+    assert point.room is not None
+    lower, upper = point.room
 
     def solve_face(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         held, free, _, count = carry

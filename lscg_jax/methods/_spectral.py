@@ -32,7 +32,6 @@ class BarzilaiBorwein:
     def __call__(self, move: Move, memory: None) -> Turn:
         point = move.point
         rows = point.jacobian / curvatures(move)[:, None]
-        room = None if move.box is None else move.box.room(point.x)
-        direction, _ = subproblem.solve(rows, None, point.weights, room)
+        direction, _ = subproblem.solve(rows, None, point.weights, point.room)
         direction = jnp.where(point.slope(direction) < 0, direction, point.steepest)
         return Turn(direction, jnp.zeros_like(move.step_size), jnp.array(True), None)

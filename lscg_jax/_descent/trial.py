@@ -1,0 +1,233 @@
+"""The loop that all methods share, cut into trials.
+
+A trial evaluates the objectives at one point. It computes the Jacobian only if the values fell
+enough, and goes on to an iteration only if the slopes are acceptable too. The start, every step of
+a line search, a restart and each probe of a check are all trials. So the objective and the
+subproblem appear once in the compiled program, and a batch never waits for its longest search.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lscg_jax._descent import watch
+from lscg_jax._descent.examine import Evaluation
+from lscg_jax._descent.iteration import iterate
+from lscg_jax._descent.line_search import Trial, Wolfe
+from lscg_jax._descent.metric import Dense, guess_scales
+from lscg_jax._descent.state import (
+    CHECK,
+    PROBE,
+    RESTART,
+    SEARCH,
+    START,
+    Iterate,
+    State,
+    Task,
+    blank_state,
+    is_running,
+    spacing,
+)
+from lscg_jax._runtime.arrays import (
+    cond,
+    dot,
+    eps,
+    nonzero,
+    peak,
+    row_sums,
+    select,
+    when,
+    while_loop,
+)
+from lscg_jax.result import History
+
+
+_STRIDE = 0.3
+
+
+def step(task: Task, state: State, steps: int = 1) -> State:
+    """Trials, until so many are accepted and a search is about to begin, or the solve stops."""
+    goal = state.counts.n_iter + steps
+    return while_loop(
+        lambda now: is_running(now) & ((now.counts.n_iter < goal) | (now.phase != SEARCH)),
+        lambda now: trial(task, now),
+        state,
+    )
+
+
+def begin_at(task: Task, fun: Array, rows: Array) -> State:
+    """The state after the first trial, for a caller who has the values and the Jacobian."""
+    finite, no = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(rows)), jnp.array(False)
+    state, _ = iterate(
+        task, blank_state(task), Evaluation(task.x0, fun, None, rows, finite, no, no)
+    )
+    return _check(task, state, task.x0, state.iterate.noise, rows) if task.auto else state
+
+
+def trial(task: Task, state: State) -> State:
+    """Evaluate x + α·d, and either move there or choose the next α."""
+    objective, search, box = task.objective, task.options.method.search, task.objective.box
+    here, searching = state.iterate, state.phase == SEARCH
+    line, at_limit = state.line, jnp.array(False)
+    if task.cautious and isinstance(search, Wolfe):
+        line = line._replace(step_size=jnp.minimum(line.step_size, _stride(task, state)))
+    dense_in_box = box is not None and isinstance(state.metric, Dense)
+    if dense_in_box:
+        limit = state.metric.longest_step(box, here.point.x, here.step)
+        at_limit = searching & (line.step_size >= limit)
+        line = line._replace(step_size=jnp.where(at_limit, limit, line.step_size))
+    x, bent = _place(task, state, line.step_size)
+    fun, aux = objective.evaluate(x)
+
+    # Sufficient decrease.
+    rises = measured = objective.mapped(fun - here.fun) / here.scale
+    allowed = search.allowed_rises(line)
+    finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(x))
+    low_enough = finite & jnp.all((rises <= allowed + here.noise) | (rises == 0))
+    detour = search.detour(line, rises, here.noise)
+    postponed = jnp.array(False)
+    if detour is not None:
+        postponed = low_enough & searching & ~at_limit & detour[0]
+    differentiate = jnp.where(searching, low_enough & ~postponed, state.phase != RESTART)
+    rows = cond(differentiate, lambda: _scaled_jacobian(task, state, x), lambda: here.gradients)
+    slopes = dot(rows, jnp.where(bent, 0, here.step))
+    finite &= jnp.all(jnp.isfinite(slopes))  # an infinite entry times zero is NaN, too
+    slopes = jnp.where(differentiate & finite, slopes, jnp.inf)
+    # Where rounding hides the decrease, the slopes tell it (approximate Wolfe conditions).
+    hidden = differentiate & (rises >= allowed - here.noise) & ~at_limit
+    rises = jnp.where(hidden, line.step_size * (line.slopes + slopes) / 2, rises)
+    low_enough &= differentiate & finite & (jnp.all(rises <= allowed) | at_limit)
+
+    # The curvature condition.
+    too_short, too_long = search.judge_slope(line, jnp.max(slopes), jnp.any(bent))
+    diverges = searching & low_enough & _diverges(task, here, x, fun)
+    settles = line.too_short.step_size == line.too_long.step_size
+    fits = (low_enough & (at_limit | settles | (~too_short & ~too_long))) | diverges
+    fits = jnp.where(searching, fits, state.phase != PROBE)
+
+    metric, check, history = state.metric, state.check, state.history
+    if task.cautious:
+        guessed = guess_scales(x, objective.ordered(fun)[0], rows[0], metric.scales)
+        first = (state.phase == START) & ~state.watch.measured
+        metric = metric._replace(scales=jnp.where(first, guessed, metric.scales))
+    if dense_in_box:
+        metric = metric.uncouple(fits & at_limit & bent)
+    found = Evaluation(x, fun, aux, rows, finite, diverges, at_limit)
+    counts = state.counts._replace(
+        n_fun=state.counts.n_fun + 1, n_jac=state.counts.n_jac + differentiate.astype(jnp.int32)
+    )
+    state = state._replace(line=line, counts=counts, metric=None, check=None, history=None)
+
+    def arrive() -> tuple[State, Array]:
+        moved, accepted = iterate(task, state._replace(metric=metric), found)
+        return moved._replace(metric=None), accepted
+
+    state, accepted = cond(fits, arrive, lambda: (state, jnp.array(False)))
+    if detour is not None:
+        state = state._replace(line=select(postponed, detour[1], state.line))
+    outcome = Trial(line.step_size, rises, slopes)
+    state = cond(
+        accepted | postponed | ~searching,
+        lambda: state,
+        lambda: _narrow(task, state, outcome, low_enough & too_short),
+    )
+    state = state._replace(metric=metric, check=check)
+    if task.auto:
+        state = _check(task, state, x, measured, rows)
+    return _record(state, history)
+
+
+def _stride(task: Task, state: State) -> Array:
+    """The longest α to try next: a part of each variable's size at first, and then a few times
+    the last. A long jump may land on a plateau, which the Wolfe conditions would accept."""
+    here = state.iterate
+    start = jnp.abs(jnp.asarray(here.start_x))
+    size = jnp.where(start > task.eps**2, jnp.maximum(jnp.abs(here.point.x), start), jnp.inf)
+    first = _STRIDE / nonzero(peak(here.step / size))
+    fall = _STRIDE * jnp.abs(here.point.values[0] / state.line.slope)
+    first = jnp.where(state.watch.measured | ~(fall > 0), first, jnp.minimum(first, fall))
+    return jnp.maximum(first, 4 * state.line.too_short.step_size)
+
+
+def _place(task: Task, state: State, step_size: Array) -> tuple[Array, Array]:
+    """The trial's point, and which of its variables a bound has held back."""
+    origin, box = state.iterate.point.x, task.objective.box
+    move = step_size * state.iterate.step
+    if state.check is not None:
+        probe = state.check.probe
+        move = jnp.where(state.phase == SEARCH, move, probe.length * probe.direction)
+    stays = (state.phase == START) | (state.phase == RESTART)
+    x = jnp.where(stays, origin, origin + move)
+    if box is None:
+        return x, jnp.array(False)
+    reached = box.project(x)
+    if task.auto:  # a step that was aimed at a bound must not end a rounding error short of it
+        further = jnp.where(move == 0, origin, x + 4 * eps(x) * move)
+        hits = box.blocks(further, state.iterate.step) & (state.iterate.step != 0)
+        hits &= state.phase == SEARCH
+        return jnp.where(hits, box.project(further), jnp.where(stays, x, reached)), hits
+    return jnp.where(stays, x, reached), reached != x
+
+
+def _scaled_jacobian(task: Task, state: State, x: Array) -> Array:
+    jacobian = task.objective.jacobian(x)
+    rows = jacobian / state.iterate.scale[:, None]
+    if not task.auto:
+        return rows
+    # A gradient that underflows in the old scale would pass for zero. Such a step is too long.
+    limits = jnp.finfo(x.dtype)
+    least = float(limits.tiny / limits.eps)
+    lost = (row_sums(jnp.abs(rows)) < least) & (row_sums(jnp.abs(jacobian)) >= least)
+    return jnp.where(lost[:, None] & (state.phase == SEARCH), jnp.inf, rows)
+
+
+def _narrow(task: Task, state: State, outcome: Trial, too_short: Array) -> State:
+    """Put a rejected trial in the bracket, and choose the next."""
+    before = state.line
+    short = select(too_short, outcome, before.too_short)
+    long = select(too_short, before.too_long, outcome)
+    line = before._replace(too_short=short, too_long=long, trials=before.trials + 1)
+    line = line._replace(step_size=task.options.method.search.next_step_size(line, before))
+
+    width = long.step_size - (1 + 2 * task.eps) * short.step_size
+    resolved = width * jnp.abs(state.iterate.step) > spacing(task, state.iterate)
+    failed = ~jnp.any(resolved) | ~(line.step_size < jnp.inf)
+    if task.auto:  # a step that is too short still beats none
+        gains = jnp.any(short.rises < -10 * state.iterate.noise) & (long.step_size < jnp.inf)
+        settle = failed & gains & (before.too_short.step_size < before.too_long.step_size)
+        last = line._replace(step_size=short.step_size, too_long=short)
+        line, failed = select(settle, last, line), failed & ~settle
+    return watch.after_search(task, state._replace(line=line), failed)
+
+
+def _check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> State:
+    """Advance the check if one is under way. Only the parts that it changes go through the loop."""
+
+    def advance(parts: dict[str, object]) -> dict[str, object]:
+        checked = watch.check(task, state._replace(**parts), x, rises, rows)  # type: ignore[arg-type]
+        return {name: getattr(checked, name) for name in parts}
+
+    parts = {name: getattr(state, name) for name in ("metric", "check", "watch", "phase")}
+    under_way = is_running(state) & ((state.phase == CHECK) | (state.phase == PROBE))
+    return state._replace(**when(under_way, advance, parts))
+
+
+def _diverges(task: Task, iterate: Iterate, x: Array, fun: Array) -> Array:
+    """Whether x has left the start's scale far behind, or a value is about to overflow."""
+    limits = jnp.finfo(x.dtype)
+    far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1))
+    depths = task.objective.mapped(fun) - jnp.minimum(task.objective.mapped(iterate.start_fun), 0)
+    return far | jnp.any(depths < -(float(limits.max) ** 0.9))
+
+
+def _record(state: State, history: History | None) -> State:
+    if history is None:
+        return state
+    it = state.iterate
+    row = History(it.point.x, it.fun, it.theta, it.step_size, it.beta)
+    history = jax.tree.map(
+        lambda rows, value: lax.dynamic_update_index_in_dim(rows, value, state.counts.n_iter, 0),
+        history,
+        row,
+    )
+    return state._replace(history=history)

@@ -1,0 +1,126 @@
+"""Products of matrices and scatter-adds as loops, which one kernel can hold.
+
+The Jacobian of `A @ x` is a product of matrices, and that of `scores[labels == 0]` a scatter-add.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MAX_PRODUCTS = 128**3  # multiplications; past this, the library's blocked product is faster
+_MAX_UNROLLED = 3
+
+
+def as_loops(jaxpr: Any, fusible: Callable[[Any], bool]) -> Any:
+    """A jaxpr, open or closed, with loops in place of the equations that are not `fusible`."""
+    seen: dict[int, Any] = {}
+
+    def visit(value: Any) -> Any:
+        if type(value) is tuple:
+            items = tuple(map(visit, value))
+            return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+        if not hasattr(value, "eqns"):
+            return value
+        if id(value) not in seen:
+            inner = getattr(value, "jaxpr", value)
+            equations = [replace(equation) for equation in inner.eqns]
+            changed = value
+            if any(a is not b for a, b in zip(equations, inner.eqns, strict=True)):
+                changed = inner.replace(eqns=equations)
+                changed = changed if inner is value else value.replace(jaxpr=changed)
+            seen[id(value)] = changed
+        return seen[id(value)]
+
+    def replace(equation: Any) -> Any:
+        rule = _RULES.get(equation.primitive.name)
+        if rule is not None:
+            avals = [var.aval for var in equation.invars]
+            loop = None if fusible(equation) else rule(*avals, **equation.params)
+            if loop is None or avals[0].dtype != equation.outvars[0].aval.dtype:
+                return equation
+            (call,) = jax.make_jaxpr(jax.jit(loop))(*avals).eqns
+            return equation.replace(primitive=call.primitive, params=call.params)
+        params = {name: visit(value) for name, value in equation.params.items()}
+        same = all(params[name] is value for name, value in equation.params.items())
+        return equation if same else equation.replace(params=params)
+
+    return visit(jaxpr)
+
+
+def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Any:
+    contracted, batch = dimension_numbers
+    shared = math.prod(left.shape[axis] for axis in (*contracted[0], *batch[0]))
+    if left.dtype != right.dtype or not 0 < left.size * right.size <= _MAX_PRODUCTS * shared:
+        return None
+
+    def arranged(array: Array, side: int) -> tuple[Array, list[int]]:
+        """With the axes batch, free and contracted, and the shape of the free ones."""
+        free = [k for k in range(array.ndim) if k not in (*contracted[side], *batch[side])]
+        groups = [list(batch[side]), free, list(contracted[side])]
+        shapes = [[array.shape[k] for k in group] for group in groups]
+        return array.transpose(sum(groups, [])).reshape(*map(math.prod, shapes)), shapes[1]
+
+    def by_vectors(a: Array, b: Array) -> Array:
+        if len(a) > len(b):
+            return by_vectors(b, a).T
+        return _map(functools.partial(jnp.matmul, b, precision="highest"), a)
+
+    def product(a: Array, b: Array) -> Array:
+        leading = [a.shape[axis] for axis in batch[0]]
+        (a, rows), (b, columns) = arranged(a, 0), arranged(b, 1)
+        return _map(by_vectors, a, b).reshape((*leading, *rows, *columns))
+
+    return product
+
+
+def _map(fun: Callable[..., Array], *arrays: Array) -> Array:
+    if len(arrays[0]) <= _MAX_UNROLLED:
+        return jnp.stack([fun(*rows) for rows in zip(*arrays, strict=True)])
+    return lax.map(lambda rows: fun(*rows), arrays)
+
+
+def _scatter_add(
+    operand: Any, indices: Any, updates: Any, *, dimension_numbers: Any, mode: Any, **_: Any
+) -> Any:
+    if not operand.size or not updates.size:
+        return None
+    numbers = dimension_numbers
+    windows = iter(updates.shape[axis] for axis in numbers.update_window_dims)
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    slices = [1 if axis in single else next(windows) for axis in range(operand.ndim)]
+    reverse = lax.GatherDimensionNumbers(
+        numbers.update_window_dims,
+        numbers.inserted_window_dims,
+        numbers.scatter_dims_to_operand_dims,
+        numbers.operand_batching_dims,
+        numbers.scatter_indices_batching_dims,
+    )
+
+    def scatter_add(operand: Array, indices: Array, updates: Array) -> Array:
+        # Gathering the operand's own positions tells where each update goes. One that is out of
+        # range goes to a spare place at the end.
+        places = jnp.arange(operand.size, dtype=jnp.int32).reshape(operand.shape)
+        how = "clip" if mode == lax.GatherScatterMode.CLIP else "fill"
+        targets = lax.gather(places, indices, reverse, slices, mode=how, fill_value=operand.size)
+
+        def add(flat: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            old = lax.dynamic_index_in_dim(flat, item[0], allow_negative_indices=False)
+            new = lax.dynamic_update_slice(
+                flat, old + item[1], item[:1], allow_negative_indices=False
+            )
+            return new, None
+
+        padded = jnp.pad(operand.ravel(), (0, 1))
+        return lax.scan(add, padded, (targets.ravel(), updates.ravel()))[0][:-1].reshape(
+            operand.shape
+        )
+
+    return scatter_add
+
+
+_RULES: dict[str, Callable[..., Any]] = {"dot_general": _product, "scatter-add": _scatter_add}
