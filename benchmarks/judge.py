@@ -80,7 +80,12 @@ def least_sum(residuals: Callable[..., Any], z: np.ndarray) -> float:
 
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         tols = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
-        return 2 * scipy.optimize.least_squares(residuals, z, jacobian, method="lm", x_scale="jac", **tols).cost
+        return (
+            2
+            * scipy.optimize.least_squares(
+                residuals, z, jacobian, method="lm", x_scale="jac", **tols
+            ).cost
+        )
 
 
 def _rounding(fun: Any, x: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
@@ -93,7 +98,9 @@ def _rounding(fun: Any, x: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
 def _solve(fun: Any, start: np.ndarray, args: Any, dtype: Any, method: str) -> tuple[Any, ...]:
     args = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), args)
     with jax.enable_x64(dtype == np.float64):
-        result = jax.tree.map(np.asarray, lscg.minimize(fun, start.astype(dtype), method, args=args))
+        result = jax.tree.map(
+            np.asarray, lscg.minimize(fun, start.astype(dtype), method, args=args)
+        )
         rounding = _rounding(fun, result.x, args)
     return result, rounding, jax.tree.map(lambda leaf: leaf.astype(float), args)
 
@@ -115,7 +122,9 @@ def fit(name: str, seed: int, dtype: Any, method: str = "ls+", disguised: bool =
         disguise = Disguise.draw(len(start), rng)
         disguise = disguise._replace(axes=np.abs(curve.truth)[:, None] * disguise.axes)
     args = (disguise, curve.t, data)
-    result, rounding, (disguise, t, data) = _solve(_fit_objective(name), disguise.hide(start), args, dtype, method)
+    result, rounding, (disguise, t, data) = _solve(
+        _fit_objective(name), disguise.hide(start), args, dtype, method
+    )
 
     def residuals(z: np.ndarray) -> np.ndarray:
         return curve.model(np, z, t) - data

@@ -101,3 +101,18 @@ def large() -> None:
     for count in (100_000, 1_000_000):
         warm, compile_time, converged, peak = _in_fresh_process(_many_starts, "Lov1", count)
         row(count, converged, 1e6 * warm / count, compile_time, peak)
+
+
+def products() -> None:
+    """Least squares against a norm with a 12 × 8 matrix, from 1,000 starts, written in two ways."""
+    rng = np.random.default_rng(0)
+    matrix, starts = rng.normal(size=(12, 8)), jnp.asarray(rng.normal(size=(1000, 8)))
+    header("form", "warm ms", "compile s")
+    for name in ("A @ x", "(A * x).sum(1)"):
+
+        def fun(x: jax.Array, plain: bool = "@" in name) -> tuple[jax.Array, jax.Array]:
+            fitted = matrix @ x if plain else (matrix * x).sum(1)
+            return jnp.sum((fitted - 1) ** 2), x @ x
+
+        timing = timed(lambda fun=fun: lscg.multistart(fun, starts), budget=2)
+        row(f"`{name}`", 1e3 * timing.warm, timing.compile)

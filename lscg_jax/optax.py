@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from lscg_jax._calls.task import make_task
 from lscg_jax._descent import trial
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import START, State, Task, blank_state
 from lscg_jax._descent.subproblem import steepest_direction
-from lscg_jax._problem.arguments import checked_tol
+from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
-from lscg_jax._problem.objective import as_values, flat_jacobian, split_aux, trace_objective
+from lscg_jax._problem.objective import as_values, flat_jacobian, split_aux
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 from lscg_jax.methods import Method
@@ -154,13 +155,14 @@ def conjugate_gradient(
     def task_of(fun: Callable[[Any], Any], params: Any) -> Task:
         layout = Layout.of(params)
         x = layout.flatten(params)
-        objective = trace_objective(fun, layout, (), like=x, cone=cone)
-        if objective.program.m != n_objectives:
+        call, data = split_arguments(fun, (), None, cone, tol)
+        task = make_task(call, options, layout, x, data)
+        if (m := task.objective.program.m) != n_objectives:
             raise ValueError(
-                f"`n_objectives` is {n_objectives}, but `value_fn` returns {objective.program.m} "
+                f"`n_objectives` is {n_objectives}, but `value_fn` returns {m} "
                 "values; make them agree."
             )
-        return Task(options, objective, x, None if tol is None else jnp.asarray(tol, x.dtype))
+        return task
 
     def init(params: Any) -> DescentState:
         state = blank_state(task_of(lambda _: jnp.zeros(n_objectives), params))

@@ -31,8 +31,8 @@ _MESSAGES = {
     Status.CONVERGED: "The point is Pareto critical within the tolerance.",
     Status.MAX_ITER: 'Out of iterations. Raise `max_iter`, or try method="lbfgs".',
     Status.LINE_SEARCH_FAILED: (
-        "No step met the line search's conditions. Check that `fun` is smooth here and that `jac` "
-        "is right, and give `bounds` if `fun` has a limited domain."
+        "No step lowers the values, though the slopes promise one. Check that `fun` is smooth here "
+        "and that `jac` is right, and give `bounds` if `fun` has a limited domain."
     ),
     Status.NON_FINITE: (
         "The start, its values or its Jacobian are not finite, or the bounds are crossed. "
@@ -40,7 +40,8 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "The objectives fall together without end. Give `bounds`, or check signs.",
     Status.PRECISION_LIMIT: (
-        "Rounding stopped progress before the tolerance was met. Raise `tol`, or use float64."
+        "Rounding stopped progress, or hides the curvature, so a solution could not be confirmed. "
+        "Use float64, centre variables that lie far from zero, or raise `tol`."
     ),
     Status.RUNNING: "Not finished. Call `step` again.",
 }

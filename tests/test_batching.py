@@ -169,6 +169,28 @@ def test_ordinary_problems_take_the_one_kernel_path(problem):
     assert "xla_cpu_small_call" in batch.lower(problem.starts(5)).as_text()
 
 
+def test_least_squares_is_one_kernel():
+    matrix = normal(12, 8)
+    batch = jax.jit(lambda s: lscg.multistart(lambda x: (jnp.sum((matrix @ x - 1) ** 2), x @ x), s))
+    assert "xla_cpu_small_call" in batch.lower(np.ones((100, 8))).as_text()
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda a: a @ a.transpose(0, 2, 1),
+        lambda a: jnp.einsum("ijk,ljk->li", a, a[:2]),
+        lambda a: a.at[np.array([4, 1, 1, 9])].add(a[:4]),
+        lambda a: a.at[np.array([9, 0]), :, 2].add(a[:2, :, 0], mode="clip"),
+        jax.grad(lambda a: jnp.sum(jnp.take_along_axis(a, np.ones((5, 2, 12), int), 1) ** 2)),
+    ],
+)
+def test_products_and_scatters_become_loops_with_the_same_values(fun):
+    array = normal(5, 9, 12)
+    fused = xla.for_one_kernel(jax.jit(fun).trace(array))
+    same(jax.jit(lambda a: xla.as_one_kernel(fused, a))(array), jax.jit(fun)(array))
+
+
 def test_the_plain_path_serves_without_experimental_calls(monkeypatch):
     monkeypatch.setattr(xla, "set_xla_metadata", None)
     monkeypatch.setattr(xla, "execution_stream_id", None)

@@ -46,7 +46,8 @@ def minimize(
         args: further arguments of `fun`. Arrays and numbers in them are traced.
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Entries may be infinite.
         cone: the order on the values. By default, lower in every objective is better.
-        scaling: "auto" stops at a critical point whatever the objectives' units and the start.
+        scaling: "auto" learns the units of the objectives and the variables, and confirms each
+            success by curvature.
             "paper" is equation (18) with the paper's stop, and "none" is that stop on F as given.
         tol: stop when |θ| ≤ tol. The default depends on `scaling` and the dtype.
         max_iter: the most iterations; a Python integer.

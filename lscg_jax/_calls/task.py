@@ -8,8 +8,7 @@ from jax import Array
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import Task, blank_state, flat_result, is_running
 from lscg_jax._descent.trial import trial
-from lscg_jax._problem.arguments import Data
-from lscg_jax._problem.objective import trace_objective
+from lscg_jax._problem.arguments import Data, flat_problem
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
@@ -17,17 +16,7 @@ from lscg_jax.result import Result
 
 
 def make_task(call: Call, options: Options, layout: Layout, x0: Array, data: Data) -> Task:
-    fun, args = call.join(data.arrays)
-    objective = trace_objective(
-        fun,
-        layout,
-        args,
-        like=(x0, data),
-        bounds=data.bounds,
-        cone=data.cone,
-        jac=options.jac,
-        has_aux=options.has_aux,
-    )
+    objective = flat_problem(call, data, layout, x0, options.jac, options.has_aux)
     return Task(
         options, objective, x0, None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
     )

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import scaling, stop, subproblem, watch
+from lscg_jax._descent import proof, scaling, stop, subproblem, watch
 from lscg_jax._descent.point import Move, Point
-from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task, sizes
+from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 
 
@@ -98,7 +98,7 @@ def _adopted(task: Task, state: State, fresh: Array, divisors: Array) -> Array:
 def _with_theta(task: Task, state: State, new: Iterate, finite: Array) -> State:
     starting = state.phase == START
     if task.auto:
-        gauge = watch.gauge(task, state._replace(iterate=new), new.point.weights)
+        gauge = proof.gauge(task, state._replace(iterate=new), new.point.weights)
         new = new._replace(gauge=gauge)
         theta = gauge.theta(task.eps, watch.has_stalled(state.watch))
     else:

@@ -144,7 +144,7 @@ def blank_state(task: Task) -> State:
         scale=rows + 1,
         rows=jacobian if task.auto else None,
         noise=rows,
-        gauge=Gauge(zero, zero, zero, zero, zero) if task.auto else None,
+        gauge=Gauge(zero, zero, zero, zero, zero, no) if task.auto else None,
         theta=zero,
         direction=vector,
         step=vector,

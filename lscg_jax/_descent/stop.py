@@ -18,6 +18,7 @@ from lscg_jax._descent.point import Point
 from lscg_jax._runtime.arrays import dot, nonzero, norm, peak, safe_norm
 
 _STALLED = 10  # how much more is negligible, once rounding has stopped all progress
+_FAR = 0.1
 GRAINS = 16  # a decrease of so many rounding errors of x is no decrease
 
 
@@ -57,6 +58,7 @@ class Gauge(NamedTuple):
     grain: Array  # and one that is lost in the rounding of x and of the gradients
     excuse: Array  # and one that is negligible at the end of a front, where a value may be zero
     ratio: Array  # the r of the second condition
+    far: Array  # the step is a good part of x, as on a plateau
 
     @property
     def level(self) -> Array:
@@ -64,6 +66,7 @@ class Gauge(NamedTuple):
 
     def theta(self, eps: float, stalled: Array) -> Array:
         """Where rounding has stopped all progress, the first condition is all that can be met."""
+        stalled &= ~self.far
         level = jnp.where(stalled, _STALLED, 1) * self.share + self.grain + self.excuse
         first = Accuracy.of(eps).ratio ** 2 * (self.gain / nonzero(level))
         return -jnp.minimum(jnp.maximum(first, jnp.where(stalled, 0, self.ratio**2)), 1) / 2
@@ -113,6 +116,9 @@ def gauge(
     # The step is short, and so is its gain beside the way that the solve has come.
     extent = jnp.sum(jnp.where(sizes.spacing == 0, 0, sizes.variables / metric.scales) ** 2)
     excuse = GRAINS * accuracy.distance**2 * jnp.minimum(jnp.sum(weights * sizes.falls), extent)
-    short = jnp.where(excuse > 0, jnp.minimum(short, accuracy.ratio * jnp.sqrt(gain / nonzero(excuse))), short)
+    short = jnp.where(
+        excuse > 0, jnp.minimum(short, accuracy.ratio * jnp.sqrt(gain / nonzero(excuse))), short
+    )
+    far = (short > _FAR * accuracy.ratio / accuracy.distance) & (cancel > _FAR)
     ratio = jnp.where(gain < underflow, 0, jnp.minimum(cancel, short))
-    return Gauge(gain, share, GRAINS * grain**2 + underflow, excuse, ratio)
+    return Gauge(gain, share, GRAINS * grain**2 + underflow, excuse, ratio, far)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._descent import watch
+from lscg_jax._descent import proof, watch
 from lscg_jax._descent.examine import Evaluation
 from lscg_jax._descent.iteration import iterate
 from lscg_jax._descent.line_search import Trial, Wolfe
@@ -40,7 +40,6 @@ from lscg_jax._runtime.arrays import (
     while_loop,
 )
 from lscg_jax.result import History
-
 
 _STRIDE = 0.3
 
@@ -83,7 +82,9 @@ def trial(task: Task, state: State) -> State:
     rises = measured = objective.mapped(fun - here.fun) / here.scale
     allowed = search.allowed_rises(line)
     finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(x))
-    low_enough = finite & jnp.all((rises <= allowed + here.noise) | (rises == 0))
+    low_enough = finite & jnp.all(
+        (rises <= allowed + here.noise) | (rises == 0) & ~(task.auto & jnp.any(bent))
+    )
     detour = search.detour(line, rises, here.noise)
     postponed = jnp.array(False)
     if detour is not None:
@@ -204,7 +205,7 @@ def _check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> Sta
     """Advance the check if one is under way. Only the parts that it changes go through the loop."""
 
     def advance(parts: dict[str, object]) -> dict[str, object]:
-        checked = watch.check(task, state._replace(**parts), x, rises, rows)  # type: ignore[arg-type]
+        checked = proof.check(task, state._replace(**parts), x, rises, rows)  # type: ignore[arg-type]
         return {name: getattr(checked, name) for name in parts}
 
     parts = {name: getattr(state, name) for name in ("metric", "check", "watch", "phase")}

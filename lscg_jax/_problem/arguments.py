@@ -1,11 +1,15 @@
 """The one place where the user's arguments are checked and sorted."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from lscg_jax._problem.cone import Cone, checked_cone
-from lscg_jax._problem.variables import checked_bounds
+from jax import Array
+
+from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
+from lscg_jax._problem.objective import Jac, Objective, trace_objective
+from lscg_jax._problem.variables import Box, Layout, checked_bounds
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.xla import is_tracer
 
@@ -24,6 +28,19 @@ def split_arguments(
 ) -> tuple[Call, Data]:
     call, arrays = Call.split(fun, args)
     return call, Data(arrays, checked_bounds(bounds), checked_cone(cone), checked_tol(tol))
+
+
+def flat_problem(
+    call: Call, data: Data, layout: Layout, x0: Array, jac: Jac, has_aux: bool
+) -> Objective:
+    """The problem that every entry point solves. Call it while tracing."""
+    fun, args = call.join(data.arrays)
+    objective = trace_objective(fun, layout, args, like=(x0, data), jac=jac, has_aux=has_aux)
+    return dataclasses.replace(
+        objective,
+        box=None if data.bounds is None else Box.of(data.bounds, layout),
+        order=dual_rows(data.cone, objective.program.m, layout.dtype),
+    )
 
 
 def checked_tol(tol: Any) -> Any:

@@ -1,7 +1,6 @@
 """The user's function on flat vectors: its values, its Jacobian, and the order on both."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._problem.cone import Cone, dual_rows
 from lscg_jax._problem.variables import Box, Layout
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.arrays import dot
@@ -60,12 +58,7 @@ class Objective:
 
     def mapped(self, rows: Array) -> Array:
         """W times a vector or a matrix."""
-        if self.order is None:
-            return rows
-        if rows.ndim == 1 or len(rows) > 8:
-            return dot(self.order, rows)
-        # A product of two matrices would stop the solver from compiling as one kernel.
-        return functools.reduce(jnp.add, map(jnp.outer, self.order.T, rows))
+        return rows if self.order is None else dot(self.order, rows)
 
     def magnitudes(self, fun: Array) -> Array:
         """The sizes of the terms in `ordered`, to which its rounding error is proportional."""
@@ -92,8 +85,6 @@ def trace_objective(
     args: tuple[Any, ...],
     *,
     like: Any,
-    bounds: tuple[Any, Any] | None = None,
-    cone: Cone | None = None,
     jac: Jac = "auto",
     has_aux: bool = False,
 ) -> Objective:
@@ -122,13 +113,8 @@ def trace_objective(
             lambda x: replay(parameters, x)[0], x, m, jac
         )
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-    return Objective(
-        Program(layout, m, eps, shapes[1], replay, differentiate),
-        parameters,
-        jacobian_parameters,
-        None if bounds is None else Box.of(bounds, layout),
-        dual_rows(cone, m, layout.dtype),
-    )
+    program = Program(layout, m, eps, shapes[1], replay, differentiate)
+    return Objective(program, parameters, jacobian_parameters)
 
 
 def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:

@@ -95,7 +95,7 @@ def for_one_kernel(traced: Any) -> Callable[[Any], Any] | None:
         if not _fusible(equation) or any(v.aval.size > _MAX_ELEMENTS for v in equation.outvars):
             return None
     evaluate, tree = jax.extend.core.jaxpr_as_fun(closed), jax.tree.structure(traced.out_info)
-    return jax.jit(lambda inputs: tree.unflatten(evaluate(*jax.tree.leaves(inputs))))
+    return jax.jit(lambda inputs: jax.tree.unflatten(tree, evaluate(*jax.tree.leaves(inputs))))
 
 
 def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:

@@ -46,6 +46,14 @@ class Site(NamedTuple):
         return self.accuracy.probe * (level + jnp.sum(self.weights * self.sizes.underflow))
 
 
+class Aim(NamedTuple):
+    """What to probe next."""
+
+    direction: Array
+    floor: Array
+    exists: Array
+
+
 class Probe(NamedTuple):
     direction: Array  # of length one in the metric
     length: Array  # negative to go the other way
@@ -71,16 +79,22 @@ class Probe(NamedTuple):
         length = jnp.where(backward, -length, length)
         return cls(direction, length, zero, zero + jnp.inf, floor, jnp.zeros((), jnp.int32))
 
+    def turned(self, step: Array) -> "Probe":
+        zero = jnp.zeros_like(self.length)
+        return self._replace(direction=step / self.length, too_short=zero, too_long=zero + jnp.inf)
+
 
 class Reading(NamedTuple):
-    """What a probe found, for each unit of its length."""
+    """What a probe found. Each objective's curvature counts by its size: where theirs cancel in
+    the sum, a step that lowers them all is still a short one."""
 
-    change: Array  # H·direction
-    curvature: Array  # direction·H·direction, or what stands in for it where that is unresolved
-    bend: Array  # Σλᵢ times the size of each objective's own curvature
+    step: Array
+    change: Array  # H·step
+    lift: Array  # step·H·step, or what stands in for it
+    unresolved: Array  # it is a stand-in
     grain: Array  # the squared rounding error of x, as this direction sees it
     done: Array  # no other length is to be tried
-    clean: Array  # the curvature is resolved, and no bound bent the probe
+    clean: Array  # the lift is as large as wanted, and no bound bent the probe
     finite: Array
     coarse: Array  # rounding made the probe so long that the objectives are not quadratic over it
     lower: Array  # every objective fell here, by more than its slope explains
@@ -91,80 +105,76 @@ def read(
 ) -> tuple[Reading, Probe]:
     """Read the probe that ended at x, and choose its next length.
 
-    A `mixed` probe serves each variable by itself, so curvatures of both signs must not cancel.
+    A `mixed` probe serves each variable by itself, so their curvatures must not cancel either.
     """
-    step, weights, size = x - site.x, site.weights, jnp.abs(probe.length)
+    weights, intended, step = site.weights, probe.length * probe.direction, x - site.x
     changes = jnp.where(site.free, rows - site.rows, 0)
-    change = dot(weights, changes)
-    finite = jnp.all(jnp.isfinite(change)) & jnp.all(jnp.isfinite(rises))
-    change = jnp.where(finite, change, 0)
-    slopes = dot(site.rows, step)
-    slope, own = jnp.sum(weights * slopes), jnp.sum(change * step)
-    # Along a straight front the weighted sum has no curvature. Lend it some along each gradient.
+    finite = jnp.all(jnp.isfinite(dot(weights, changes))) & jnp.all(jnp.isfinite(rises))
+    changes = jnp.where(finite, changes, 0)
+    slopes, lifts = dot(site.rows, step), dot(changes, step)
+    change = dot(jnp.where(lifts < 0, -weights, weights), changes)
+    # A linear objective has no curvature. Lend it enough to keep its steps to the size of x.
     reach = site.sizes.values + dot(jnp.abs(site.rows), site.sizes.variables)
     change += dot(weights * (slopes / nonzero(reach)), site.rows)
-    lift = jnp.where(mixed, jnp.sum(jnp.abs(change * step)), jnp.sum(change * step))
+    lift = jnp.sum(jnp.where(mixed, jnp.abs(change * step), change * step))
 
-    height, root = jnp.abs(lift), nonzero(jnp.sqrt(jnp.abs(lift)))
+    root = nonzero(jnp.sqrt(jnp.abs(lift)))
     grain = (jnp.sum(jnp.abs(change) * site.sizes.spacing) / root) ** 2
-    floor = probe.floor + GRAINS * grain
-    mass = (jnp.sum(weights * jnp.abs(slopes)) / root) ** 2
+    floor, mass = probe.floor + GRAINS * grain, (jnp.sum(weights * jnp.abs(slopes)) / root) ** 2
     span = site.span(mass, floor)
-    long, short = ~finite | (height > 3 * site.accuracy.probe * span), finite & ~(height > span)
+    long, short = ~finite | (lift > 3 * site.accuracy.probe * span), finite & ~(lift > span)
 
     # A probe need not outgrow the variables, unless its slope has held all the way.
-    extent = peak(probe.length * probe.direction / site.sizes.variables)
-    bent = (
-        jnp.array(False)
-        if site.box is None
-        else jnp.any(x != site.x + probe.length * probe.direction)
-    )
-    real = jnp.abs(slope) > eps(x) ** 0.5 * jnp.sum(
-        weights * dot(jnp.abs(site.rows), jnp.abs(step))
-    )
-    held = real & (own < 0.1 * jnp.abs(slope))
+    extent = peak(intended / site.sizes.variables)
+    bent = jnp.array(False) if site.box is None else jnp.any(x != site.x + intended)
+    slope = jnp.abs(jnp.sum(weights * slopes))
+    terms = jnp.sum(weights * dot(jnp.abs(site.rows), jnp.abs(step)))
+    held = (slope > eps(x) ** 0.5 * terms) & (jnp.sum(weights * lifts) < 0.1 * slope)
     flat = short & (bent | ((extent > 0.99) & ~held))
-    done = ~(long | short) | flat | (probe.tries >= _MAX_TRIES)
-    # There a slope is rounding. Enough curvature stands in to keep the descent from following it.
-    stand_in = jnp.maximum(jnp.where(held, 1, 100) * jnp.abs(slope), eps(x) * site.value)
-    lift = jnp.where(short & (height < stand_in), stand_in, lift)
-
-    too_short = jnp.where(short, size, probe.too_short)
-    too_long = jnp.where(long, size, probe.too_long)
-    factor = jnp.where(finite, jnp.sqrt(10 * span) / root, 0.03)
-    factor = jnp.clip(
-        jnp.where(finite & (height == 0), jnp.inf, factor), 1 / _MAX_FACTOR, _MAX_FACTOR
-    )
-    size *= jnp.where(
-        extent > 0.99, jnp.minimum(factor, 30), jnp.minimum(factor, 1 / nonzero(extent))
-    )
-    inside = (too_short < size) & (size < too_long) & ((too_short == 0) | (too_long == jnp.inf))
-    size = jnp.where(inside, size, jnp.sqrt(too_short) * jnp.sqrt(too_long))
-    size = jnp.where((probe.tries == _MAX_TRIES - 1) & (too_short > 0), too_short, size)
-    turn = ~finite & (too_short == 0)  # the iterate may lie at the edge of the domain
-    following = probe._replace(
-        length=jnp.where(turn == (probe.length > 0), -size, size),
-        too_short=too_short,
-        too_long=too_long,
-        tries=probe.tries + 1,
-    )
+    # Any other slope is rounding. Enough curvature stands in to keep the descent from following it.
+    stand_in = jnp.maximum(jnp.where(held, 1, 100) * slope, eps(x) * site.value)
+    unresolved = short & ~(lift > stand_in)
 
     margin = 2 * site.noise + 2 * jnp.abs(slopes) + site.span(jnp.zeros_like(floor), floor)
-    own_lifts = dot(changes, step)
-    bend = jnp.where(finite, jnp.sum(weights * jnp.abs(own_lifts)), 0)
-    # On a front the gradients are long, and values too noisy to show a misfit are a bad sign.
-    noise = site.noise if len(weights) > 1 else -site.noise
-    misfit = jnp.sum(weights * (jnp.abs(rises - slopes - own_lifts / 2) + noise))
-    scale = site.value + 1e-3 * jnp.sum(weights * site.sizes.falls) + mass
+    grain = jnp.where(unresolved, 0, grain)
+    scale = site.value + 1e-3 * jnp.sum(weights * site.sizes.falls) + jnp.where(unresolved, 0, mass)
+    least = site.span(jnp.zeros_like(floor), probe.floor + GRAINS * grain)
+    misfit = _misfit(site, rises - slopes - lifts / 2)
     reading = Reading(
-        change / probe.length,
-        lift / probe.length / probe.length,
-        bend / probe.length / probe.length,
-        grain,
-        done,
-        ~long & ~short & ~bent,
-        finite,
-        (span > _COARSE * scale) & (misfit > 0.02 * jnp.maximum(bend, height)),
-        finite & jnp.all(rises < -margin),
+        step=intended,
+        change=change,
+        lift=jnp.where(unresolved, stand_in, lift),
+        unresolved=unresolved,
+        grain=grain,
+        done=~(long | short) | flat | (probe.tries >= _MAX_TRIES),
+        clean=~long & ~short & ~bent,
+        finite=finite,
+        coarse=(least > _COARSE * scale) & (misfit > 0.02 * jnp.maximum(lift, least)),
+        lower=finite & jnp.all(rises < -margin),
     )
-    return reading, following
+    factor = jnp.where(finite, jnp.where(lift > 0, jnp.sqrt(10 * span) / root, jnp.inf), 0.03)
+    factor = jnp.minimum(factor, jnp.where(extent > 0.99, 30, 1 / nonzero(extent)))
+    return reading, _retried(probe, reading, short, long, factor)
+
+
+def _misfit(site: Site, errors: Array) -> Array:
+    """How far the values are from a quadratic. On a front, noise that could hide a misfit counts
+    as one. At one objective's minimum in float64, where any such probe is local, it is excused."""
+    excused = -1 if eps(errors) < 1e-10 else 0
+    return jnp.sum(
+        site.weights * (jnp.abs(errors) + (1 if len(errors) > 1 else excused) * site.noise)
+    )
+
+
+def _retried(probe: Probe, reading: Reading, short: Array, long: Array, factor: Array) -> Probe:
+    """Scale the length by the factor until it is bracketed, and then bisect."""
+    size = jnp.abs(probe.length)
+    low, high = jnp.where(short, size, probe.too_short), jnp.where(long, size, probe.too_long)
+    size *= jnp.clip(factor, 1 / _MAX_FACTOR, _MAX_FACTOR)
+    # On a plateau, whatever there is to find lies next to the wall.
+    between = jnp.where(reading.unresolved, 0.2 * low + 0.8 * high, jnp.sqrt(low) * jnp.sqrt(high))
+    size = jnp.where((low > 0) & (high < jnp.inf), between, size)
+    size = jnp.where((probe.tries == _MAX_TRIES - 1) & (low > 0), low, size)
+    turn = ~reading.finite & (low == 0)  # the iterate may lie at the edge of the domain
+    length = jnp.where(turn == (probe.length > 0), -size, size)
+    return probe._replace(length=length, too_short=low, too_long=high, tries=probe.tries + 1)

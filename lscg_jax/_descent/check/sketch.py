@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.check.probe import Probe, Reading, Site
+from lscg_jax._descent.check.probe import Aim, Reading, Site
 from lscg_jax._descent.metric import Dense, Diagonal
 from lscg_jax._descent.stop import GRAINS
 from lscg_jax._runtime.arrays import cond, nonzero, norm, safe_norm
 
-_PROBES, _ROUNDS = 4, 6  # for the units
+_PROBES, _ROUNDS = 4, 8  # for the units
 _STEPS = 10  # of conjugate gradients
 _NOISY = 10  # a unit that scattered signs show to be off by less is left alone
 
@@ -24,7 +24,7 @@ _NOISY = 10  # a unit that scattered signs show to be off by less is left alone
 class Sketch(NamedTuple):
     first: Array  # the sum of a round's estimates of Hⱼⱼ·scalesⱼ², and then the residual
     second: Array  # the sum of their squares, and then the conjugate direction
-    count: Array  # of probes for the units
+    probes: Array  # for the units
     steps: Array  # of conjugate gradients; −1 until they begin
     doubt: Array  # the gain found, over the gain that the metric promised
 
@@ -38,25 +38,31 @@ class Sketch(NamedTuple):
         return self.steps < 0
 
 
-def aim(site: Site, metric: Diagonal | Dense, sketch: Sketch) -> tuple[Array, Array, Array]:
-    """The next direction, a floor for its probe, and whether there is one."""
+def aim(site: Site, metric: Diagonal | Dense, sketch: Sketch) -> Aim:
     mass = jnp.sum(site.weights * safe_norm(site.rows * metric.scales))
     grain = norm(jnp.where(site.gradient == 0, 0, site.sizes.spacing / metric.scales))
-    signs = _signs(site, sketch.count)
+    signs = _signs(site, sketch.probes)
     u = jnp.where(sketch.mixed, signs, sketch.second)
     u = jnp.where(site.free, u, 0)
     more = (sketch.steps < _STEPS) & jnp.any(u != 0) & jnp.any(site.gradient != 0)
     floor = site.accuracy.share * mass**2 + GRAINS * grain**2
-    return metric.expand(u / nonzero(safe_norm(u))), floor, more
+    return Aim(metric.expand(u / nonzero(safe_norm(u))), floor, more)
 
 
 def absorb(
-    site: Site, scales: Array, sketch: Sketch, probe: Probe, reading: Reading
+    site: Site, scales: Array, sketch: Sketch, length: Array, reading: Reading
 ) -> tuple[Array, Sketch]:
     return cond(
         sketch.mixed,
-        lambda: _equilibrate(site, scales, sketch, probe, reading),
-        lambda: (scales, _step(sketch, reading.change * scales, reading.curvature)),
+        lambda: _equilibrate(site, scales, sketch, reading),
+        lambda: (
+            scales,
+            _step(
+                sketch,
+                reading.change * scales / length,
+                reading.lift / length / length,
+            ),
+        ),
     )
 
 
@@ -70,10 +76,10 @@ def _signs(site: Site, count: Array) -> Array:
 
 
 def _equilibrate(
-    site: Site, scales: Array, sketch: Sketch, probe: Probe, reading: Reading
+    site: Site, scales: Array, sketch: Sketch, reading: Reading
 ) -> tuple[Array, Sketch]:
-    estimate = reading.change * scales / nonzero(probe.direction / scales)
-    total, squares, count = sketch.first + estimate, sketch.second + estimate**2, sketch.count + 1
+    estimate = reading.change * scales / nonzero(reading.step / scales)
+    total, squares, count = sketch.first + estimate, sketch.second + estimate**2, sketch.probes + 1
     taken = ((count - 1) % _PROBES + 1).astype(scales.dtype)
     size = jnp.sqrt(squares / taken)
     seen = (size > 0) & (size < jnp.inf)
@@ -81,16 +87,18 @@ def _equilibrate(
     typical = jnp.sum(logs) / nonzero(jnp.sum(seen.astype(scales.dtype)))
     off = jnp.where(seen, jnp.abs(logs - typical), 0)
     # A variable with a slope whose probe was lost in rounding needs a larger unit.
-    lost = (size == 0) & (site.gradient != 0) & (site.x + probe.length * probe.direction == site.x)
+    lost = (size == 0) & (site.gradient != 0) & (site.x + reading.step == site.x)
     even = (jnp.max(off) < jnp.log(_NOISY) / 2) & ~jnp.any(lost)
     steady = (taken > 1) & (jnp.abs(total) > 0.9 * taken * size)
-    logs = jnp.where(seen & (steady | (off > jnp.log(_NOISY))), logs, typical)
+    # Scatter alone puts about one estimate in a hundred this far off.
+    rough = 30 * jnp.sum((off > jnp.log(3)).astype(off.dtype)) > jnp.sum(seen.astype(off.dtype))
+    logs = jnp.where(seen & (rough | steady | (off > jnp.log(_NOISY))), logs, typical)
     logs = jnp.where(lost, typical - jnp.log(1e8), logs)
 
     ends = even | (taken == _PROBES)
-    settled = ((jnp.max(off) < 2 * jnp.log(_NOISY)) & ~jnp.any(lost)) | (
-        count > _PROBES * (_ROUNDS - 1)
-    )
+    settled = (
+        (jnp.max(off) < 2 * jnp.log(_NOISY)) & (~rough | jnp.all(steady | ~seen)) & ~jnp.any(lost)
+    ) | (count > _PROBES * (_ROUNDS - 1))
     scales = jnp.where(ends, scales * jnp.exp(-logs / 2), scales)
     residual = site.gradient * scales
     residual = jnp.where(settled, residual / nonzero(safe_norm(residual)), 0)
@@ -108,10 +116,10 @@ def _step(sketch: Sketch, change: Array, curvature: Array) -> Sketch:
     residual, direction = sketch.first, sketch.second
     square = jnp.sum(residual * residual)
     slope = square / nonzero(norm(direction))
-    length = slope / nonzero(jnp.abs(curvature))
+    length = slope / nonzero(curvature)
     residual = residual - length * change
     left = jnp.sum(residual * residual)
-    over = (curvature <= 0) | ~(left > 1e-10)
+    over = ~(left > 1e-10)
     return sketch._replace(
         first=residual,
         second=residual + left / nonzero(square) * direction,

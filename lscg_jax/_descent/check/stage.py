@@ -8,13 +8,12 @@ from jax import Array
 from lscg_jax._descent.check import probe as probes
 from lscg_jax._descent.check import sketch as sketches
 from lscg_jax._descent.check import sweep as sweeps
-from lscg_jax._descent.check.probe import Probe, Site
+from lscg_jax._descent.check.probe import Probe, Reading, Site
 from lscg_jax._descent.check.sketch import Sketch
 from lscg_jax._descent.check.sweep import Sweep
 from lscg_jax._descent.metric import ALWAYS_DENSE, MAX_DENSE
 from lscg_jax._runtime.arrays import cond, select, when
 
-_MAX_STRAIGHTENINGS = 6
 _HARD = 100  # a sketch that finds this much more to gain than its units promise is not enough
 
 
@@ -23,7 +22,7 @@ class Check(NamedTuple):
     sweep: Sweep | None
     sketch: Sketch | None
     whole: Array  # whether the sweep is in use
-    straightenings: Array
+    turns: Array  # of the probe in hand
     finite: Array  # every probe so far was
     coarse: Array  # some probe was
     lower: Array  # the last probe found a lower point
@@ -77,50 +76,51 @@ def advance(
     reading, following = probes.read(site, probe, *seen, mixed)
     again = ~reading.done
     if check.sweep is not None:
-        direction, leaky = sweeps.straighten(metric, check.sweep, probe, reading)
-        leaky &= check.whole & reading.clean
-        hopeless = leaky & (check.straightenings >= _MAX_STRAIGHTENINGS)
-        reading, leaky = reading._replace(coarse=reading.coarse | hopeless), leaky & ~hopeless
-        straighter = probe._replace(direction=direction, too_long=probe.too_long + jnp.inf)
-        following, again = select(leaky, straighter, following), again | leaky
-        check = check._replace(straightenings=check.straightenings + leaky.astype(jnp.int32))
+        step, turns = sweeps.better_step(site, metric, check.sweep, reading, check.turns)
+        turns &= check.whole
+        following, again = select(turns, probe.turned(step), following), again | turns
+        check = check._replace(turns=check.turns + turns.astype(jnp.int32))
     lower = probed & reading.lower
     check = check._replace(probe=select(lower, probe, following), lower=lower, finished=lower)
 
-    def next_direction(carry: tuple[Any, Check]) -> tuple[Any, Check]:
+    def go_on(carry: tuple[Any, Check]) -> tuple[Any, Check]:
         metric, check = carry
-        check = check._replace(
-            finite=check.finite & reading.finite, coarse=check.coarse | reading.coarse
-        )
-        check = select(probed, check, blank_check(site.x))
-        aims, start_sweep = [], ~probed
-        if check.sketch is not None:
-            sketch = check.sketch
-            scales, sketch = cond(
-                probed & ~check.whole,
-                lambda: sketches.absorb(site, metric.scales, sketch, probe, reading),
-                lambda: (metric.scales, sketch),
-            )
-            metric, check = metric._replace(scales=scales), check._replace(sketch=sketch)
-            aims.append(sketches.aim(site, metric, sketch))
-            falls_short = ~check.whole & ~aims[0][2] & (sketch.doubt > _HARD)
-            start_sweep = jnp.where(probed, falls_short, hard)
-        if check.sweep is not None:
-            metric, sweep = when(
-                check.whole, lambda c: sweeps.absorb(*c, probe, reading), (metric, check.sweep)
-            )
-            metric = when(start_sweep, lambda metric: metric.couple(site.free), metric)
-            sweep = select(start_sweep, Sweep.begin(metric.coupled, site.x), sweep)
-            whole = check.whole | start_sweep
-            sweep, *aim = sweeps.aim(site, metric, sweep)
-            scales = jnp.where(whole & ~aim[2], sweeps.new_scales(metric, sweep), metric.scales)
-            metric, check = metric._replace(scales=scales), check._replace(sweep=sweep, whole=whole)
-            aims.append((aim[0], aim[1], aim[2]))
-        direction, floor, more = select(check.whole, aims[-1], aims[0])
-        return metric, check._replace(
-            probe=Probe.along(site, direction, floor),
-            straightenings=jnp.zeros_like(check.straightenings),
-            finished=~more,
-        )
+        finite, coarse = check.finite & reading.finite, check.coarse | reading.coarse
+        check = select(probed, check._replace(finite=finite, coarse=coarse), blank_check(site.x))
+        return _next_direction(site, metric, check, probe.length, reading, probed, hard)
 
-    return when(~probed | (~again & ~lower), next_direction, (metric, check))
+    return when(~probed | (~again & ~lower), go_on, (metric, check))
+
+
+def _next_direction(
+    site: Site,
+    metric: Any,
+    check: Check,
+    length: Array,
+    reading: Reading,
+    probed: Array,
+    hard: Array,
+) -> tuple[Any, Check]:
+    aims, sweep_begins = [], ~probed
+    if (sketch := check.sketch) is not None:
+        scales, sketch = cond(
+            probed & ~check.whole,
+            lambda: sketches.absorb(site, metric.scales, sketch, length, reading),
+            lambda: (metric.scales, sketch),
+        )
+        metric, check = metric._replace(scales=scales), check._replace(sketch=sketch)
+        aims.append(sketches.aim(site, metric, sketch))
+        falls_short = ~check.whole & ~aims[0].exists & (sketch.doubt > _HARD)
+        sweep_begins = jnp.where(probed, falls_short, hard)
+    if (sweep := check.sweep) is not None:
+        metric, sweep = when(check.whole, lambda c: sweeps.absorb(*c, reading), (metric, sweep))
+        metric = when(sweep_begins, lambda metric: metric.couple(site.free), metric)
+        sweep = select(sweep_begins, Sweep.begin(metric.coupled, site.x), sweep)
+        whole = check.whole | sweep_begins
+        sweep, aim = sweeps.aim(site, metric, sweep)
+        scales = jnp.where(whole & ~aim.exists, sweeps.new_scales(metric, sweep), metric.scales)
+        metric, check = metric._replace(scales=scales), check._replace(sweep=sweep, whole=whole)
+        aims.append(aim)
+    aim = select(check.whole, aims[-1], aims[0])
+    probe = Probe.along(site, aim.direction, aim.floor)
+    return metric, check._replace(probe=probe, turns=0 * check.turns, finished=~aim.exists)

@@ -2,7 +2,7 @@
 
 After each probe, the axes still to come are made conjugate to it (Hestenes' conjugate
 Gram-Schmidt). So a flat direction is probed by itself, once the stiff ones are out of it, and not
-found as a small difference of large entries. A negative curvature counts by its size.
+found as a small difference of large entries.
 """
 
 from typing import NamedTuple
@@ -10,27 +10,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.check.probe import Probe, Reading, Site
+from lscg_jax._descent.check.probe import Aim, Reading, Site
 from lscg_jax._descent.metric import Dense
 from lscg_jax._descent.stop import GRAINS
-from lscg_jax._runtime.arrays import dot, nonzero
+from lscg_jax._runtime.arrays import dot, nonzero, peak
+
+_MAX_TURNS = 4
 
 
 class Sweep(NamedTuple):
     pending: Array  # the axes still to probe
     current: Array  # a mask of the one in hand
-    inverses: Array  # of the curvatures along the finished ones
-    stiffness: Array  # Hⱼⱼ·scalesⱼ², so far
+    finished: Array  # those with a known curvature
+    stiffness: Array  # √Hⱼⱼ, so far
     grain: Array
 
     @classmethod
     def begin(cls, coupled: Array, like: Array) -> "Sweep":
-        zeros = jnp.zeros_like(like)
-        return cls(coupled, jnp.zeros_like(coupled), zeros, zeros, zeros[0])
+        zeros, none = jnp.zeros_like(like), jnp.zeros_like(coupled)
+        return cls(coupled, none, none, zeros, zeros[0])
 
 
-def aim(site: Site, metric: Dense, sweep: Sweep) -> tuple[Sweep, Array, Array, Array]:
-    """Take the steepest axis next. Returns it, a floor for its probe, and whether one was left.
+def aim(site: Site, metric: Dense, sweep: Sweep) -> tuple[Sweep, Aim]:
+    """Take the steepest axis next.
 
     An axis without slope is passed over if it moves an objective that has no weight.
     """
@@ -40,36 +42,41 @@ def aim(site: Site, metric: Dense, sweep: Sweep) -> tuple[Sweep, Array, Array, A
     k = jnp.argmax(jnp.where(wanted, slopes, -1))
     current = jnp.arange(len(slopes), dtype=k.dtype) == k
     sweep = sweep._replace(pending=sweep.pending & ~current, current=current)
-    return sweep, metric.axes[k], GRAINS * sweep.grain, jnp.any(wanted)
+    return sweep, Aim(metric.axes[k], GRAINS * sweep.grain, jnp.any(wanted))
 
 
-def straighten(metric: Dense, sweep: Sweep, probe: Probe, reading: Reading) -> tuple[Array, Array]:
-    """The probe's direction without what it has of finished axes, and whether that was most of
-    its curvature. Rounding leaves such a part, which would hide a very flat direction."""
-    overlaps = dot(metric.axes, reading.change)
-    leak = sweep.inverses * overlaps
-    leaky = jnp.sum(jnp.abs(leak * overlaps)) > 0.75 * _pivot(reading)
-    return probe.direction - dot(leak, metric.axes), leaky
+def better_step(
+    site: Site, metric: Dense, sweep: Sweep, reading: Reading, turns: Array
+) -> tuple[Array, Array]:
+    """A step to probe in place of the one just read, and whether that is needed."""
+    # Rounding leaves a little of the finished axes in this one, which may hide a very flat one.
+    leak = jnp.where(sweep.finished, dot(metric.axes, reading.change), 0)
+    leaky = reading.clean & (jnp.sum(leak * leak) > 0.75 * reading.lift) & (turns < _MAX_TURNS)
+    # At a saddle such as that of a·b, no variable has a curvature by itself.
+    units = site.sizes.variables
+    extent, pull = peak(reading.step / units), reading.change * units
+    crossed = reading.unresolved & (extent > 0.99) & (peak(pull) > 0.1 * extent * site.value)
+    crossed &= turns == 0
+    aside = jnp.where(
+        crossed, 0.7 * extent * units * pull / nonzero(peak(pull)), dot(leak, metric.axes)
+    )
+    return reading.step - aside, leaky | crossed
 
 
-def absorb(metric: Dense, sweep: Sweep, probe: Probe, reading: Reading) -> tuple[Dense, Sweep]:
-    pivot = nonzero(_pivot(reading))
-    axis, image = probe.direction / jnp.sqrt(pivot), reading.change / jnp.sqrt(pivot)
-    inverse = jnp.where(reading.curvature == 0, 0, pivot / nonzero(reading.curvature))
-    parts = jnp.where(sweep.pending, inverse * dot(metric.axes, image), 0)
-    axes = jnp.where(sweep.current[:, None], axis, metric.axes - parts[:, None] * axis)
+def absorb(metric: Dense, sweep: Sweep, reading: Reading) -> tuple[Dense, Sweep]:
+    """Scale the axis in hand to a curvature of one, and take it out of those to come."""
+    root = nonzero(jnp.sqrt(reading.lift))
+    axis, image = reading.step / root, jnp.where(reading.unresolved, 0, reading.change / root)
+    parts = jnp.where(sweep.pending, dot(metric.axes, image), 0)
+    scaled = sweep.current & (reading.lift > 0)
+    axes = jnp.where(scaled[:, None], axis, metric.axes - parts[:, None] * axis)
     return metric._replace(axes=axes), sweep._replace(
-        inverses=jnp.where(sweep.current, inverse, sweep.inverses),
-        stiffness=sweep.stiffness + (image * metric.scales) ** 2,
+        finished=sweep.finished | (sweep.current & ~reading.unresolved),
+        stiffness=jnp.hypot(sweep.stiffness, image),
         grain=sweep.grain + reading.grain,
     )
 
 
-def _pivot(reading: Reading) -> Array:
-    """Where the objectives' curvatures cancel, a step that lowers them all is still a short one."""
-    return jnp.maximum(jnp.abs(reading.curvature), reading.bend)
-
-
 def new_scales(metric: Dense, sweep: Sweep) -> Array:
     known = (sweep.stiffness > 0) & (sweep.stiffness < jnp.inf)
-    return metric.scales / jnp.sqrt(jnp.where(known, sweep.stiffness, 1))
+    return jnp.where(known, 1 / nonzero(sweep.stiffness), metric.scales)
