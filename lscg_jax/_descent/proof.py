@@ -9,6 +9,8 @@ from lscg_jax._descent.metric import Dense
 from lscg_jax._descent.state import LEAP, PROBE, RESTART, State, Task, sizes
 from lscg_jax._runtime.arrays import dot, eps, nonzero, peak, safe_norm, when
 
+_CANCELLED = 1e-3  # what the gradients must reach, where the metric may overstate the curvature
+
 
 def check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> State:
     """Begin the check, or take in its probe at x. When it is over, restart in the new metric."""
@@ -31,8 +33,9 @@ def check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> Stat
     lifetime = jnp.where(now.whole, dense_life, 3 * jnp.maximum(watch.age, 30))
     watch = watch._replace(
         measured=jnp.array(True),
-        trusted=now.finished & now.finite & ~now.lower,
+        trusted=now.finished & now.sound & ~now.lower,
         coarse=now.coarse,
+        concave=now.concave,
         doubt=now.doubt,
         rescale=stretch**2,
         weights=site.weights,
@@ -62,9 +65,9 @@ def _site(task: Task, state: State) -> Site:
 def gauge(task: Task, state: State, weights: Array) -> stop.Gauge:
     known = sizes(task, state.iterate)  # a unit that is only a guess must not excuse anything
     known = known._replace(spacing=jnp.where(state.watch.probed, known.spacing, 0))
-    return stop.gauge(
-        state.iterate.point, weights, state.metric, known, state.watch.doubt, task.eps
-    )
+    point, watch = state.iterate.point, state.watch
+    found = stop.gauge(point, weights, state.metric, known, watch.doubt, task.eps)
+    return found._replace(far=found.far | (watch.concave & (found.ratio > _CANCELLED)))
 
 
 def _weights(state: State) -> Array:

@@ -99,6 +99,7 @@ class Watch(NamedTuple):
     measured: Array  # a check has run
     trusted: Array  # and it still holds for the iterate
     coarse: Array  # its probes were too long to tell of more than whether the values are zero
+    concave: Array  # curvatures of both signs may cancel, which it does not credit
     doubt: Array
     rescale: Array  # what the objectives are to be divided by, to match the metric that it left
     weights: Array  # those that it ran with
@@ -169,6 +170,7 @@ def blank_state(task: Task) -> State:
         measured=no,
         trusted=no,
         coarse=no,
+        concave=no,
         doubt=zero + 1,
         rescale=zero + 1,
         weights=rows,

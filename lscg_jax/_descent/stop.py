@@ -18,7 +18,8 @@ from lscg_jax._descent.point import Point
 from lscg_jax._runtime.arrays import dot, nonzero, norm, peak, safe_norm
 
 _STALLED = 10  # how much more is negligible, once rounding has stopped all progress
-_FAR = 0.1
+_FAR = 0.01  # of x: a Newton step that rounding does not excuse
+_MUCH = 1e-5  # of the values: and such a gain
 GRAINS = 16  # a decrease of so many rounding errors of x is no decrease
 
 
@@ -58,7 +59,7 @@ class Gauge(NamedTuple):
     grain: Array  # and one that is lost in the rounding of x and of the gradients
     excuse: Array  # and one that is negligible at the end of a front, where a value may be zero
     ratio: Array  # the r of the second condition
-    far: Array  # the step is a good part of x, as on a plateau
+    far: Array  # the step is long, as on a plateau, or gains much, as in a curved valley
 
     @property
     def level(self) -> Array:
@@ -106,7 +107,7 @@ def gauge(
     mass = jnp.sum(weights * safe_norm(jnp.where(blocked, 0, point.jacobian)))
     grain = norm(jnp.where(pull == 0, 0, sizes.spacing / metric.scales))
     underflow = jnp.sum(weights * sizes.underflow)
-    share = accuracy.share * (jnp.sum(weights * sizes.values) + mass**2)
+    size = jnp.sum(weights * sizes.values) + mass**2
     gain = doubt * gain_of(point, weights, pull)
 
     cancel = jnp.sqrt(doubt) * safe_norm(pull) / nonzero(mass)
@@ -119,6 +120,8 @@ def gauge(
     short = jnp.where(
         excuse > 0, jnp.minimum(short, accuracy.ratio * jnp.sqrt(gain / nonzero(excuse))), short
     )
-    far = (short > _FAR * accuracy.ratio / accuracy.distance) & (cancel > _FAR)
+    grain = GRAINS * grain**2 + underflow
+    far = (short > _FAR * accuracy.ratio / accuracy.distance) & (cancel > 0.1)
+    far |= (gain > _MUCH * size) & (size > 10 * (grain + excuse))
     ratio = jnp.where(gain < underflow, 0, jnp.minimum(cancel, short))
-    return Gauge(gain, share, GRAINS * grain**2 + underflow, excuse, ratio, far)
+    return Gauge(gain, accuracy.share * size, grain, excuse, ratio, far)

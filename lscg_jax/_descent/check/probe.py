@@ -97,6 +97,7 @@ class Reading(NamedTuple):
     clean: Array  # the lift is as large as wanted, and no bound bent the probe
     finite: Array
     coarse: Array  # rounding made the probe so long that the objectives are not quadratic over it
+    concave: Array  # some objective with weight curves downward
     lower: Array  # every objective fell here, by more than its slope explains
 
 
@@ -150,6 +151,7 @@ def read(
         clean=~long & ~short & ~bent,
         finite=finite,
         coarse=(least > _COARSE * scale) & (misfit > 0.02 * jnp.maximum(lift, least)),
+        concave=jnp.any(weights * lifts < -0.01 * jnp.abs(lift)) & ~unresolved,
         lower=finite & jnp.all(rises < -margin),
     )
     factor = jnp.where(finite, jnp.where(lift > 0, jnp.sqrt(10 * span) / root, jnp.inf), 0.03)

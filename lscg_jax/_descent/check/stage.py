@@ -23,8 +23,9 @@ class Check(NamedTuple):
     sketch: Sketch | None
     whole: Array  # whether the sweep is in use
     turns: Array  # of the probe in hand
-    finite: Array  # every probe so far was
+    sound: Array  # every probe so far was finite, and had a direction of its own
     coarse: Array  # some probe was
+    concave: Array  # some probe found an objective so
     lower: Array  # the last probe found a lower point
     finished: Array
 
@@ -56,6 +57,7 @@ def blank_check(x: Array) -> Check:
         no,
         no,
         no,
+        no,
     )
 
 
@@ -74,10 +76,10 @@ def advance(
     mixed = jnp.array(False) if check.sketch is None else check.sketch.mixed & ~check.whole
     probe = check.probe
     reading, following = probes.read(site, probe, *seen, mixed)
-    again = ~reading.done
+    again, sound = ~reading.done, reading.finite
     if check.sweep is not None:
-        step, turns = sweeps.better_step(site, metric, check.sweep, reading, check.turns)
-        turns &= check.whole
+        step, turns, leaky = sweeps.better_step(site, metric, check.sweep, reading, check.turns)
+        turns, sound = turns & check.whole, sound & ~(leaky & check.whole)
         following, again = select(turns, probe.turned(step), following), again | turns
         check = check._replace(turns=check.turns + turns.astype(jnp.int32))
     lower = probed & reading.lower
@@ -85,8 +87,16 @@ def advance(
 
     def go_on(carry: tuple[Any, Check]) -> tuple[Any, Check]:
         metric, check = carry
-        finite, coarse = check.finite & reading.finite, check.coarse | reading.coarse
-        check = select(probed, check._replace(finite=finite, coarse=coarse), blank_check(site.x))
+        if check.sweep is not None:
+            # Axes that are conjugate under an indefinite Hessian may be nearly parallel, and each
+            # sweep that began from them would make that worse.
+            metric = metric._replace(coupled=metric.coupled & (probed | ~check.concave))
+        so_far = check._replace(
+            sound=check.sound & sound,
+            coarse=check.coarse | reading.coarse,
+            concave=check.concave | reading.concave,
+        )
+        check = select(probed, so_far, blank_check(site.x))
         return _next_direction(site, metric, check, probe.length, reading, probed, hard)
 
     return when(~probed | (~again & ~lower), go_on, (metric, check))

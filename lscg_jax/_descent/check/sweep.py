@@ -47,11 +47,12 @@ def aim(site: Site, metric: Dense, sweep: Sweep) -> tuple[Sweep, Aim]:
 
 def better_step(
     site: Site, metric: Dense, sweep: Sweep, reading: Reading, turns: Array
-) -> tuple[Array, Array]:
-    """A step to probe in place of the one just read, and whether that is needed."""
+) -> tuple[Array, Array, Array]:
+    """A step to probe in place of the one just read, whether to, and whether this one is mostly
+    made of finished axes."""
     # Rounding leaves a little of the finished axes in this one, which may hide a very flat one.
     leak = jnp.where(sweep.finished, dot(metric.axes, reading.change), 0)
-    leaky = reading.clean & (jnp.sum(leak * leak) > 0.75 * reading.lift) & (turns < _MAX_TURNS)
+    leaky = ~reading.unresolved & (jnp.sum(leak * leak) > 0.75 * reading.lift)
     # At a saddle such as that of a·b, no variable has a curvature by itself.
     units = site.sizes.variables
     extent, pull = peak(reading.step / units), reading.change * units
@@ -60,7 +61,7 @@ def better_step(
     aside = jnp.where(
         crossed, 0.7 * extent * units * pull / nonzero(peak(pull)), dot(leak, metric.axes)
     )
-    return reading.step - aside, leaky | crossed
+    return reading.step - aside, (leaky & reading.clean & (turns < _MAX_TURNS)) | crossed, leaky
 
 
 def absorb(metric: Dense, sweep: Sweep, reading: Reading) -> tuple[Dense, Sweep]:
