@@ -24,6 +24,9 @@ SECTIONS = {
     "descent": "peers.descent",
     "fronts": "peers.fronts",
     "hypervolume": "peers.hypervolume",
+    "suites": "suites.compare",
+    "jobs": "sweeps.real_jobs",
+    "network": "sweeps.network",
 }
 
 

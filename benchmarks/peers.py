@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pymoo.optimize
-from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
 from pymoo.util.ref_dirs import get_reference_directions
 
 import lscg_jax as lscg
 from benchmarks.measure import header, row, seconds, timed
+from benchmarks.suites import evolve
 from lscg_jax import metrics
 
 FRONTS = [("ZDT1", 30), ("ZDT2", 30), ("ZDT3", 30), ("DTLZ2", 12), ("ZDT1", 1000)]
@@ -52,10 +51,6 @@ def descent() -> None:
             timing = timed(lambda call=call: call().x)
             residual = np.linalg.norm(lscg.steepest_direction(jacobian(timing.result)).direction)
             row(problem.label, name, 1e3 * timing.warm, timing.first, residual)
-
-
-def _nsga2(problem: Any, seed: int) -> np.ndarray:
-    return pymoo.optimize.minimize(problem, NSGA2(pop_size=100), ("n_gen", 250), seed=seed).F
 
 
 def _weighted_sums(problem: lscg.problems.Problem) -> Any:
@@ -100,7 +95,7 @@ def fronts() -> None:
         row(problem.label, "ours", max(igd(front.fun) for front in found), np.median(times), first)
 
         found, times = zip(
-            *(seconds(partial(_nsga2, theirs, seed)) for seed in range(3)), strict=True
+            *(seconds(partial(evolve, theirs, seed)) for seed in range(3)), strict=True
         )
         row(problem.label, "NSGA-II", np.median([*map(igd, found)]), np.median(times), times[0])
 
@@ -124,7 +119,7 @@ def hypervolume() -> None:
     for problem in lscg.problems.TABLE1:
         if problem.m <= 3:
             ours = lscg.pareto_front(problem.fun, (problem.lower, problem.upper)).fun
-            both = np.vstack([ours, theirs := _nsga2(_ForPymoo(problem), seed=0)])
+            both = np.vstack([ours, theirs := evolve(_ForPymoo(problem), seed=0)])
             corner = both.max(axis=0) + 0.1 * np.ptp(both, axis=0) + 1e-12
             ratios.append(metrics.hypervolume(ours, corner) / metrics.hypervolume(theirs, corner))
             row(problem.label, f"{ratios[-1]:.5f}")

@@ -4,7 +4,7 @@ Here a Jacobian is a pytree like the parameters, whose leaves have a leading axi
 must be turned into one update first in a chain: `optax.apply_updates` would broadcast it silently.
 """
 
-import functools
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,7 +22,8 @@ from lscg_jax._descent.state import START, State, Task, blank_state
 from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
-from lscg_jax._problem.objective import as_values, flat_jacobian, split_aux
+from lscg_jax._problem.objective import flat_jacobian
+from lscg_jax._problem.outputs import as_values, call, in_order
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 from lscg_jax.methods import Method
@@ -42,7 +43,7 @@ def value_and_jacobian(fun: Callable[..., Any], has_aux: bool = False) -> Callab
 
     def wrapped(params: chex.ArrayTree, *args: Any, **kwargs: Any) -> tuple[Any, chex.ArrayTree]:
         def values_twice(params: chex.ArrayTree) -> tuple[Array, tuple[Array, Any]]:
-            output, aux = split_aux(fun(params, *args, **kwargs), has_aux)
+            output, aux = call(fun, has_aux, params, *args, **kwargs)
             values = as_values(output)
             return values, (values, aux)
 
@@ -131,6 +132,7 @@ def conjugate_gradient(
     n_objectives: int,
     method: str | Method = "ls+",
     *,
+    maximize: Any = False,
     cone: Cone | None = None,
     scaling: str = "auto",
     tol: float | None = None,
@@ -149,14 +151,14 @@ def conjugate_gradient(
     """
     if not isinstance(n_objectives, int) or n_objectives < 1:
         raise ValueError(f"`n_objectives` got {n_objectives!r}; give the number of objectives.")
-    options = Options(resolve(method), scaling, max_iter=2**31 - 1)
+    options = Options(resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize)
     cone, tol = checked_cone(cone), checked_tol(tol)
 
-    def task_of(fun: Callable[[Any], Any], params: Any) -> Task:
+    def task_of(fun: Callable[[Any], Any], params: Any, options: Options = options) -> Task:
         layout = Layout.of(params)
         x = layout.flatten(params)
-        call, data = split_arguments(fun, (), None, cone, tol)
-        task = make_task(call, options, layout, x, data)
+        static, data = split_arguments(fun, (), None, cone, tol)
+        task = make_task(static, options, layout, x, data)
         if (m := task.objective.program.m) != n_objectives:
             raise ValueError(
                 f"`n_objectives` is {n_objectives}, but `value_fn` returns {m} "
@@ -165,7 +167,8 @@ def conjugate_gradient(
         return task
 
     def init(params: Any) -> DescentState:
-        state = blank_state(task_of(lambda _: jnp.zeros(n_objectives), params))
+        unnamed = dataclasses.replace(options, maximize=False)
+        state = blank_state(task_of(lambda _: jnp.zeros(n_objectives), params, unnamed))
         return DescentState(state, state.iterate.theta)
 
     def update(
@@ -180,10 +183,12 @@ def conjugate_gradient(
     ) -> tuple[Any, DescentState]:
         if params is None:
             raise ValueError("`params` got None; a line search needs the current parameters.")
-        task = task_of(functools.partial(value_fn, **_accepted(value_fn, extra)), params)
+        keywords = _accepted(value_fn, extra)
+        task = task_of(lambda x: call(value_fn, False, x, **keywords)[0], params)
         layout, x = task.objective.program.layout, task.x0
-        values = as_values(value).astype(x.dtype)
-        rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, "grad"))
+        names = task.objective.program.names
+        values = as_values(in_order("value", value, names)).astype(x.dtype)
+        rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, names, "grad"))
         inner = cond(
             _continues(task, state, values),
             lambda: state.inner,

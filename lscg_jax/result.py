@@ -73,7 +73,8 @@ class Result:
         fun: its m values, in the user's units.
         theta: the measure of criticality that the stop used; at most zero.
         weights: convex, with Σ weightsᵢ·∇Fᵢ ≈ 0 in the user's units at an interior solution.
-            With a cone they lie in its dual, and their absolute values sum to one.
+            An objective to maximize has its weight negated. With a cone they lie in its dual, and
+            their absolute values sum to one.
         success: whether `status` is `CONVERGED`.
         status: a `Status`, as an integer.
         n_iter: steps taken.
@@ -81,6 +82,8 @@ class Result:
         n_subproblem: subproblems solved.
         aux: the auxiliary output at `x`, with `has_aux=True`.
         history: a `History`, with `history=True`.
+        names: of the objectives, if `fun` returns a dict.
+        maximize: a flag for each objective.
     """
 
     x: Any
@@ -95,6 +98,8 @@ class Result:
     n_subproblem: Array
     aux: Any
     history: History | None
+    names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    maximize: tuple[bool, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def __repr__(self) -> str:
         if not _readable(self.status):
@@ -109,7 +114,11 @@ class Result:
             lines = [f"Result: {Status(codes[0]).name}. {Status(codes[0]).message}"]
             with np.printoptions(threshold=8, precision=6):
                 lines.append(f"x: {jax.tree.map(np.asarray, self.x)}")
-                lines.append(f"fun: {np.asarray(self.fun)}, theta: {float(self.theta):.3g}")
+                fun = str(np.asarray(self.fun))
+                if self.names is not None:
+                    pairs = zip(self.names, np.asarray(self.fun), strict=True)
+                    fun = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+                lines.append(f"fun: {fun}, theta: {float(self.theta):.3g}")
         work = (
             np.asarray(count, np.int64).sum() for count in (self.n_iter, self.n_fun, self.n_jac)
         )

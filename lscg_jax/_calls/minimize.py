@@ -26,6 +26,7 @@ def minimize(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    maximize: Any = False,
     cone: Cone | None = None,
     scaling: str = "auto",
     tol: float | None = None,
@@ -41,11 +42,15 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` returns m values, as a vector, a tuple or a list, or one scalar.
+            A dict names them, in the order written.
         x0: the start, any pytree of real arrays. A list of numbers is a vector.
         method: a name from `methods.NAMES`, or the result of a factory in `methods`.
         args: further arguments of `fun`. Arrays and numbers in them are traced.
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Entries may be infinite.
-        cone: the order on the values. By default, lower in every objective is better.
+        maximize: True, a flag for each objective, or the names of those to maximize. Values keep
+            their signs.
+        cone: the order on the values, once those to maximize are negated. By default, lower in
+            every objective is better.
         scaling: "auto" learns the units of the objectives and the variables, and confirms each
             success by curvature.
             "paper" is equation (18) with the paper's stop, and "none" is that stop on F as given.
@@ -63,7 +68,7 @@ def minimize(
         >>> bool(result.success), bool(-1e-4 <= result.x <= 1.0001)
         (True, True)
     """
-    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights)
+    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize)
     call, data = split_arguments(fun, args, bounds, cone, tol)
     return call.cached(compile_minimize, options)(lists_as_vectors(x0), data)
 

@@ -33,6 +33,7 @@ def multistart(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    maximize: Any = False,
     cone: Cone | None = None,
     scaling: str = "auto",
     tol: float | None = None,
@@ -63,12 +64,11 @@ def multistart(
         >>> multistart(lambda x: (x**2, (x - 1) ** 2), [-3.0, 0.5, 4.0]).success.tolist()
         [True, True, True]
     """
-    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights)
+    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize)
     call, data = split_arguments(fun, args, bounds, cone, tol)
     starts = lists_as_vectors(starts)
     count = batch_size(starts)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"`mesh` got a {type(mesh).__name__}; give a jax.sharding.Mesh or None.")
+    mesh = checked_mesh(mesh)
     if lanes is not None and not (isinstance(lanes, numbers.Integral) and lanes > 0):
         raise ValueError(f"`lanes` got {lanes!r}; give a positive integer or None.")
 
@@ -106,6 +106,12 @@ def _compile_chunked(call: Call, options: Options, mesh: Mesh | None, lanes: int
 
     copies = options.max_iter + 2 if options.history else 1
     return Chunked(kernel, copies, mesh, serial=mesh is None and lanes is None)
+
+
+def checked_mesh(mesh: Any) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` got a {type(mesh).__name__}; give a jax.sharding.Mesh or None.")
+    return mesh
 
 
 def batch_size(starts: Any) -> int:

@@ -79,6 +79,7 @@ def solver(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    maximize: Any = False,
     cone: Cone | None = None,
     scaling: str = "auto",
     tol: float | None = None,
@@ -97,7 +98,7 @@ def solver(
         >>> bool(descent.result(state).success)
         True
     """
-    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history)
+    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, maximize=maximize)
     call, data = split_arguments(fun, args, bounds, cone, tol)
 
     init, step, result = call.cached(_compile_solver, options)

@@ -16,7 +16,7 @@ from lscg_jax.result import Result
 
 
 def make_task(call: Call, options: Options, layout: Layout, x0: Array, data: Data) -> Task:
-    objective = flat_problem(call, data, layout, x0, options.jac, options.has_aux)
+    objective = flat_problem(call, data, layout, x0, options.jac, options.has_aux, options.maximize)
     return Task(
         options, objective, x0, None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
     )

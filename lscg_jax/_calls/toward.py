@@ -17,6 +17,7 @@ from lscg_jax._descent.state import Task
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.outputs import in_order
 from lscg_jax._problem.variables import Layout, lists_as_vectors
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
@@ -33,6 +34,7 @@ def minimize_toward(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    maximize: Any = False,
     cone: Cone | None = None,
     tol: float | None = None,
     max_iter: int = 5000,
@@ -47,22 +49,24 @@ def minimize_toward(
     closed-over values, the reference, the weights and the bounds.
 
     Args:
-        reference: m values to aim at, in the units of `fun`. They need not be attainable.
+        reference: m values to aim at, in the units of `fun`. They need not be attainable. For an
+            objective to maximize, the term is weightsᵢ·(referenceᵢ − Fᵢ(x)).
         weights: m numbers that are at least zero; ones by default. With a cone there is one for
             each row of `cone.dual`, and the terms are weights·(cone.dual @ (F − reference)).
 
-    The other arguments are those of `minimize`. The stop is that of `scaling="auto"`.
+    For named objectives, both may be dicts. The other arguments are those of `minimize`.
+    The stop is that of `scaling="auto"`.
 
     Example:
         >>> result = minimize_toward(lambda x: (x**2, (x - 2) ** 2), 5.0, reference=[0, 0])
         >>> round(float(result.x), 3)
         1.0
     """
-    options = Options(TOWARD, "auto", max_iter, jac, has_aux, history)
+    options = Options(TOWARD, "auto", max_iter, jac, has_aux, history, maximize=maximize)
     call, data = split_arguments(fun, args, bounds, cone, tol)
     x0, reference, weights = map(lists_as_vectors, (x0, reference, weights))
     if weights is not None and not any(map(is_tracer, jax.tree.leaves(weights))):
-        values = np.asarray(weights)
+        values = np.asarray(jax.tree.leaves(weights))
         if not (np.all(values >= 0) and np.any(values > 0)):
             raise ValueError(f"`weights` got {values}; none may be negative, and not all zero.")
     return call.cached(_compile, options)(x0, reference, weights, data)
@@ -74,6 +78,9 @@ def _compile(call: Call, options: Options) -> Callable[..., Result]:
         layout = Layout.of(x0)
         x0 = vary_like(layout.flatten(x0), (reference, weights))
         task = make_task(call, options, layout, x0, data)
+        names = task.objective.program.names
+        reference = in_order("reference", reference, names)
+        weights = in_order("weights", weights, names)
         m, n_rows = task.objective.program.m, task.objective.n_rows
         reference = _vector("reference", reference, m, x0.dtype)
         weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)

@@ -90,7 +90,8 @@ def _adopted(task: Task, state: State, fresh: Array, divisors: Array) -> Array:
     if task.objective.reference is not None:  # the largest of several needs one scale for all
         weights = jnp.where(starting, 1 / len(divisors), old.point.weights)
         divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
-    stays = jnp.where(starting, state.watch.measured, fresh | state.watch.trusted)
+    holds = state.watch.trusted | state.watch.borrowed
+    stays = jnp.where(starting, state.watch.measured, fresh | holds)
     divisors = jnp.where(stays, jnp.where(state.phase == SEARCH, 1, state.watch.rescale), divisors)
     return jnp.where(old.scale * divisors > 0, divisors, 1)
 

@@ -90,7 +90,10 @@ def _augmentation(task: Task) -> Array:
     """A little of the terms' sum, as weights on F. An objective without weight counts too."""
     order = task.objective.order
     assert order is not None
-    total = jnp.where(jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), jnp.max(order))
+    signs = jnp.asarray(task.objective.program.signs, order.dtype)
+    total = jnp.where(
+        jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), signs * jnp.max(jnp.abs(order))
+    )
     return Accuracy.of(task.objective.program.eps).ratio ** 0.5 * total
 
 

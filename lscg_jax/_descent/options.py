@@ -2,10 +2,12 @@
 
 import dataclasses
 import numbers
+from typing import Any
 
 from lscg_jax._descent.method import Method
 from lscg_jax._descent.scaling import SCALINGS
 from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.outputs import checked_maximize
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,8 +19,10 @@ class Options:
     has_aux: bool = False
     history: bool = False
     hold_weights: bool = False
+    maximize: Any = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "maximize", checked_maximize(self.maximize))
         if not isinstance(self.scaling, str) or self.scaling not in SCALINGS:
             raise ValueError(f"`scaling` got {self.scaling!r}; give one of {list(SCALINGS)}.")
         if not isinstance(self.max_iter, numbers.Integral) or not 0 <= self.max_iter < 2**31:

@@ -34,6 +34,7 @@ def check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> Stat
     watch = watch._replace(
         measured=jnp.array(True),
         trusted=now.finished & now.sound & ~now.lower,
+        borrowed=jnp.array(False),
         coarse=now.coarse,
         concave=now.concave,
         doubt=now.doubt,
@@ -107,5 +108,6 @@ def holds(task: Task, state: State) -> Array:
     if point.room is not None:
         valid &= jnp.all(watch.free | (point.steepest == 0))
         pull = jnp.where(point.room.blocks(0, pull), 0, pull)
+    valid &= ~watch.borrowed | jnp.all(watch.probed | (pull == 0))
     # A gain may also be zero because it has underflowed, and its level with it.
     return valid & (((found.level > 0) & (found.level < jnp.inf)) | jnp.all(pull == 0))

@@ -98,6 +98,7 @@ class Watch(NamedTuple):
     routine: Array  # that age is the only reason for a check
     measured: Array  # a check has run
     trusted: Array  # and it still holds for the iterate
+    borrowed: Array  # it ran in another solve, nearby, and holds wherever this one arrives soon
     coarse: Array  # its probes were too long to tell of more than whether the values are zero
     concave: Array  # curvatures of both signs may cancel, which it does not credit
     doubt: Array
@@ -169,6 +170,7 @@ def blank_state(task: Task) -> State:
         routine=no,
         measured=no,
         trusted=no,
+        borrowed=no,
         coarse=no,
         concave=no,
         doubt=zero + 1,
@@ -238,4 +240,6 @@ def flat_result(task: Task, state: State) -> Result:
         **state.counts._asdict(),
         aux=iterate.aux,
         history=state.history,
+        names=task.objective.program.names,
+        maximize=task.objective.program.maximize,
     )

@@ -46,7 +46,8 @@ def review(
     strike = _stalls(task, before, state)
     phase = jnp.where(strike, RESTART, SEARCH)
     if task.auto:
-        watch = watch._replace(trusted=watch.trusted & ~starting & proof.holds(task, state))
+        vouched = (watch.trusted & ~starting) | watch.borrowed
+        watch = watch._replace(trusted=vouched & proof.holds(task, state))
         watch, idle, due = _progress(task, state, watch, fell, ~searching)
         phase = jnp.where(idle, RESTART, phase)
         strike |= idle | critical

@@ -5,11 +5,15 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
 from lscg_jax._problem.objective import Jac, Objective, trace_objective
+from lscg_jax._problem.outputs import Maximize
 from lscg_jax._problem.variables import Box, Layout, checked_bounds
+from lscg_jax._runtime.arrays import dot
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.xla import is_tracer
 
@@ -31,16 +35,20 @@ def split_arguments(
 
 
 def flat_problem(
-    call: Call, data: Data, layout: Layout, x0: Array, jac: Jac, has_aux: bool
+    call: Call, data: Data, layout: Layout, x0: Array, jac: Jac, has_aux: bool, maximize: Maximize
 ) -> Objective:
     """The problem that every entry point solves. Call it while tracing."""
     fun, args = call.join(data.arrays)
-    objective = trace_objective(fun, layout, args, like=(x0, data), jac=jac, has_aux=has_aux)
-    return dataclasses.replace(
-        objective,
-        box=None if data.bounds is None else Box.of(data.bounds, layout),
-        order=dual_rows(data.cone, objective.program.m, layout.dtype),
+    objective = trace_objective(
+        fun, layout, args, like=(x0, data), jac=jac, has_aux=has_aux, maximize=maximize
     )
+    program = objective.program
+    order = dual_rows(data.cone, program.m, layout.dtype)
+    if any(program.maximize):
+        flip = jnp.asarray(np.diag(program.signs), layout.dtype)
+        order = flip if order is None else dot(order, flip)
+    box = None if data.bounds is None else Box.of(data.bounds, layout)
+    return dataclasses.replace(objective, box=box, order=order)
 
 
 def checked_tol(tol: Any) -> Any:

@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import Box, Layout
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.arrays import dot
@@ -21,10 +23,16 @@ class Program:
 
     layout: Layout
     m: int
+    names: outputs.Names
+    maximize: tuple[bool, ...]
     eps: float  # of the coarsest floating type among the variables and the values
     aux: Any  # shapes and dtypes
     evaluate: Callable[[list[Any], Array], tuple[Array, Any]]
     differentiate: Callable[[list[Any], Array], Array]
+
+    @property
+    def signs(self) -> np.ndarray:
+        return np.where(self.maximize, -1, 1)
 
 
 @jax.tree_util.register_dataclass
@@ -87,13 +95,15 @@ def trace_objective(
     like: Any,
     jac: Jac = "auto",
     has_aux: bool = False,
+    maximize: outputs.Maximize = False,
 ) -> Objective:
     """Trace and check `fun`. Under `shard_map`, x differs between devices wherever `like` does."""
-    dtypes = list(layout.dtypes)
+    dtypes, seen = list(layout.dtypes), []
 
     def evaluate(x: Array) -> tuple[Array, Any]:
-        output, aux = split_aux(fun(layout.unflatten(x), *args), has_aux)
-        values = as_values(output)
+        output, aux = outputs.call(fun, has_aux, layout.unflatten(x), *args)
+        values = outputs.as_values(output)
+        seen.append(outputs.names_of(output))
         dtypes.append(values.dtype)
         return values.astype(layout.dtype), jax.tree.map(jnp.asarray, aux)
 
@@ -102,53 +112,27 @@ def trace_objective(
     if not xla.varying_axes(parameters) <= xla.varying_axes(x):
         x = xla.vary_like(x, parameters)
         replay, parameters, shapes = xla.trace(evaluate, x)
-    m = shapes[0].size
+    m, names = shapes[0].size, seen[0]
 
     if callable(jac):
         differentiate, jacobian_parameters, _ = xla.trace(
-            lambda x: flat_jacobian(jac(layout.unflatten(x), *args), layout, m, "jac"), x
+            lambda x: flat_jacobian(jac(layout.unflatten(x), *args), layout, m, names, "jac"), x
         )
     else:
         differentiate, jacobian_parameters = _autodiff(
             lambda x: replay(parameters, x)[0], x, m, jac
         )
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-    program = Program(layout, m, eps, shapes[1], replay, differentiate)
+    flags = outputs.maximized(maximize, names, m)
+    program = Program(layout, m, names, flags, eps, shapes[1], replay, differentiate)
     return Objective(program, parameters, jacobian_parameters)
 
 
-def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    if not has_aux:
-        return output, None
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(
-            f"With `has_aux=True`, `fun` must return a pair (values, aux); it returned {output}."
-        )
-    return output[0], output[1]
-
-
-def as_values(output: Any) -> Array:
-    """The output of a user's function as a vector of m floats."""
-    advice = "return m real floats, as a vector, a tuple or a list of scalars, or one scalar"
-    items = output if isinstance(output, tuple | list) else [output]
-    if not items or not all(hasattr(item, "dtype") or jnp.isscalar(item) for item in items):
-        raise TypeError(f"`fun` returned {output!r}; {advice}.")
-    if isinstance(output, tuple | list):
-        if any(jnp.size(item) != 1 for item in items):
-            shapes = [jnp.shape(item) for item in items]
-            raise ValueError(f"`fun` returned items of shapes {shapes}; {advice}.")
-        output = [jnp.reshape(item, ()) for item in items]
-    values = jnp.asarray(output)
-    if values.ndim > 1 or values.size == 0:
-        raise ValueError(f"`fun` returned an array of shape {values.shape}; {advice}.")
-    if not jnp.issubdtype(values.dtype, jnp.floating):
-        raise TypeError(f"`fun` returned values of dtype {values.dtype}; {advice}.")
-    return values.reshape(-1)
-
-
-def flat_jacobian(jacobian: Any, layout: Layout, m: int, name: str) -> Array:
+def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, name: str) -> Array:
     """A Jacobian as an m × n matrix, from any of the forms that `jax.jacfwd(fun)` has."""
-    if jax.tree.structure(jacobian) != layout.tree and isinstance(jacobian, tuple | list):
+    if names is not None and isinstance(jacobian, dict) and set(jacobian) == set(names):
+        jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *map(jacobian.get, names))
+    elif jax.tree.structure(jacobian) != layout.tree and isinstance(jacobian, tuple | list):
         jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *jacobian)
     shapes = tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(jacobian))
     if jax.tree.structure(jacobian) == layout.tree:

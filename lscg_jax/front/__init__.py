@@ -1,5 +1,6 @@
 """Tracing a whole, evenly covered Pareto front."""
 
-from lscg_jax.front._call import Front, knee, pareto_front
+from lscg_jax.front._call import pareto_front
+from lscg_jax.front._front import Front, knee
 
 __all__ = ["Front", "knee", "pareto_front"]

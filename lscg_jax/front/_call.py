@@ -1,62 +1,31 @@
-"""`pareto_front` and what it returns."""
+"""`pareto_front`: its arguments, its progress, and its result."""
 
-import dataclasses
+import math
 import numbers
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from tqdm import tqdm
 
+from lscg_jax._calls.multistart import checked_mesh
 from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.objective import Jac
 from lscg_jax._runtime.xla import inside_trace
+from lscg_jax.front._archive import Archive, Stopped, take
+from lscg_jax.front._chart import SPACINGS
+from lscg_jax.front._front import Front
+from lscg_jax.front._resume import earlier_points, take_over
 from lscg_jax.front._solves import Solves
-from lscg_jax.front._spacing import pick_evenly
-from lscg_jax.front._starts import starts_and_units
+from lscg_jax.front._starts import make_starts
 from lscg_jax.front._tracing import Tracer
+from lscg_jax.front._verdict import verdict
 from lscg_jax.methods._factories import TOWARD
-
-_MESSAGES = {
-    "complete": "The front is covered, and further starts found nothing better.",
-    "budget": "The budget ran out, so the front may be uneven or only local. Raise `max_solves`.",
-    "no_solution": "No solve converged. Raise `max_iter`, or call `minimize` to see why.",
-}
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Front:
-    """Converged, mutually nondominated points, as NumPy arrays, in order of the first objective.
-
-    Attributes:
-        x: the variables, with a leading axis of at most `n_points`.
-        fun: their values, a row for each.
-        status: why the tracing stopped: "complete", "budget" or "no_solution".
-        n_solves, n_iter, n_fun, n_jac: the work spent, over all solves.
-    """
-
-    __module__ = "lscg_jax.front"  # the name that pickles hold
-
-    x: Any
-    fun: np.ndarray
-    status: str
-    n_solves: int
-    n_iter: int
-    n_fun: int
-    n_jac: int
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self.status]
-
-    def __repr__(self) -> str:
-        return (
-            f"Front of {len(self.fun)} points. {self.message}\n"
-            f"  {self.n_solves} solves, {self.n_fun} evaluations, {self.n_jac} Jacobians"
-        )
 
 
 def pareto_front(
@@ -67,26 +36,38 @@ def pareto_front(
     n_points: int = 100,
     key: Any = None,
     args: tuple[Any, ...] = (),
+    maximize: Any = False,
     cone: Cone | None = None,
+    spacing: str = "linear",
+    resume: Front | None = None,
     max_solves: int | None = None,
+    max_seconds: float | None = None,
     tol: float | None = None,
     max_iter: int = 500,
     jac: Jac = "auto",
     has_aux: bool = False,
+    callback: Callable[[Front], Any] | None = None,
     progress: bool = False,
+    mesh: Mesh | None = None,
 ) -> Front:
     """Up to `n_points` Pareto points, spread evenly from end to end of the front.
 
-    Spacing is measured with each objective scaled to its range on the front. This runs on the
-    host, as the work depends on the data: it cannot be called under `jit` or `vmap`.
+    This runs on the host, as the work depends on the data: it cannot be called under `jit` or
+    `vmap`. Ctrl-C ends it, and returns the points found so far.
 
     Args:
         bounds: `(lower, upper)`. Without `starts` they must be finite, and they give x its shape.
         starts: points to begin from, with a leading axis. By default they are drawn from the box.
         key: a JAX random key or an integer. The same key gives the same front.
+        spacing: "linear" spaces the points evenly with each objective scaled to its range on the
+            front, and "log" does so with their logarithms.
+        resume: an earlier front, to go on from or to add points to.
         max_solves: the budget of local solves; by default 50 for each point, and at least 3000.
+        max_seconds: the budget of time. Compiling counts, and the solves in hand are finished.
         max_iter: the most iterations of one solve.
-        progress: show a progress bar.
+        callback: called with the front so far after each round of solves. Return True to stop.
+        progress: show a progress bar of the solves, out of their budget.
+        mesh: shard each round over all the devices of this mesh.
 
     The other arguments are those of `minimize`.
 
@@ -103,58 +84,82 @@ def pareto_front(
     _check_count("n_points", n_points)
     budget = max(50 * n_points, 3000) if max_solves is None else max_solves
     _check_count("max_solves", budget)
-    options = Options(TOWARD, "auto", max_iter, jac, has_aux)
+    if not isinstance(spacing, str) or spacing not in SPACINGS:
+        raise ValueError(f"`spacing` got {spacing!r}; give one of {list(SPACINGS)}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` got {callback!r}; give a function of the front so far.")
+    deadline = _deadline(max_seconds, checked_mesh(mesh))
+    options = Options(TOWARD, "auto", max_iter, jac, has_aux, maximize=maximize)
     call, data = split_arguments(fun, args, bounds, cone, tol)
-    rng = _generator(key)
-    layout, flat_starts, units = starts_and_units(data.bounds, starts, rng)
-    solves = Solves(call, options, layout, data, units)
+    rng, earlier = _generator(key), earlier_points(resume, starts)
+    begin = make_starts(data.bounds, starts, earlier, rng)
+    solves = Solves(call, options, begin.layout, data, mesh)
+    archive = Archive(solves, spacing == "log", budget, deadline)
+    tracer = Tracer(archive, n_points, rng)
 
-    tracer = Tracer(solves, flat_starts, n_points, rng)
-    with tqdm(unit="solve", disable=not progress) as bar:
-        tracer.begin(budget)
-        while not tracer.done and tracer.n_solves < budget:
-            tracer.refine(budget)
-            bar.set_postfix(points=len(tracer.x), refresh=False)
-            bar.update(tracer.n_solves - bar.n)
+    def report() -> None:
+        bar.set_postfix(points=min(len(archive), n_points), refresh=False)
+        bar.update(archive.work["n_solves"] - bar.n)
+        if callback is not None and len(archive):
+            if callback(_front(tracer, spacing, ("partial", "Tracing is under way."))):
+                raise Stopped("partial", "The callback stopped it. Go on with `resume=`.")
 
-    status = "complete" if tracer.done else "budget"
-    if len(tracer.x):
-        picked = pick_evenly(tracer.normalized(), n_points)
-        picked = picked[np.argsort(tracer.fun[picked, 0], kind="stable")]
-    else:
-        status, picked = "no_solution", np.empty(0, int)
-    x, values = layout.unflatten(tracer.x[picked]), tracer.fun[picked].astype(layout.dtype)
-    return Front(x, values, status, tracer.n_solves, solves.n_iter, solves.n_fun, solves.n_jac)
+    stop: Any = None
+    with tqdm(total=budget, unit="solve", disable=not progress) as bar:
+        archive.on_change = report
+        try:
+            if resume is not None and earlier is not None:
+                take_over(archive, resume, earlier)
+            tracer.run(begin)
+        except Stopped as stopped:
+            stop = stopped.args
+        except KeyboardInterrupt:
+            if not len(archive):
+                raise
+            stop = "partial", "Tracing was interrupted. Go on with `resume=`."
+        bar.total = bar.n = archive.work["n_solves"]
+    return _front(tracer, spacing, stop)
 
 
-def knee(front: Any) -> int:
-    """The index of the knee: the point that bulges most toward the ideal, with each objective
-    scaled to its range. A front without a bulge gives its most balanced point.
+def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
+    archive, solves = tracer.archive, tracer.archive.solves
+    picked = tracer.body.pick() if len(archive) > 1 else np.arange(len(archive))
+    picked = picked[np.lexsort(archive.points.fun[picked].T[::-1])]
+    points = take(archive.points._replace(loan=None), picked)  # type: ignore[arg-type]
+    status, message = verdict(tracer, picked, stop)
+    return Front(
+        x=solves.layout.unflatten(points.x),
+        fun=points.fun,
+        status=status,
+        converged=points.converged,
+        weights=points.weights,
+        aux=points.aux,
+        violation=np.zeros(len(picked), points.fun.dtype),
+        names=solves.blank[0].names,
+        maximize=solves.blank[0].maximize,
+        message=message,
+        spacing=spacing,
+        dual=solves.dual,
+        **archive.work,  # type: ignore[arg-type]
+    )
 
-    Args:
-        front: a `Front`, or rows of nondominated values.
 
-    Example:
-        >>> knee([[0, 100], [1, 10], [5, 5], [10, 0]])
-        1
-    """
-    values = np.asarray(getattr(front, "fun", front), float)
-    if values.ndim != 2 or not np.isfinite(values).all(axis=1).any():
-        raise ValueError(f"`front` has shape {values.shape}; give at least one finite row.")
-    rows = np.flatnonzero(np.isfinite(values).all(axis=1))
-    spans = np.ptp(values[rows], axis=0)
-    scaled = (values[rows] - values[rows].min(axis=0)) / np.where(spans > 0, spans, 1)
-    sums = scaled.sum(axis=1)
-    bulges = sums.min() < sums[scaled.argmax(axis=0)].min() - 1e-6
-    return int(rows[np.argmin(sums if bulges else scaled.max(axis=1))])
+def _deadline(max_seconds: Any, mesh: Mesh | None) -> float:
+    if max_seconds is None:
+        return math.inf
+    if not isinstance(max_seconds, numbers.Real) or not float(max_seconds) >= 0:
+        raise ValueError(f"`max_seconds` got {max_seconds!r}; give a number of seconds, or None.")
+    if mesh is not None and mesh.is_multi_process:
+        raise ValueError("`max_seconds` would stop the processes apart; give `max_solves` instead.")
+    return time.monotonic() + float(max_seconds)
 
 
 def _check_count(name: str, value: Any) -> None:
-    if not isinstance(value, numbers.Integral) or value < 1:
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"`{name}` got {value!r}; give a positive integer.")
 
 
 def _generator(key: Any) -> np.random.Generator:
     if key is None or isinstance(key, numbers.Integral):
-        return np.random.default_rng([0, int(key or 0)])  # the words of jax.random.key(key)
+        return np.random.default_rng([0, int(key or 0) % 2**64])  # the words of jax.random.key(key)
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -1,87 +1,129 @@
-"""The one compiled solver behind a front: `minimize_toward` for a batch of aims, from the host."""
+"""The two compiled programs behind a front: values, and local solves, for NumPy rows."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from lscg_jax._calls.task import make_task
-from lscg_jax._descent.minimax import minimax_job
+from lscg_jax._descent.loan import Loan, begin_with, loan_from
 from lscg_jax._descent.options import Options
+from lscg_jax._descent.state import Task, blank_state, flat_result, is_running
+from lscg_jax._descent.trial import trial
 from lscg_jax._problem.arguments import Data
-from lscg_jax._problem.objective import Objective
-from lscg_jax._problem.variables import Box, Layout
+from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.host import Chunked
+from lscg_jax._runtime.job import Axes, Job
+from lscg_jax._runtime.sharded import over_mesh
 from lscg_jax.result import Result
 
-_ROWS = 128
+_SOLVE_ROWS, _VALUE_ROWS = 32, 256
+_ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
 
 
 class Solves:
-    """Solves min maxᵢ (order·(F − reference))ᵢ for flat NumPy starts, and counts the work."""
+    """Solves min maxᵢ (order·(F − reference))ᵢ for flat starts.
+
+    Attributes:
+        blank: the result and the loan of no solve at all, with a leading axis of length zero.
+        dual: rows that order the values, so that lower is better in each.
+    """
 
     def __init__(
-        self, call: Call, options: Options, layout: Layout, data: Data, units: np.ndarray
+        self, call: Call, options: Options, layout: Layout, data: Data, mesh: Mesh | None
     ) -> None:
-        self._chunked, shapes = call.cached(_compile, options, layout)
-        self._units = jnp.asarray(units, layout.dtype)
-        self._data, self._max_iter = jax.tree.map(jnp.asarray, data), options.max_iter
-        self.m = shapes.eval_shape(self._units, data).size
-        self.dual = np.eye(self.m) if data.cone is None else np.asarray(data.cone.dual)
-        self.eps = float(np.finfo(layout.dtype).eps)
-        self.n_iter = self.n_fun = self.n_jac = 0
+        self._solve, self._evaluate, describe = call.cached(_compile, options, layout, mesh)
+        self._data, self.layout = jax.tree.map(jnp.asarray, data), layout
+        self.max_iter, self.together = options.max_iter, mesh is not None
+        self._devices = 1 if mesh is None else mesh.size
+
+        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        result, loan = describe.eval_shape(x, self._data)
+        self.dual = np.eye(result.fun.size) if data.cone is None else _edges(data.cone.dual)
+        self.dual = self.dual * np.where(result.maximize, -1, 1)
+        loan = loan._replace(weights=jax.ShapeDtypeStruct(self.dual.shape[:1], layout.dtype))
+        self.blank: tuple[Result, Loan] = jax.tree.map(
+            lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), (result, loan)
+        )
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """F at the rows of x, from solves of no iterations."""
-        orders = np.broadcast_to(self.dual, (len(x), *self.dual.shape))
-        return np.asarray(self(x, np.zeros((len(x), self.m)), orders, max_iter=0).fun)
+        if not len(x):
+            return self.blank[0].fun.astype(float)
+        rows = np.asarray(x, self.layout.dtype)
+        return np.asarray(self._evaluate(rows, self._data, size=self._rows(_VALUE_ROWS)), float)
 
     def __call__(
-        self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, max_iter: int | None = None
-    ) -> Result:
-        limit = self._max_iter if max_iter is None else min(max_iter, self._max_iter)
-        rows = tuple(np.asarray(part, self._units.dtype) for part in (x, references, orders))
-        result = self._chunked(rows, (self._units, np.int32(limit), self._data), size=_ROWS)
-        result = jax.tree.map(np.asarray, result)
-        self.n_iter += int(result.n_iter.sum())
-        self.n_fun += int(result.n_fun.sum())
-        self.n_jac += int(result.n_jac.sum())
-        return result
+        self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, loans: Loan, max_iter: int
+    ) -> tuple[Result, Loan]:
+        floats = [np.asarray(part, self.layout.dtype) for part in (x, references, orders)]
+        loans = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), loans, self.blank[1])
+        shared = np.int32(max_iter), self._data
+        found = self._solve((*floats, loans), shared, size=self._rows(_SOLVE_ROWS))
+        return jax.tree.map(np.asarray, found)
+
+    def _rows(self, wanted: int) -> int:
+        return self._devices * max(2, min(wanted, _ROW_NUMBERS // self.layout.size))
 
 
-def _compile(call: Call, options: Options, layout: Layout) -> tuple[Chunked, Any]:
-    def kernel(rows: tuple[Array, ...], shared: tuple[Any, ...], span: Array | None) -> Result:
-        (x, references, orders), (units, max_iter, data) = rows, shared
-        task = make_task(call, options, layout, x / units, data)
-        objective = _in_units(task.objective, units)
-        objective = dataclasses.replace(objective, order=orders, reference=references)
-        tol = jnp.asarray(task.tolerance, x.dtype)  # a front needs no digits beyond it
-        task = dataclasses.replace(task, objective=objective, tol=tol, max_iter=max_iter)
-        result, _ = batch.run_rows(minimax_job(), task, [task.x0, orders, references], span)
-        return dataclasses.replace(result, x=result.x * units, aux=None)
+def _edges(rows: Any) -> np.ndarray:
+    """The rows of a dual cone, without those that the others combine to."""
+    from scipy.optimize import nnls
 
-    def blank_values(x: Array, data: Data) -> Array:
-        return jnp.zeros(make_task(call, options, layout, x, data).objective.program.m)
-
-    return Chunked(kernel), jax.jit(blank_values)
+    rows = np.asarray(rows, float)
+    for k in reversed(range(len(rows))):
+        others = np.delete(rows, k, axis=0)
+        if len(others) >= rows.shape[1] and nnls(others.T, rows[k])[1] < 1e-9:
+            rows = others
+    return rows
 
 
-def _in_units(objective: Objective, units: Array) -> Objective:
-    """The objective as a function of x / units. Units are powers of two, so bounds stay exact."""
-    inner, box = objective.program, objective.box
-    program = dataclasses.replace(
-        inner,
-        evaluate=lambda given, u: inner.evaluate(given[1:], u * given[0]),
-        differentiate=lambda given, u: inner.differentiate(given[1:], u * given[0]) * given[0],
-    )
-    return Objective(
-        program,
-        [units, *objective.parameters],
-        [units, *objective.jacobian_parameters],
-        None if box is None else Box(box.lower / units, box.upper / units),
-    )
+def _compile(
+    call: Call, options: Options, layout: Layout, mesh: Mesh | None
+) -> tuple[Chunked, Chunked, Any]:
+    def solve(rows: tuple[Any, ...], shared: tuple[Any, ...], span: Array | None) -> Any:
+        (x, references, orders, loans), (max_iter, data) = rows, shared
+        task = make_task(call, options, layout, x, data)
+        objective = dataclasses.replace(task.objective, order=orders, reference=references)
+        task = dataclasses.replace(task, objective=objective, max_iter=max_iter)
+        job = Job(
+            lambda given: begin_with(*given),
+            lambda given, state: trial(given[0], state),
+            is_running,
+            lambda given, state: (flat_result(given[0], state), loan_from(state)),
+        )
+        return _run(job, (task, loans), jax.tree.leaves(rows), span)
+
+    def evaluate(x: Array, data: Data, span: Array | None) -> Array:
+        def values(task: Task) -> Array:
+            return task.objective.evaluate(task.objective.project(task.x0))[0]
+
+        job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
+        return _run(job, make_task(call, options, layout, x, data), [x], span)
+
+    def describe(x: Array, data: Data) -> tuple[Result, Loan]:
+        task = make_task(call, options, layout, x, data)
+        state = blank_state(task)
+        return flat_result(task, state), loan_from(state)
+
+    return _chunked(solve, mesh), _chunked(evaluate, mesh), jax.jit(describe)
+
+
+def _run(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:
+    if span is None:
+        return batch.run(job, inputs, axes=Axes.of_rows(inputs, batched))
+    return batch.run_rows(job, inputs, batched, span)
+
+
+def _chunked(kernel: Callable[..., Any], mesh: Mesh | None) -> Chunked:
+    if mesh is None:
+        return Chunked(kernel)
+    whole = functools.partial(kernel, span=None)
+    return Chunked(lambda rows, shared, _: over_mesh(whole, mesh, rows, shared), 1, mesh, False)

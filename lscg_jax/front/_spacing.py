@@ -1,9 +1,10 @@
-"""Picking evenly spread points from a dense set of normalized values."""
+"""Picking evenly spread points from those of an archive, in its chart."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 _RELAXATIONS = 8
+_DISTINCT = 1e-7
 
 
 def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
@@ -15,43 +16,45 @@ def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
     return order[np.append(True, np.diff(cells[order], axis=0).any(axis=1))]
 
 
-def pick_evenly(points: np.ndarray, count: int) -> np.ndarray:
-    """Indices of at most `count` points, each objective's best among them."""
-    distinct = one_per_cell(points, 1e-7)
-    if len(distinct) > count:
-        pick = _along_curve if points.shape[1] == 2 and count > 1 else _over_surface
-        distinct = distinct[pick(points[distinct], count)]
-    return distinct[np.lexsort(points[distinct].T[::-1])]
+def shadow(points: np.ndarray) -> np.ndarray:
+    """The projection along the diagonal."""
+    return points - points.mean(axis=-1, keepdims=True)
 
 
-def _along_curve(points: np.ndarray, count: int) -> np.ndarray:
-    """Equal steps of arc length, on each connected piece from its one end to its other."""
-    order = np.argsort(points[:, 0])
-    steps = np.linalg.norm(np.diff(points[order], axis=0), axis=1)
-    # A step is a gap if it is longer than the spacing that the remaining length would get.
-    longest = np.sort(steps)[::-1][: (count - 2) // 2]
-    spacing = (steps.sum() - np.cumsum(longest)) / (count - 2 - np.arange(len(longest)))
-    gaps = int(np.sum(np.logical_and.accumulate(longest > spacing)))
-    cuts = np.sort(np.argsort(steps)[len(steps) - gaps :]) + 1
-    arc = np.append(0, np.cumsum(steps))
-    pieces = np.split(np.arange(len(order)), cuts)
+def even_places(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Equal steps along a chain of stretches, on each piece from its one end to its other, and the
+    step. Pieces end at the `closed` stretches, as far as those are longer than a step."""
+    candidates = np.flatnonzero(closed)
+    candidates = candidates[np.argsort(-lengths[candidates])][: max(count - 2, 0) // 2]
+    steps = (lengths.sum() - np.cumsum(lengths[candidates])) / (count - 2 - np.arange(len(candidates)))
+    gaps = np.sort(candidates[np.logical_and.accumulate(lengths[candidates] > steps)])
+    arc = np.append(0, np.cumsum(lengths))
+    begins, ends = arc[np.append(0, gaps + 1)], arc[np.append(gaps, len(lengths))]
 
-    lengths = np.array([arc[piece[-1]] - arc[piece[0]] for piece in pieces])
-    shares = np.ones(len(pieces), int)
-    for _ in range(count - len(pieces)):
-        shares[np.argmax(lengths / (shares - 0.5))] += 1
-    positions = [
-        np.linspace(arc[piece[0]], arc[piece[-1]], share)
-        if share > 1 or piece[0] == 0
-        else arc[piece[-1:]]
-        for piece, share in zip(pieces, shares, strict=True)
+    shares = np.ones(len(begins), int)
+    for _ in range(count - len(shares) if len(gaps) else 0):
+        shares[np.argmax((ends - begins) / (shares - 0.5))] += 1
+    places = [
+        np.linspace(begin, end, share) if share > 1 or begin == 0 else [end]
+        for begin, end, share in zip(begins, ends, shares if len(gaps) else [count], strict=True)
     ]
-    nearest = np.rint(np.interp(np.concatenate(positions), arc, np.arange(len(arc)))).astype(int)
+    return np.concatenate(places), float((ends - begins).sum() / max(count - len(begins), 1))
+
+
+def pick_along_curve(points: np.ndarray, closed: np.ndarray, count: int) -> np.ndarray:
+    """Indices of the points nearest to `even_places`."""
+    order = np.argsort(points[:, 0])
+    lengths = np.linalg.norm(np.diff(points[order], axis=0), axis=1)
+    arc = np.append(0, np.cumsum(lengths))
+    places = even_places(lengths, closed, count)[0]
+    nearest = np.rint(np.interp(places, arc, np.arange(len(arc)))).astype(int)
     return _farthest_first(points, list(np.unique(order[nearest])), count)
 
 
-def _over_surface(points: np.ndarray, count: int) -> np.ndarray:
+def pick_over_surface(points: np.ndarray, count: int) -> np.ndarray:
     """Farthest points first, then Lloyd's relaxation, with the best of each objective held."""
+    if len(one_per_cell(points, _DISTINCT)) <= count:
+        return one_per_cell(points, _DISTINCT)
     ends = list(dict.fromkeys(points.argmin(axis=0)))[:count]
     centres = points[_farthest_first(points, ends, count)]
     for _ in range(_RELAXATIONS):
@@ -67,7 +70,7 @@ def _farthest_first(points: np.ndarray, chosen: list[int], count: int) -> np.nda
     """Add the point farthest from those chosen, until there are `count`."""
     chosen = list(chosen)
     distances = KDTree(points[chosen]).query(points)[0] ** 2
-    while len(chosen) < count:
+    while len(chosen) < count and distances.max() > _DISTINCT**2:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.sum((points - points[chosen[-1]]) ** 2, axis=1))
     return np.array(chosen)

@@ -1,6 +1,6 @@
 """Where the tracing of a front begins."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,37 +9,45 @@ from lscg_jax._calls.multistart import batch_size
 from lscg_jax._problem.variables import Box, Layout, lists_as_vectors
 
 _STARTS = 64
+_NO_BOUND = 1e15  # a bound that is further off stands for infinity
 
 
-def starts_and_units(
-    bounds: tuple[Any, Any] | None, starts: Any, rng: np.random.Generator
-) -> tuple[Layout, np.ndarray, np.ndarray]:
-    """The variables' layout, flat starts, and a power of two near each variable's range."""
-    if starts is not None:
-        starts = lists_as_vectors(starts)
-        if not batch_size(starts):
+class Starts(NamedTuple):
+    layout: Layout
+    x: np.ndarray  # flat
+    box: np.ndarray  # lower and upper sides of the region that the scouts search
+
+
+def make_starts(
+    bounds: tuple[Any, Any] | None, starts: Any, earlier: Any, rng: np.random.Generator
+) -> Starts:
+    """From the user's `starts`, or else from the box, or else from an `earlier` front's points."""
+    example = earlier if starts is None else lists_as_vectors(starts)
+    if example is not None:
+        if not batch_size(example):
             raise ValueError("`starts` is empty; give at least one start.")
-        layout = Layout.of(starts, batch_axes=1)
+        layout = Layout.of(example, batch_axes=1)
     elif bounds is not None:
         layout = Layout.of(max(bounds, key=_detail))
     else:
         raise ValueError("`bounds` and `starts` are both None; give a box, or points to begin at.")
 
-    lower, upper = np.full((2, layout.size), [[-np.inf], [np.inf]])
+    box = np.full((2, layout.size), [[-np.inf], [np.inf]])
     if bounds is not None:
-        lower, upper = np.asarray(_box(bounds, layout), float)
-    finite = np.isfinite(lower) & np.isfinite(upper)
-    widths = np.where(finite, upper - lower, 0)
-    if starts is not None:
-        flat = np.clip(np.asarray(layout.flatten(starts, batch_axes=1), float), lower, upper)
-    elif finite.all():  # a Latin hypercube
+        box = np.asarray(_box(bounds, layout), float)
+    if starts is None and np.isfinite(box).all():  # a Latin hypercube
         strata = rng.permuted(np.tile(np.arange(_STARTS)[:, None], layout.size), axis=0)
-        flat = lower + widths * (strata + rng.random(strata.shape)) / _STARTS
-    else:
+        x = box[0] + (box[1] - box[0]) * (strata + rng.random(strata.shape)) / _STARTS
+        return Starts(layout, x, box)
+    if example is None:
         raise ValueError(
             "`bounds` has infinite entries, so starts cannot be drawn from it; give `starts` too."
         )
-    return layout, flat, np.exp2(np.round(np.log2(np.where(widths > 0, widths, 1))))
+    x = np.clip(np.asarray(layout.flatten(example, batch_axes=1), float), *box)
+    known = np.where(np.isfinite(x), x, 0)
+    hull = np.stack([known.min(axis=0), known.max(axis=0)])
+    around = np.clip(hull + np.array([[-0.5], [0.5]]) * (hull[1] - hull[0]), *box)
+    return Starts(layout, x, np.where(np.abs(box) < _NO_BOUND, box, around))
 
 
 _box = jax.jit(Box.of, static_argnums=1)
@@ -48,6 +56,5 @@ _box = jax.jit(Box.of, static_argnums=1)
 def _detail(side: Any) -> tuple[int, bool]:
     """A bound that is a scalar says less of the variables' shape than one that is not."""
     leaves = jax.tree.leaves(side)
-    return sum(np.size(leaf) + np.ndim(leaf) for leaf in leaves), not jax.tree_util.all_leaves(
-        [side]
-    )
+    nested = not jax.tree_util.all_leaves([side])
+    return sum(np.size(leaf) + np.ndim(leaf) for leaf in leaves), nested

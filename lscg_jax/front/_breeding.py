@@ -1,0 +1,66 @@
+"""An evolutionary search on values alone, which crosses the ridges that stop a local solve.
+
+Selection is that of NSGA-II (Deb, Pratap, Agarwal and Meyarivan, IEEE Trans. Evol. Comput. 6(2),
+2002). Children come from three operators at once, since each fails on some kind of problem.
+"""
+
+import moocore
+import numpy as np
+
+SIZE = 128
+_TRADE = 1e-3  # a gain of less than this much of a loss does not save a point from being dominated
+
+
+class Population:
+    """Rows of x within a box, and their ordered values, best first."""
+
+    def __init__(
+        self, x: np.ndarray, values: np.ndarray, box: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self._box, self._rng = box, rng
+        self.x, self.values = x[:0], values[:0]
+        self.admit(x, values)
+
+    def admit(self, x: np.ndarray, values: np.ndarray) -> None:
+        finite = np.isfinite(values).all(axis=1)
+        x, values = np.vstack([x[finite], self.x]), np.vstack([values[finite], self.values])
+        low, high = np.quantile(values, [0, 0.75], axis=0, method="lower")
+        placed = (values - low) / np.where(high > low, high - low, np.abs(low) + 1e-150)
+        placed = np.minimum(placed, 1e100)
+        placed += _TRADE * placed.mean(axis=1, keepdims=True)
+        ranks = moocore.pareto_rank(placed) if placed.shape[1] > 1 else placed[:, 0]
+        order = np.lexsort((-_room(placed, ranks), ranks))[:SIZE]
+        self.x, self.values = x[order], values[order]
+
+    def children(self) -> np.ndarray:
+        rng, (lower, upper) = self._rng, self._box
+        parents = rng.integers(len(self.x), size=(2, 3, SIZE)).min(axis=0)  # by tournaments
+        own, other, third = self.x[parents]
+        kinds, draws = rng.random((SIZE, 1)), rng.random((2, *own.shape))
+
+        # Simulated binary crossover of half the variables, or a step of differential evolution.
+        spread = np.where(draws[0] < 0.5, 2 * draws[0], 0.5 / (1 - draws[0])) ** (1 / 16)
+        crossed = np.where(draws[1] < 0.25, own - other, other - own) * spread
+        crossed = np.where(draws[1] < 0.5, (own + other + crossed) / 2, own)
+        step = rng.choice([0.5, 1], (SIZE, 1)) * (other - third)
+        stepped = np.where(draws[1] < rng.choice([0.2, 1], (SIZE, 1)), own + step, own)
+        x = np.where(kinds < 0.35, crossed, np.where(kinds < 0.55, stepped, own))
+
+        # One variable is drawn anew, or moves by anything from a thousandth of its range upward.
+        rows = np.flatnonzero((kinds[:, 0] >= 0.55) | (rng.random(SIZE) < 0.5))
+        columns = rng.integers(x.shape[1], size=len(rows))
+        width, draws = (upper - lower)[columns], rng.random((3, len(rows)))
+        sizes = np.where(draws[0] < 0.75, 0.1, 10 ** (-3 + 2 * draws[1]))
+        moved = x[rows, columns] + width * sizes * rng.normal(size=len(rows))
+        x[rows, columns] = np.where(draws[0] < 0.35, lower[columns] + width * draws[2], moved)
+        return np.clip(x, lower, upper)
+
+
+def _room(placed: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """The crowding distance of each point among those of its rank."""
+    room = np.zeros(len(placed))
+    for column in placed.T:
+        order = np.lexsort((column, ranks))
+        steps = np.where(np.diff(ranks[order]) == 0, np.diff(column[order]), np.inf)
+        room[order] += np.append(steps, np.inf) + np.append(np.inf, steps)
+    return room

@@ -1,0 +1,134 @@
+"""Filling in a front of two objectives.
+
+Two neighbours span a box, in which all points between them lie. A solve aimed along that box's
+diagonal needs no scale for the objectives, and finds a point inside if there is one nearby. Long
+stretches are halved, and then the final points are aimed at one by one. A stretch is a gap once
+solves from both its sides and from its middle have found nothing inside.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lscg_jax.front._archive import Archive, take
+from lscg_jax.front._predict import between
+from lscg_jax.front._spacing import even_places, pick_along_curve
+from lscg_jax.result import Status
+
+_COARSE = 0.1  # in the chart; no stretch stays longer untried
+_ROUNDS = 40
+
+
+class _Stretches(NamedTuple):
+    pairs: np.ndarray  # of neighbours, in order
+    lengths: np.ndarray
+    tried: np.ndarray  # for each stretch and each past solve, whether that was aimed into it
+
+
+class Curve:
+    def __init__(self, archive: Archive, n_points: int) -> None:
+        self._archive, self._count = archive, n_points
+        self.forget()
+
+    def forget(self) -> None:
+        """Let every gap be tried again."""
+        self._boxes = np.zeros((0, 2, 2))
+        self._outcomes = np.zeros(0, int)
+
+    def sketch(self) -> None:
+        self._halve(_COARSE)
+
+    def fill(self) -> None:
+        for attempt in range(_ROUNDS // 4):
+            self._halve(None)
+            stretches = self._stretches()
+            closed = _closed(stretches)
+            arc = np.append(0, np.cumsum(stretches.lengths))
+            places, step = even_places(stretches.lengths, closed, self._count)
+            index = np.searchsorted(arc[1:-1], places)
+            if not len(stretches.lengths):
+                return
+            clear = np.minimum(places - arc[index], arc[index + 1] - places)
+            missing = (clear > (0.22 if attempt else 0.1) * step) & ~closed[index]
+            if not missing.any():
+                return
+            index = index[missing]
+            self._aim(stretches, index, (places[missing] - arc[index]) / stretches.lengths[index])
+
+    def pick(self) -> np.ndarray:
+        stretches = self._stretches()
+        return pick_along_curve(self._archive.placed, _closed(stretches), self._count)
+
+    def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The two sides of each open stretch that is too long, and how its solves ended."""
+        stretches = self._stretches()
+        real = _closed(stretches) & ~(stretches.tried @ (self._outcomes != Status.CONVERGED))
+        step = even_places(stretches.lengths, real, self._count)[1]
+        wide = (stretches.lengths > max(2 * step, 1e-6)) & ~real
+        return [
+            (stretches.pairs[k], self._outcomes[stretches.tried[k]])
+            for k in np.flatnonzero(wide)[np.argsort(-stretches.lengths[wide])]
+        ]
+
+    def _halve(self, longest: float | None) -> None:
+        for _ in range(_ROUNDS):
+            stretches = self._stretches()
+            closed = _closed(stretches)
+            step = even_places(stretches.lengths, closed, self._count)[1]
+            limit = longest or np.clip(5 * step, 1e-6, _COARSE)
+            index = np.flatnonzero((stretches.lengths > limit) & ~closed)
+            if not len(index):
+                return
+            self._aim(stretches, index, np.full(len(index), 0.5))
+
+    def _stretches(self) -> _Stretches:
+        archive = self._archive
+        order = np.argsort(archive.points.values[:, 0])
+        pairs = np.stack([order[:-1], order[1:]], axis=1)
+        sides = archive.placed[pairs]
+        lengths = np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1)
+        # A past solve counts for a stretch that is still nearly its box.
+        boxes, slack = archive.chart(self._boxes), np.minimum(0.02 * lengths, 0.002)[:, None]
+        tried = np.ones((len(pairs), len(boxes)), bool)
+        for side, objective in np.ndindex(2, 2):
+            tried &= np.abs(sides[:, side, objective, None] - boxes[:, side, objective]) <= slack
+        return _Stretches(pairs, lengths, tried)
+
+    def _aim(self, stretches: _Stretches, index: np.ndarray, shares: np.ndarray) -> None:
+        archive, points = self._archive, self._archive.points
+        # A stretch that has resisted is tried from each side, and from the middle.
+        again = np.unique(index[stretches.tried[index].any(axis=1)])
+        first = ~np.isin(index, again)
+        index = np.append(index[first], np.repeat(again, 3))
+        starts = np.append(shares[first], np.tile([0, 1, 0.5], len(again)))
+        shares = np.append(shares[first], np.full(3 * len(again), 0.5))
+
+        pairs = stretches.pairs[index]
+        boxes = points.values[pairs]
+        sides = archive.chart(boxes)
+        across = sides[:, 1] - sides[:, 0]
+        target = archive.chart.inverse(sides[:, 0] + shares[:, None] * across)
+        unit = np.abs(across) * archive.chart.stretch(target)
+        unit = np.maximum(unit, 1e-3 * archive.eps * np.abs(boxes).max(axis=1))
+        unit = np.maximum(unit, archive.eps**2 * np.ptp(points.values, axis=0))
+        choose = np.arange(len(index)) < first.sum()
+        noise = points.noise[pairs].sum(axis=1)
+        found = archive.solve(between(archive, pairs, starts, target, unit, choose=choose))
+
+        # A point well inside that the archive has not kept was told apart by rounding alone.
+        inside = (found.values < boxes.max(axis=1) + 2 * noise).all(axis=1)
+        with np.errstate(invalid="ignore"):
+            off = np.abs(found.values[:, None] - boxes) > 0.1 * unit[:, None] + 2 * noise[:, None]
+        hidden = inside & off.any(axis=2).all(axis=1) & found.converged
+        outcomes = np.where(hidden, Status.PRECISION_LIMIT, found.status)
+        self._boxes = np.concatenate([self._boxes, boxes])
+        self._outcomes = np.append(self._outcomes, outcomes)
+        self._prune()
+
+    def _prune(self) -> None:
+        current = self._stretches().tried.any(axis=0)
+        self._boxes, self._outcomes = take((self._boxes, self._outcomes), current)
+
+
+def _closed(stretches: _Stretches) -> np.ndarray:
+    return stretches.tried.sum(axis=1) >= 4

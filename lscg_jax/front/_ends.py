@@ -1,0 +1,80 @@
+"""The ends of a front: the best of each objective, and on a surface its corners too.
+
+A minimizer of one objective may be needlessly bad in the others. So each end is approached again
+from a point beside it, until that leads to where the end already is.
+"""
+
+import numpy as np
+
+from lscg_jax.front._archive import Aims, Archive, Points
+from lscg_jax.result import Status
+
+_TRIES = 3
+_SAME = 0.03  # in the chart
+
+
+class Ends:
+    def __init__(self, archive: Archive) -> None:
+        self._archive, k = archive, archive.k
+        # An end minimizes one row, and a corner the largest of all but one. Rows are repeated to
+        # fill the solver's k.
+        rows = [[i] * k for i in range(k)]
+        rows += [[j if j != i else (i + 1) % k for j in range(k)] for i in range(k) if k > 2]
+        self._mixes = np.eye(k)[rows]
+        self.status = np.full(k, int(Status.RUNNING))  # of the last solve toward each end
+        self._reached = np.full((k, k), np.inf)  # and the values that it led to
+
+    def begin(self, x: np.ndarray, values: np.ndarray) -> Aims:
+        """Aims from the best of these starts for each end."""
+        best = self._levels(values).argmin(axis=1)
+        return self._aims(x[best], np.arange(len(best)), np.full(len(best), -1), values.min(axis=0))
+
+    def record(self, ends: np.ndarray, found: Points) -> None:
+        single = np.flatnonzero(ends < self._archive.k)
+        self.status[ends[single]] = found.status[single]
+        self._reached[ends[single]] = found.values[single]
+
+    def approach(self) -> None:
+        archive, ends = self._archive, np.arange(len(self._mixes))
+        for attempt in range(_TRIES):
+            points, placed, before = archive.points, archive.placed, archive.chart
+            best = self._best()[ends]
+            distances = np.linalg.norm(placed - placed[best, None], axis=2)
+            beside = np.where(distances > 1e-3, distances, np.inf).argmin(axis=1)
+            # An end across a gap, and one that is still on its way, go on from where they are.
+            own = distances[np.arange(len(ends)), beside] > 0.25
+            starts = np.where(own | (attempt == _TRIES - 1), best, beside)
+            low = points.values.min(axis=0)
+            found = archive.solve(self._aims(points.x[starts], ends, starts, low))
+            self.record(ends, found)
+            with np.errstate(invalid="ignore"):
+                moved = np.abs(before(found.values) - placed[best]).max(axis=1)
+            ends = ends[(ends < archive.k) & ~(found.converged & (moved < _SAME))]
+            if not len(ends):
+                return
+
+    def in_doubt(self) -> np.ndarray:
+        """The objectives whose last solve did not converge at the end that the archive has."""
+        archive = self._archive
+        with np.errstate(invalid="ignore"):
+            offsets = np.abs(archive.chart(self._reached) - archive.placed[self._best()[: archive.k]])
+        distances = offsets.max(axis=1) if archive.k == 2 else np.diag(offsets)
+        return np.flatnonzero((self.status != Status.CONVERGED) | ~(distances < _SAME))
+
+    def _best(self) -> np.ndarray:
+        return self._levels(self._archive.points.values).argmin(axis=1)
+
+    def _levels(self, values: np.ndarray) -> np.ndarray:
+        """For each end, what its solve minimizes, at each of these points."""
+        placed = (values - values.min(axis=0)) / self._unit(values.min(axis=0))
+        return (self._mixes @ placed.T).max(axis=1)
+
+    def _unit(self, low: np.ndarray) -> np.ndarray:
+        archive = self._archive
+        extent = np.ptp(archive.points.values, axis=0) if len(archive) else 0 * low
+        return np.where(extent > 0, extent, archive.spare)
+
+    def _aims(self, x: np.ndarray, ends: np.ndarray, lenders: np.ndarray, low: np.ndarray) -> Aims:
+        single = (ends < self._archive.k)[:, None]
+        target, unit = np.where(single, 0, low), np.where(single, 1, self._unit(low))
+        return Aims.of(x, target, unit, self._mixes[ends], lenders)

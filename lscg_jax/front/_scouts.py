@@ -1,0 +1,146 @@
+"""Looking for other pieces of the front, and for better fronts.
+
+Values are cheap and solves are not, so values decide where to solve: from starts that a ridge
+parts from the front, and from what an evolutionary search finds. The search is short unless solves
+have shown that the problem has local fronts.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lscg_jax.front._archive import Aims, Archive, Points
+from lscg_jax.front._breeding import SIZE, Population
+from lscg_jax.front._spacing import one_per_cell, shadow
+from lscg_jax.front._surface import proper_mix
+from lscg_jax.metrics import nondominated
+
+_MARGIN = 1e-3  # in the chart: a lead that counts
+_APART = 0.1  # and a distance that makes a new region
+_SOLVES = 12  # in a round
+_GENERATIONS = 16  # in a round
+_PATIENCE = 8  # rounds without news, for ten variables
+_MAX_VARIABLES = 200  # beyond which chance finds nothing
+
+
+class Scouts:
+    def __init__(
+        self,
+        archive: Archive,
+        starts: np.ndarray,
+        values: np.ndarray,
+        box: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._archive, self._starts, self._values = archive, starts, values
+        self._box, self._rng = box, rng
+        self._wild: Population | None = None  # it never learns of the archive, and so keeps apart
+        self._rounds = self._idle = 0
+        self.rugged = False
+
+    @property
+    def done(self) -> bool:
+        n = self._starts.shape[1]
+        searching = self.rugged and n <= _MAX_VARIABLES
+        return self._idle >= (_PATIENCE * np.clip(n / 10, 0.5, 2) if searching else 1)
+
+    def scout(self) -> bool:
+        """One round. Says whether the front has changed clearly."""
+        archive, before = self._archive, self._archive.points.values
+        if not self._rounds:
+            parted = self._behind_ridges()
+            for some in np.split(parted, [_SOLVES]):
+                self._descend(self._starts[some], self._values[some])
+                if not self.rugged or self._starts.shape[1] > _MAX_VARIABLES:
+                    break
+        if self._starts.shape[1] <= _MAX_VARIABLES:
+            self._breed(_GENERATIONS if self.rugged else _GENERATIONS // 4)
+
+        leads = self._leads(archive.points.values, before)
+        news = leads.max() > _MARGIN
+        if news and archive.k > 2:
+            self._spread(int(leads.argmax()))
+        self._rounds, self._idle = self._rounds + 1, 0 if news else self._idle + 1
+        self.rugged |= bool(news)
+        return bool(news)
+
+    def _behind_ridges(self) -> np.ndarray:
+        """The starts from which the way to the nearest point of the front is not all downhill.
+
+        What a solve aimed at that point minimizes is convex if the objectives are, so a convex
+        problem has no such start.
+        """
+        archive, starts, points = self._archive, self._starts, self._archive.points
+        widths = np.diff(self._box, axis=0)
+        widths = np.where(widths > 0, widths, 1)
+        scaled = points.x / widths
+        squares = np.sum(scaled**2, axis=1) - 2 * (starts / widths) @ scaled.T
+        nearest = squares.argmin(axis=1)
+        goals, unit = points.values[nearest], archive.chart.stretch(points.values[nearest])
+
+        first = ((self._values - goals) / unit).max(axis=1)
+        lowest, ridge = first, first < -_MARGIN
+        for part in range(5):
+            shares = (part + self._rng.random((len(starts), 1))) / 5
+            values = archive.evaluate(starts + shares * (points.x[nearest] - starts))
+            level = ((values - goals) / unit).max(axis=1)
+            ridge |= (level > lowest + _MARGIN * (1 + np.abs(lowest))) | (level < -_MARGIN)
+            lowest = np.minimum(lowest, level)
+        return np.flatnonzero(ridge)[np.argsort(first[ridge])]
+
+    def _breed(self, generations: int) -> None:
+        archive, rng = self._archive, self._rng
+        if self._wild is None:
+            self._wild = Population(self._starts, self._values, self._box, rng)
+        wild, tame = self._wild, Population(archive.points.x, archive.points.values, self._box, rng)
+        for _ in range(generations):
+            archive.check_clock()
+            x = np.vstack([wild.children(), tame.children()])
+            values = archive.evaluate(x)
+            wild.admit(x[:SIZE], values[:SIZE])
+            tame.admit(x[SIZE:], values[SIZE:])
+
+        x, values = np.vstack([wild.x, tame.x]), np.vstack([wild.values, tame.values])
+        leads = self._leads(values, archive.points.values)
+        chosen = np.flatnonzero(leads > _MARGIN / 4)
+        chosen = chosen[np.argsort(-leads[chosen], kind="stable")]
+        chosen = chosen[np.sort(one_per_cell(shadow(archive.chart(values[chosen])), _APART / 2))]
+        chosen = chosen[: 2 * _SOLVES]
+        if self.rugged:  # the wild ones may lie in a better valley, though still high on its side
+            chosen = np.union1d(chosen, rng.integers(len(wild.x), size=_SOLVES // 3))
+        self._descend(x[chosen], values[chosen])
+
+    def _descend(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Lower all objectives together, and note if that ends on a worse front."""
+        archive = self._archive
+        placed = archive.placed
+        lenders = KDTree(placed).query(np.clip(archive.chart(values), -1, 2))[1]
+        unit = archive.chart.stretch(values)
+        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), lenders))
+        self.rugged |= self._trapped(found)
+
+    def _trapped(self, found: Points) -> bool:
+        ends = self._archive.chart(found.values[np.isfinite(found.values).all(axis=1)])
+        return bool((self._archive.placed < ends[:, None] - _MARGIN).all(axis=2).any())
+
+    def _leads(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """By how much each point beats a known one, or how far it lies in a region of its own."""
+        chart, leads = self._archive.chart, np.zeros(len(values))
+        fresh = nondominated(np.vstack([known, values]))[len(known) :]
+        new, old = np.clip(chart(values[fresh]), -1e6, 1e6), np.clip(chart(known), -1e6, 1e6)
+        gains = old - new[:, None]
+        beats = np.where((gains >= 0).all(axis=2), gains.mean(axis=2), 0).max(axis=1, initial=0)
+        # A region is new only if some objective gains there on every known point.
+        gain = gains.max(axis=2).min(axis=1)
+        apart = KDTree(shadow(old)).query(shadow(new))[0] > _APART * max(len(chart.low) - 1, 1)
+        leads[fresh] = np.maximum(beats, np.where(apart, gain, 0))
+        return leads
+
+    def _spread(self, best: int) -> None:
+        """Aim from a better point at the others. On a surface, few of them are dominated by it,
+        and they leave no hole to be filled."""
+        archive, points = self._archive, self._archive.points
+        placed = archive.placed
+        others = self._rng.permutation(one_per_cell(shadow(placed), _APART))[: 2 * _SOLVES]
+        target = points.values[np.union1d(others, placed.argmax(axis=0))]
+        x = np.broadcast_to(points.x[best], (len(target), points.x.shape[1]))
+        archive.solve(Aims.of(x, target, archive.chart.stretch(target), proper_mix(archive.k), best))

@@ -1,0 +1,80 @@
+"""Whether a traced front is whole and, if not, what is in doubt."""
+
+from collections import Counter
+
+import numpy as np
+
+from lscg_jax.front._tracing import Tracer
+from lscg_jax.result import Status
+
+_UNCONFIRMED = 0.1  # the share of the points that may not have converged, in a complete front
+_ADVICE = {
+    Status.MAX_ITER: "Raise `max_iter`, or go on with `resume=`.",
+    Status.LINE_SEARCH_FAILED: "Check that `fun` is smooth there, or make its values more accurate.",
+    Status.NON_FINITE: "Give `bounds` or `starts` within which `fun` and its slopes are finite.",
+    Status.UNBOUNDED: "Give `bounds`, or check the signs and `maximize`.",
+    Status.PRECISION_LIMIT: "Use float64, or raise `tol`.",
+}
+
+
+def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) -> tuple[str, str]:
+    """The status and the message. `stop` has those of what ended the tracing early."""
+    archive, points = tracer.archive, tracer.archive.points
+    if not len(archive):
+        outcomes = list(archive.outcomes.elements()) or [Status.NON_FINITE]
+        return "no_solution", f"No point was found: {_ended(outcomes)}. {_advice(outcomes)}"
+
+    doubts, outcomes = [], []
+    for end in tracer.ends.in_doubt():
+        status = Status(tracer.ends.status[end])
+        how = f"its solve ended in {status.name}"
+        if status == Status.RUNNING:
+            how = "no solve was aimed at it"
+        if status == Status.CONVERGED:
+            how, status = "solves toward it converge at different points", Status.PRECISION_LIMIT
+        doubts.append(f"The end with the best {_name(tracer, end)} is in doubt: {how}.")
+        outcomes.append(status)
+    stretches = tracer.body.doubts() if archive.k > 1 else []
+    for pair, ended in stretches[:2]:
+        first, second = (_values(fun) for fun in points.fun[pair])
+        doubts.append(f"The stretch from {first} to {second} is in doubt: {_ended(ended)}.")
+        outcomes.extend(ended)
+    if len(stretches) > 2:
+        doubts.append(f"So are {len(stretches) - 2} more.")
+
+    loose = picked[~points.converged[picked]]
+    note = f"{len(loose)} of the {len(picked)} points did not converge" if len(loose) else ""
+    if len(loose) > _UNCONFIRMED * len(picked):
+        first, last = (_values(points.fun[k]) for k in loose[[0, -1]])
+        doubts.append(f"From {first} to {last}, {note}: {_ended(points.status[loose])}.")
+        outcomes.extend(points.status[loose])
+    if stop is not None:
+        return stop[0], " ".join([stop[1], *doubts])
+    if doubts:
+        return "partial", " ".join([*doubts, _advice(outcomes)])
+    whole = "Each end was reached, each gap is real, and the scouts found nothing better."
+    return "complete", f"{whole} {note}." if note else whole
+
+
+def _name(tracer: Tracer, row: int) -> str:
+    solves = tracer.archive.solves
+    used, names = np.flatnonzero(solves.dual[row]), solves.blank[0].names
+    if len(used) > 1:
+        return f"{_values(solves.dual[row])}·F"
+    return f"f{used[0] + 1}" if names is None else repr(names[used[0]])
+
+
+def _values(values: np.ndarray) -> str:
+    return f"({', '.join(f'{value:.4g}' for value in values)})"
+
+
+def _ended(outcomes: "np.ndarray | list[Status]") -> str:
+    counts = Counter(Status(code) for code in outcomes).most_common()
+    if not counts:
+        return "its solves were not finished"
+    return "solves ended in " + ", ".join(f"{status.name} ({count})" for status, count in counts)
+
+
+def _advice(outcomes: list[Status]) -> str:
+    common = Counter(Status(code) for code in outcomes if code in _ADVICE).most_common(1)
+    return _ADVICE[common[0][0]] if common else "Go on with `resume=`, or try another `key`."
