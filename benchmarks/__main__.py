@@ -25,6 +25,7 @@ SECTIONS = {
     "fronts": "peers.fronts",
     "hypervolume": "peers.hypervolume",
     "suites": "suites.compare",
+    "quadratics": "quadratics.wholeness",
     "jobs": "sweeps.real_jobs",
     "network": "sweeps.network",
 }

@@ -104,11 +104,17 @@ def evolve(problem: Any, seed: int) -> np.ndarray:
 
 
 def hypervolume_ratio(ours: np.ndarray, theirs: list[np.ndarray]) -> float:
-    """Over their median, up to a tenth of the range beyond the worst values that no front beats."""
+    """Over their median, up to a tenth of the range beyond the worst values that no front beats.
+
+    Points that lead by less than a ten-thousandth of what they lose do not widen that range.
+    """
     best = metrics.reference_front([ours, *theirs])
+    scaled = best / np.maximum(np.ptp(best, axis=0), 1e-300)
+    best = best[metrics.nondominated(scaled + 1e-4 * scaled.sum(axis=1, keepdims=True))]
     corner = best.max(axis=0) + 0.1 * np.ptp(best, axis=0) + 1e-12
     volumes = [metrics.hypervolume(front, corner) for front in (ours, *theirs)]
-    return volumes[0] / max(float(np.median(volumes[1:])), 1e-300)
+    median = float(np.median(volumes[1:]))
+    return volumes[0] / median if median else np.inf
 
 
 def compare() -> None:

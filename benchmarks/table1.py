@@ -82,12 +82,14 @@ def _compare(make_batch: Callable[[Any], Any], max_m: float = np.inf) -> None:
 def default_options() -> None:
     header("dtype", "instance", "runs that did not converge")
     for x64 in (True, False):
-        name, converged = "float64" if x64 else "float32", 0
+        name, converged, jacobians = "float64" if x64 else "float32", 0, []
         for problem in lscg.problems.TABLE1:
             with jax.enable_x64(x64):
-                status = np.asarray(lscg.multistart(problem.fun, problem.starts()).status)
-            failures = Counter(lscg.Status(code).name for code in status if code)
-            converged += len(status) - failures.total()
+                result = lscg.multistart(problem.fun, problem.starts())
+            failures = Counter(lscg.Status(code).name for code in np.asarray(result.status) if code)
+            converged += len(result.status) - failures.total()
+            jacobians.append(np.asarray(result.n_jac).mean())
             if failures:
                 row(name, problem.label, ", ".join(f"{n} {why}" for why, n in failures.items()))
-        row(name, "all", f"{15_000 - converged} of 15000")
+        work = f"{geometric_mean(jacobians):.1f} in geometric mean, {np.mean(jacobians):.1f} in mean"
+        row(name, "all", f"{15_000 - converged} of 15000. Jacobians for a start: {work}")

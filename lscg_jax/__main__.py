@@ -1,8 +1,10 @@
 """The command line: `python -m lscg_jax front`, `study` and `problems`."""
 
 import argparse
+import csv
 import importlib.util
 import os
+import runpy
 import sys
 import time
 from collections.abc import Sequence
@@ -11,7 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from lscg_jax import knee, methods, pareto_front, problems, study
+from lscg_jax import Front, knee, methods, pareto_front, problems, study
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -34,11 +36,15 @@ def _parser() -> argparse.ArgumentParser:
     shared.add_argument("--seed", type=int, default=0, help="of the random starts (default 0)")
     shared.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
 
-    front = commands.add_parser("front", parents=[shared], help="trace a named problem's front")
-    front.add_argument("name", help="a name that the command `problems` lists")
+    front = commands.add_parser("front", parents=[shared], help="trace a problem's front")
+    front.add_argument("name", help="one that `problems` lists, or FILE.py:NAME of your own Problem")
     front.add_argument("--n", type=int, help="variables, where the problem leaves that free")
     front.add_argument("--m", type=int, help="objectives, where the problem leaves that free")
     front.add_argument("--points", type=int, default=100, help="on the front (default 100)")
+    front.add_argument("--maximize", nargs="+", default=[], help="objectives' names or numbers")
+    front.add_argument("--spacing", choices=["linear", "log"], default="linear")
+    front.add_argument("--max-seconds", type=float, help="stop after about this long")
+    front.add_argument("--resume", type=Path, metavar="FILE", help="a front.npz to go on from")
     front.set_defaults(command=_front)
 
     compare = commands.add_parser("study", parents=[shared], help="run the paper's section 4")
@@ -60,30 +66,70 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _front(options: argparse.Namespace) -> int:
-    problem = problems.get(options.name, options.n, options.m)
+    problem = _problem(options)
     _prepare(options)
     began = time.perf_counter()
-    bounds = (problem.lower, problem.upper)
-    front = pareto_front(problem.fun, bounds, n_points=options.points, key=options.seed)
+    front = pareto_front(
+        problem.fun,
+        tuple(np.broadcast_to(side, problem.n) for side in (problem.lower, problem.upper)),
+        n_points=options.points,
+        key=options.seed,
+        maximize=_maximize(options.maximize, problem.m),
+        spacing=options.spacing,
+        max_seconds=options.max_seconds,
+        resume=options.resume and Front.load(options.resume),
+        progress=sys.stderr.isatty(),
+    )
     print(f"{problem.label}, in {time.perf_counter() - began:.1f} s with compiling\n{front}")
-    if not len(front.fun):
+    if not len(front):
         return 1
     print(f"  knee at {np.array2string(front.fun[knee(front)], precision=4, threshold=8)}")
 
-    names = [f"f{i + 1}" for i in range(problem.m)] + [f"x{j + 1}" for j in range(problem.n)]
-    path = options.out / "front.csv"
-    np.savetxt(
-        path, np.hstack([front.fun, front.x]), "%.17g", ",", header=",".join(names), comments=""
-    )
-    print(f"Wrote {path}")
+    front.save(options.out / "front.npz")
+    _write_csv(front, options.out / "front.csv")
+    print(f"Wrote {options.out / 'front.csv'} and {options.out / 'front.npz'}")
     if _can_plot():
         from lscg_jax import plot
 
         ax = plot.front(front)
-        ax.set_title(problem.label)
+        ax.set_title(plot.as_text(problem.label))
         ax.figure.savefig(options.out / "front.png", dpi=130)
         print(f"Wrote {options.out / 'front.png'}")
     return 0
+
+
+def _problem(options: argparse.Namespace) -> problems.Problem:
+    """A named problem, or one from a file, as in model.py:problem."""
+    file, _, name = options.name.rpartition(":")
+    if options.name.endswith(".py"):
+        file, name = options.name, "problem"
+    if not file:
+        return problems.get(name, options.n, options.m)
+    if options.n is not None or options.m is not None:
+        raise ValueError("--n and --m are for the named problems; set the sizes in your file.")
+    if not Path(file).is_file():
+        raise ValueError(f"there is no file {file}; give FILE.py:NAME, or a problem's name.")
+    sys.path.insert(0, str(Path(file).resolve().parent))  # for its own imports, as in a script
+    defined = runpy.run_path(file, run_name=Path(file).stem)
+    found = [key for key, value in defined.items() if isinstance(value, problems.Problem)]
+    if name not in found:
+        raise ValueError(f"{file} has no lscg_jax.problems.Problem named {name!r}; it has {found}.")
+    return defined[name]
+
+
+def _maximize(words: list[str], m: int) -> list[str] | list[bool]:
+    numbers = [str(i + 1) for i in range(m)]
+    return [number in words for number in numbers] if set(words) <= set(numbers) else words
+
+
+def _write_csv(front: Front, path: Path) -> None:
+    columns = front.to_dict()
+    columns.popitem()  # `converged`: the file holds the values and the variables alone
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        # A spreadsheet would run a name such as "-profit" as a formula.
+        writer.writerow(f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in columns)
+        writer.writerows(np.column_stack([*columns.values()]).tolist())
 
 
 def _study(options: argparse.Namespace) -> int:

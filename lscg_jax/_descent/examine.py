@@ -52,6 +52,8 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
     offsets = None
     if objective.reference is not None:  # values within rounding of the largest tie with it
         offsets = jnp.minimum(values - jnp.max(values - noise) + noise, 0)
+        if objective.repeated is not None:
+            offsets -= objective.repeated.astype(offsets.dtype)
     steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room)  # (6)
 
     new = old._replace(

@@ -29,6 +29,7 @@ class Loan(NamedTuple):
 
 def loan_from(state: State) -> Loan:
     watch = state.watch
+    assert state.check is not None
     return Loan(
         state.metric,
         watch.weights,
@@ -38,7 +39,7 @@ def loan_from(state: State) -> Loan:
         watch.doubt,
         watch.measured,
         watch.trusted & ~watch.coarse,
-        watch.measured & ~watch.borrowed,
+        state.check.finished,
     )
 
 

@@ -30,7 +30,7 @@ def check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> Stat
     phase = jnp.where(leaps, LEAP, jnp.where(now.finished, RESTART, PROBE)).astype(jnp.int32)
     # A sketch learns little from being renewed, and each restart costs the method its memory.
     dense_life = n + 3 + state.counts.n_iter // 10
-    lifetime = jnp.where(now.whole, dense_life, 3 * jnp.maximum(watch.age, 30))
+    lifetime = jnp.where(now.whole, dense_life, jnp.maximum(3 * watch.age, state.counts.n_jac + 60))
     watch = watch._replace(
         measured=jnp.array(True),
         trusted=now.finished & now.sound & ~now.lower,

@@ -13,7 +13,7 @@ from lscg_jax._descent.line_search import Line
 from lscg_jax._descent.metric import ALWAYS_DENSE, Identity, first_metric
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.point import Point
-from lscg_jax._descent.stop import Gauge, Sizes, default_tolerance
+from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import dot, eps, nonzero, peak
 from lscg_jax._runtime.xla import vary_like
@@ -216,9 +216,13 @@ def sizes(task: Task, iterate: Iterate) -> Sizes:
     x, objective = iterate.point.x, task.objective
     limits = jnp.finfo(x.dtype)
     falls = jnp.abs(objective.mapped(iterate.start_fun - iterate.fun)) / iterate.scale
+    least = float(limits.tiny / limits.eps) / iterate.scale
+    if objective.box is not None:  # at a bound of zero, the slopes are those of a point beside it
+        aside = jnp.where(x == 0, jnp.abs(objective.just_inside(x)), 0)
+        least += GRAINS * dot(jnp.abs(iterate.gradients), aside)
     return Sizes(
         objective.magnitudes(iterate.fun) / iterate.scale,
-        float(limits.tiny / limits.eps) / iterate.scale,
+        least,
         falls if objective.n_rows > 1 else jnp.zeros_like(falls),
         scaling.units(x, iterate.floor, objective.box),
         spacing(task, iterate),

@@ -46,6 +46,7 @@ def review(
     strike = _stalls(task, before, state)
     phase = jnp.where(strike, RESTART, SEARCH)
     if task.auto:
+        watch = _lapse(watch, counts.n_iter, critical)
         vouched = (watch.trusted & ~starting) | watch.borrowed
         watch = watch._replace(trusted=vouched & proof.holds(task, state))
         watch, idle, due = _progress(task, state, watch, fell, ~searching)
@@ -65,6 +66,16 @@ def review(
         valid &= jnp.all(box.lower <= box.upper)
     status = jnp.where(starting & ~valid, int(Status.NON_FINITE), status)
     return state._replace(watch=watch, phase=phase.astype(jnp.int32), status=status, counts=counts)
+
+
+def _lapse(watch: Watch, n_iter: Array, critical: Array) -> Watch:
+    """A borrowed metric counts for nothing once the solve has been slow or stuck in it."""
+    lapses = watch.borrowed & ~critical & ((n_iter > watch.lifetime) | (watch.strikes >= _MAX_STRIKES))
+    return watch._replace(
+        borrowed=watch.borrowed & ~lapses,
+        trusted=watch.trusted & ~lapses,
+        strikes=jnp.where(lapses, 0, watch.strikes),
+    )
 
 
 def _stalls(task: Task, before: State, state: State) -> Array:

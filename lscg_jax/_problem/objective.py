@@ -50,6 +50,7 @@ class Objective:
     box: Box | None = None
     order: Array | None = None  # W; None is the identity
     reference: Array | None = None  # set when the largest row is minimized, not all of them
+    repeated: Array | None = None  # rows of W that are copies of an earlier one, to fill its shape
     held: Array | None = None  # variables whose slopes are ignored, so that they stay put
 
     @property

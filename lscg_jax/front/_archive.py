@@ -17,6 +17,7 @@ from lscg_jax.result import Status
 T = TypeVar("T")
 
 _SLICE_SECONDS = 0.3  # between looks at the clock
+_UPSETS = 12  # unfinished solves that beat an earlier point, for each halving of `max_iter`
 _NEAR = 0.12  # in the chart: curvature measured within this distance confirms a success
 _CLEAR = 0.05  # of the extent: a loss that a gain within rounding does not make up for
 
@@ -80,7 +81,7 @@ class Archive:
     def __init__(self, solves: Solves, log: bool, max_solves: int, deadline: float) -> None:
         self.solves, self.max_solves, self.deadline, self._log = solves, max_solves, deadline, log
         self.k, self.eps = len(solves.dual), float(np.finfo(solves.layout.dtype).eps)
-        self.max_iter = solves.max_iter
+        self._upsets = 0
         self.work: Counter[str] = Counter(n_solves=0, n_iter=0, n_fun=0, n_jac=0)
         self.outcomes: Counter[Status] = Counter()
         self.spare = np.ones(self.k)  # the extent of an objective that is the same at all points
@@ -111,7 +112,11 @@ class Archive:
 
     def solve(self, aims: Aims) -> Points:
         """What each aim led to. Whatever stops this, the solves that had finished are kept."""
-        parts, done = [take(self.points, slice(0))], 0
+        parts, done, before = [take(self.points, slice(0))], 0, self.points.values
+        # Where solves never finish, as on a network, each goes on from the last and outdates its
+        # neighbours. Only shorter solves let such a front fill in.
+        limit = self.solves.max_iter
+        max_iter = max(limit >> (self._upsets // _UPSETS), min(limit, 2))
         try:
             while done < len(aims.x):
                 room = self.max_solves - self.work["n_solves"]
@@ -120,7 +125,7 @@ class Archive:
                 # All processes of a mesh must cut alike, whatever their clocks say.
                 size = min(len(aims.x) if self.solves.together else self._slice, room)
                 began, some = time.monotonic(), take(aims, slice(done, done + size))
-                parts.append(self._run(some, self.max_iter))
+                parts.append(self._run(some, max_iter))
                 each = (time.monotonic() - began + 1e-9) / len(some.x)
                 self._slice = max(cores(), min(int(_SLICE_SECONDS / each), 16 * self._slice, 4096))
                 done += size
@@ -128,6 +133,9 @@ class Archive:
         finally:
             found = join(*parts)
             self.add(found)
+        unfinished = self.chart(found.values[found.status == Status.MAX_ITER])
+        gains = self.chart(before) - unfinished[:, None]
+        self._upsets += int(((gains >= 0).all(axis=2) & (gains > 1e-3).any(axis=2)).any(axis=1).sum())
         self.on_change()
         return found
 
@@ -150,15 +158,23 @@ class Archive:
         self.points = points
 
     def _run(self, aims: Aims, max_iter: int | None) -> Points:
-        loans, measured_at = self._loans(aims)
+        lent, measured_at = self._loans(aims)
         orders = aims.mix @ (self.solves.dual / aims.unit[:, :, None])
         references = aims.target @ self._inverse.T
-        result, loans = self.solves(aims.x, references, orders, loans, max_iter or 0)
+        result, loans = self.solves(aims.x, references, orders, lent, max_iter or 0)
         self.work["n_solves"] += len(aims.x) * (max_iter is not None)
         for name in ("n_iter", "n_fun", "n_jac"):
             self.work[name] += int(getattr(result, name).sum())
         self.outcomes.update(map(Status, result.status.tolist()))
-        return self._points(aims, measured_at, result, loans)
+        found = self._points(aims, measured_at, result, loans)
+        overflowed = np.flatnonzero((found.status == Status.NON_FINITE) & lent.exists)
+        if len(overflowed):  # in the lender's metric
+            again = take(aims._replace(lender=np.full(len(aims.x), -1)), overflowed)
+            order = np.arange(len(aims.x))
+            order[overflowed] = len(order) + np.arange(len(overflowed))
+            self.work["n_solves"] -= len(overflowed)
+            found = take(join(found, self._run(again, max_iter)), order)
+        return found
 
     def _loans(self, aims: Aims) -> tuple[Loan, np.ndarray]:
         """The lenders' metrics, with their weights in terms of each aim's own rows."""

@@ -7,6 +7,8 @@ Selection is that of NSGA-II (Deb, Pratap, Agarwal and Meyarivan, IEEE Trans. Ev
 import moocore
 import numpy as np
 
+from lscg_jax.metrics import nondominated
+
 SIZE = 128
 _TRADE = 1e-3  # a gain of less than this much of a loss does not save a point from being dominated
 
@@ -24,7 +26,8 @@ class Population:
     def admit(self, x: np.ndarray, values: np.ndarray) -> None:
         finite = np.isfinite(values).all(axis=1)
         x, values = np.vstack([x[finite], self.x]), np.vstack([values[finite], self.values])
-        low, high = np.quantile(values, [0, 0.75], axis=0, method="lower")
+        best = values[nondominated(values)]
+        low, high = best.min(axis=0), best.max(axis=0)
         placed = (values - low) / np.where(high > low, high - low, np.abs(low) + 1e-150)
         placed = np.minimum(placed, 1e100)
         placed += _TRADE * placed.mean(axis=1, keepdims=True)

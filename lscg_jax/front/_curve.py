@@ -17,6 +17,7 @@ from lscg_jax.result import Status
 
 _COARSE = 0.1  # in the chart; no stretch stays longer untried
 _ROUNDS = 40
+_HIDDEN = -1  # the outcome of a solve whose point only rounding has kept out of the archive
 
 
 class _Stretches(NamedTuple):
@@ -55,6 +56,13 @@ class Curve:
             index = index[missing]
             self._aim(stretches, index, (places[missing] - arc[index]) / stretches.lengths[index])
 
+    def gap_size(self) -> float | None:
+        """How far from all points the middle of a gap lies, at least. None without gaps."""
+        stretches = self._stretches()
+        closed = _closed(stretches)
+        step = even_places(stretches.lengths, closed, self._count)[1]
+        return min(step, _COARSE) if closed.any() or not len(closed) else None
+
     def pick(self) -> np.ndarray:
         stretches = self._stretches()
         return pick_along_curve(self._archive.placed, _closed(stretches), self._count)
@@ -62,11 +70,14 @@ class Curve:
     def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The two sides of each open stretch that is too long, and how its solves ended."""
         stretches = self._stretches()
-        real = _closed(stretches) & ~(stretches.tried @ (self._outcomes != Status.CONVERGED))
+        unfinished = stretches.tried @ np.isin(self._outcomes, [_HIDDEN, Status.MAX_ITER])
+        converged = np.sum(stretches.tried & (self._outcomes == Status.CONVERGED), axis=1)
+        real = _closed(stretches) & ~unfinished & (converged >= 2)
+        outcomes = np.where(self._outcomes == _HIDDEN, Status.PRECISION_LIMIT, self._outcomes)
         step = even_places(stretches.lengths, real, self._count)[1]
         wide = (stretches.lengths > max(2 * step, 1e-6)) & ~real
         return [
-            (stretches.pairs[k], self._outcomes[stretches.tried[k]])
+            (stretches.pairs[k], outcomes[stretches.tried[k]])
             for k in np.flatnonzero(wide)[np.argsort(-stretches.lengths[wide])]
         ]
 
@@ -95,7 +106,7 @@ class Curve:
         return _Stretches(pairs, lengths, tried)
 
     def _aim(self, stretches: _Stretches, index: np.ndarray, shares: np.ndarray) -> None:
-        archive, points = self._archive, self._archive.points
+        archive, points, chart = self._archive, self._archive.points, self._archive.chart
         # A stretch that has resisted is tried from each side, and from the middle.
         again = np.unique(index[stretches.tried[index].any(axis=1)])
         first = ~np.isin(index, again)
@@ -105,10 +116,10 @@ class Curve:
 
         pairs = stretches.pairs[index]
         boxes = points.values[pairs]
-        sides = archive.chart(boxes)
+        sides = chart(boxes)
         across = sides[:, 1] - sides[:, 0]
-        target = archive.chart.inverse(sides[:, 0] + shares[:, None] * across)
-        unit = np.abs(across) * archive.chart.stretch(target)
+        target = chart.inverse(sides[:, 0] + shares[:, None] * across)
+        unit = np.abs(across) * chart.stretch(target)
         unit = np.maximum(unit, 1e-3 * archive.eps * np.abs(boxes).max(axis=1))
         unit = np.maximum(unit, archive.eps**2 * np.ptp(points.values, axis=0))
         choose = np.arange(len(index)) < first.sum()
@@ -117,10 +128,9 @@ class Curve:
 
         # A point well inside that the archive has not kept was told apart by rounding alone.
         inside = (found.values < boxes.max(axis=1) + 2 * noise).all(axis=1)
-        with np.errstate(invalid="ignore"):
-            off = np.abs(found.values[:, None] - boxes) > 0.1 * unit[:, None] + 2 * noise[:, None]
-        hidden = inside & off.any(axis=2).all(axis=1) & found.converged
-        outcomes = np.where(hidden, Status.PRECISION_LIMIT, found.status)
+        offsets = np.abs(chart(found.values)[:, None] - sides).max(axis=2).min(axis=1)
+        hidden = inside & (offsets > 0.1 * np.abs(across).max(axis=1)) & found.converged
+        outcomes = np.where(hidden, _HIDDEN, found.status)
         self._boxes = np.concatenate([self._boxes, boxes])
         self._outcomes = np.append(self._outcomes, outcomes)
         self._prune()

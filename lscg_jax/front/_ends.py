@@ -39,11 +39,11 @@ class Ends:
         for attempt in range(_TRIES):
             points, placed, before = archive.points, archive.placed, archive.chart
             best = self._best()[ends]
-            distances = np.linalg.norm(placed - placed[best, None], axis=2)
-            beside = np.where(distances > 1e-3, distances, np.inf).argmin(axis=1)
+            others = np.linalg.norm(placed - placed[best, None], axis=2) > 1e-3
+            levels = self._levels(points.values)[ends] + 1e-3 * placed.sum(axis=1)
+            beside = np.where(others, levels, np.inf).argmin(axis=1)
             # An end across a gap, and one that is still on its way, go on from where they are.
-            own = distances[np.arange(len(ends)), beside] > 0.25
-            starts = np.where(own | (attempt == _TRIES - 1), best, beside)
+            starts = best if attempt else beside
             low = points.values.min(axis=0)
             found = archive.solve(self._aims(points.x[starts], ends, starts, low))
             self.record(ends, found)

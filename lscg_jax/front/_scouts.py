@@ -8,7 +8,7 @@ have shown that the problem has local fronts.
 import numpy as np
 from scipy.spatial import KDTree
 
-from lscg_jax.front._archive import Aims, Archive, Points
+from lscg_jax.front._archive import Aims, Archive
 from lscg_jax.front._breeding import SIZE, Population
 from lscg_jax.front._spacing import one_per_cell, shadow
 from lscg_jax.front._surface import proper_mix
@@ -35,33 +35,46 @@ class Scouts:
         self._box, self._rng = box, rng
         self._wild: Population | None = None  # it never learns of the archive, and so keeps apart
         self._rounds = self._idle = 0
-        self.rugged = False
+        self._apart = _APART
+        self._ended = values[:0]  # where solves from the starts did
 
     @property
     def done(self) -> bool:
         n = self._starts.shape[1]
-        searching = self.rugged and n <= _MAX_VARIABLES
-        return self._idle >= (_PATIENCE * np.clip(n / 10, 0.5, 2) if searching else 1)
+        if n > _MAX_VARIABLES or not self.rugged:
+            return self._idle >= (1 if n > _MAX_VARIABLES or self._idle == self._rounds else 2)
+        return bool(self._idle >= _PATIENCE * np.clip(n / 10, 0.5, 2))
 
-    def scout(self) -> bool:
-        """One round. Says whether the front has changed clearly."""
+    @property
+    def rugged(self) -> bool:
+        """Whether most solves from the starts have ended behind the front, and not on it."""
+        ended = self._archive.chart(self._ended)
+        behind = (self._archive.placed < ended[:, None] - _MARGIN).all(axis=2).any(axis=1)
+        return bool(2 * behind.sum() > len(behind))
+
+    def scout(self, apart: float | None = None) -> float:
+        """One round. Says by how much the front has changed, in the chart.
+
+        A point that is further `apart` than this from all others is news, too.
+        """
+        self._apart = apart or _APART * max(self._archive.k - 1, 1)
         archive, before = self._archive, self._archive.points.values
         if not self._rounds:
             parted = self._behind_ridges()
             for some in np.split(parted, [_SOLVES]):
-                self._descend(self._starts[some], self._values[some])
+                ended = self._descend(self._starts[some], self._values[some])
+                self._ended = np.vstack([self._ended, ended])
                 if not self.rugged or self._starts.shape[1] > _MAX_VARIABLES:
                     break
         if self._starts.shape[1] <= _MAX_VARIABLES:
-            self._breed(_GENERATIONS if self.rugged else _GENERATIONS // 4)
+            self._breed(_GENERATIONS if self.rugged or self._idle < self._rounds else _GENERATIONS // 4)
 
         leads = self._leads(archive.points.values, before)
         news = leads.max() > _MARGIN
         if news and archive.k > 2:
             self._spread(int(leads.argmax()))
         self._rounds, self._idle = self._rounds + 1, 0 if news else self._idle + 1
-        self.rugged |= bool(news)
-        return bool(news)
+        return float(leads.max()) if news else 0.0
 
     def _behind_ridges(self) -> np.ndarray:
         """The starts from which the way to the nearest point of the front is not all downhill.
@@ -109,18 +122,14 @@ class Scouts:
             chosen = np.union1d(chosen, rng.integers(len(wild.x), size=_SOLVES // 3))
         self._descend(x[chosen], values[chosen])
 
-    def _descend(self, x: np.ndarray, values: np.ndarray) -> None:
-        """Lower all objectives together, and note if that ends on a worse front."""
+    def _descend(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Lower all objectives together, and return the values reached."""
         archive = self._archive
         placed = archive.placed
         lenders = KDTree(placed).query(np.clip(archive.chart(values), -1, 2))[1]
-        unit = archive.chart.stretch(values)
+        unit = np.maximum(archive.chart.stretch(values), values - archive.points.values.min(axis=0))
         found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), lenders))
-        self.rugged |= self._trapped(found)
-
-    def _trapped(self, found: Points) -> bool:
-        ends = self._archive.chart(found.values[np.isfinite(found.values).all(axis=1)])
-        return bool((self._archive.placed < ends[:, None] - _MARGIN).all(axis=2).any())
+        return found.values[np.isfinite(found.values).all(axis=1)]
 
     def _leads(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """By how much each point beats a known one, or how far it lies in a region of its own."""
@@ -131,7 +140,7 @@ class Scouts:
         beats = np.where((gains >= 0).all(axis=2), gains.mean(axis=2), 0).max(axis=1, initial=0)
         # A region is new only if some objective gains there on every known point.
         gain = gains.max(axis=2).min(axis=1)
-        apart = KDTree(shadow(old)).query(shadow(new))[0] > _APART * max(len(chart.low) - 1, 1)
+        apart = KDTree(shadow(old)).query(shadow(new))[0] > self._apart
         leads[fresh] = np.maximum(beats, np.where(apart, gain, 0))
         return leads
 

@@ -63,10 +63,12 @@ class Solves:
     def __call__(
         self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, loans: Loan, max_iter: int
     ) -> tuple[Result, Loan]:
+        same = (orders[:, :, None] == orders[:, None]).all(axis=3)
+        repeated = np.tril(same, -1).any(axis=2)
         floats = [np.asarray(part, self.layout.dtype) for part in (x, references, orders)]
         loans = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), loans, self.blank[1])
         shared = np.int32(max_iter), self._data
-        found = self._solve((*floats, loans), shared, size=self._rows(_SOLVE_ROWS))
+        found = self._solve((*floats, repeated, loans), shared, size=self._rows(_SOLVE_ROWS))
         return jax.tree.map(np.asarray, found)
 
     def _rows(self, wanted: int) -> int:
@@ -89,9 +91,9 @@ def _compile(
     call: Call, options: Options, layout: Layout, mesh: Mesh | None
 ) -> tuple[Chunked, Chunked, Any]:
     def solve(rows: tuple[Any, ...], shared: tuple[Any, ...], span: Array | None) -> Any:
-        (x, references, orders, loans), (max_iter, data) = rows, shared
+        (x, references, orders, repeated, loans), (max_iter, data) = rows, shared
         task = make_task(call, options, layout, x, data)
-        objective = dataclasses.replace(task.objective, order=orders, reference=references)
+        objective = dataclasses.replace(task.objective, order=orders, reference=references, repeated=repeated)
         task = dataclasses.replace(task, objective=objective, max_iter=max_iter)
         job = Job(
             lambda given: begin_with(*given),

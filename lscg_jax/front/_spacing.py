@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 _RELAXATIONS = 8
 _DISTINCT = 1e-7
+_SAMPLES = 8192
 
 
 def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
@@ -52,10 +53,13 @@ def pick_along_curve(points: np.ndarray, closed: np.ndarray, count: int) -> np.n
 
 
 def pick_over_surface(points: np.ndarray, count: int) -> np.ndarray:
-    """Farthest points first, then Lloyd's relaxation, with the best of each objective held."""
-    if len(one_per_cell(points, _DISTINCT)) <= count:
-        return one_per_cell(points, _DISTINCT)
-    ends = list(dict.fromkeys(points.argmin(axis=0)))[:count]
+    """Farthest points first, then Lloyd's relaxation, with the extremes of each objective held."""
+    distinct = one_per_cell(points, _DISTINCT)
+    if len(distinct) <= count:
+        return distinct
+    ends = list(dict.fromkeys([*points.argmin(axis=0), *points.argmax(axis=0)]))[:count]
+    if points.shape[1] > 3:  # too few to cover it, so half go where they dominate most
+        return _farthest_first(points, _most_volume(points, ends, count // 2), count)
     centres = points[_farthest_first(points, ends, count)]
     for _ in range(_RELAXATIONS):
         owners = KDTree(centres).query(points)[1]
@@ -64,6 +68,18 @@ def pick_over_surface(points: np.ndarray, count: int) -> np.ndarray:
         moves = (members > 0) & (np.arange(count) >= len(ends))
         centres[moves] = sums[moves] / members[moves, None]
     return _farthest_first(points, list(np.unique(KDTree(points).query(centres)[1])), count)
+
+
+def _most_volume(points: np.ndarray, chosen: list[int], count: int) -> list[int]:
+    """Add the point that adds most to the hypervolume, as random samples estimate it."""
+    samples = 1.1 * np.random.default_rng(0).random((points.shape[1], _SAMPLES))
+    pairs = zip(points.T, samples, strict=True)
+    covers = np.bitwise_and.reduce([np.packbits(own[:, None] <= s, axis=1) for own, s in pairs])
+    chosen, left = list(chosen), ~np.bitwise_or.reduce(covers[chosen])
+    while len(chosen) < count and (gains := np.bitwise_count(covers & left).sum(axis=1)).any():
+        chosen.append(int(gains.argmax()))
+        left &= ~covers[chosen[-1]]
+    return chosen
 
 
 def _farthest_first(points: np.ndarray, chosen: list[int], count: int) -> np.ndarray:

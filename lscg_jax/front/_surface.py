@@ -40,6 +40,10 @@ class Surface:
         # The final points are picked from the archive, so it must be several times denser.
         self._covered = self._cover(max(3 * self._count, 100))
 
+    def gap_size(self) -> float | None:
+        """How far from all points the middle of a gap lies, at least."""
+        return max(2 * self._resolution, 0.03)
+
     def pick(self) -> np.ndarray:
         return pick_over_surface(self._archive.placed, self._count)
 
@@ -54,7 +58,8 @@ class Surface:
         holes = distances[:, 0] > 1.5 * self._resolution
         if not failed.all():
             holes &= KDTree(tried[~failed]).query(tried[failed])[0] > 1.5 * self._resolution
-        if self._covered and not holes.any():
+        vain = known.query(tried)[0] > 1.5 * self._resolution
+        if self._covered and holes.sum() <= max(2, 0.05 * vain.sum()):
             return []
         return [(nearest[np.argmax(distances[:, 0] * holes)], self._outcomes[failed][holes])]
 

@@ -11,6 +11,9 @@ from lscg_jax.front._scouts import Scouts
 from lscg_jax.front._starts import Starts
 from lscg_jax.front._surface import Surface, proper_mix
 
+_OUTDATED = 0.05  # a change of the front, in the chart, after which it is sketched anew
+_LAST_LOOKS = 3
+
 
 class Tracer:
     def __init__(self, archive: Archive, n_points: int, rng: np.random.Generator) -> None:
@@ -24,27 +27,36 @@ class Tracer:
         finite = np.isfinite(values).all(axis=1)
         x, values = starts.x[finite], values[finite]
         if len(x):
-            spread = np.subtract(*np.quantile(values, [0.75, 0.25], axis=0))
+            spread = np.ptp(values, axis=0)
             size = np.abs(values).max(axis=0)
             archive.spare = np.where(spread > 0, spread, np.where(size > 0, size, 1))
             self._begin(x, values)
         if not len(archive):
             return
-        self._trace()
+        self._sketch()
 
-        scouts, changed = Scouts(archive, x, values, starts.box, self._rng), False
+        scouts, change = Scouts(archive, x, values, starts.box, self._rng), 0.0
         while len(x) and not scouts.done:
             # Enough of the budget must be left to fill in what the scouts have found.
-            late = 3 * (time.monotonic() - began) > 2 * (archive.deadline - began)
+            late = 2 * (time.monotonic() - began) > archive.deadline - began
             if late or 3 * archive.work["n_solves"] > 2 * archive.max_solves:
                 break
-            if scouts.scout():
-                changed = True
+            change += scouts.scout()
+            if change > _OUTDATED or (change and scouts.done):
                 self.body.forget()
                 self._sketch()
-        if changed:
-            self._trace()
-        if len(x) and not scouts.done:
+                change = 0
+        cut_short = len(x) and not scouts.done
+        self._fill()
+        # Local solves have shown the gaps, but cannot cross a plateau or a ridge into one.
+        for _ in range(_LAST_LOOKS if len(x) and archive.k > 1 and not cut_short else 0):
+            size = self.body.gap_size()
+            if size is None or scouts.scout(size) < size / 4:
+                break
+            self.body.forget()
+            self._sketch()
+            self._fill()
+        if cut_short:
             limit = "max_seconds" if late else "max_solves"
             raise Stopped(
                 "budget",
@@ -67,8 +79,7 @@ class Tracer:
             self.body.sketch()
         self.ends.approach()
 
-    def _trace(self) -> None:
-        self._sketch()
+    def _fill(self) -> None:
         if self.archive.k > 1:
             self.body.fill()
             if len(self.ends.in_doubt()):

@@ -8,6 +8,7 @@ stand clear of rounding and to span the step that a success leaves untaken, in a
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lscg_jax._descent.stop import GRAINS, Accuracy, Sizes
@@ -90,6 +91,7 @@ class Reading(NamedTuple):
 
     step: Array
     change: Array  # H·step
+    flipped: Array  # a number that tells which objectives had their curvature negated in it
     lift: Array  # step·H·step, or what stands in for it
     unresolved: Array  # it is a stand-in
     grain: Array  # the squared rounding error of x, as this direction sees it
@@ -144,6 +146,7 @@ def read(
     reading = Reading(
         step=intended,
         change=change,
+        flipped=jnp.sum(jnp.where(lifts < 0, weights * np.sqrt(2 + np.arange(len(weights))).astype(x.dtype), 0)),
         lift=jnp.where(unresolved, stand_in, lift),
         unresolved=unresolved,
         grain=grain,

@@ -22,13 +22,14 @@ class Sweep(NamedTuple):
     pending: Array  # the axes still to probe
     current: Array  # a mask of the one in hand
     finished: Array  # those with a known curvature
+    flipped: Array  # that of each one's reading
     stiffness: Array  # √Hⱼⱼ, so far
     grain: Array
 
     @classmethod
     def begin(cls, coupled: Array, like: Array) -> "Sweep":
         zeros, none = jnp.zeros_like(like), jnp.zeros_like(coupled)
-        return cls(coupled, none, none, zeros, zeros[0])
+        return cls(coupled, none, none, zeros, zeros, zeros[0])
 
 
 def aim(site: Site, metric: Dense, sweep: Sweep) -> tuple[Sweep, Aim]:
@@ -51,8 +52,10 @@ def better_step(
     """A step to probe in place of the one just read, whether to, and whether this one is mostly
     made of finished axes."""
     # Rounding leaves a little of the finished axes in this one, which may hide a very flat one.
-    leak = jnp.where(sweep.finished, dot(metric.axes, reading.change), 0)
-    leaky = ~reading.unresolved & (jnp.sum(leak * leak) > 0.75 * reading.lift)
+    # That shows only if both readings have counted the objectives alike.
+    alike = sweep.finished & (jnp.abs(sweep.flipped - reading.flipped) < 1e-3)
+    leak = jnp.where(alike, dot(metric.axes, reading.change), 0)
+    leaky = reading.clean & (jnp.sum(leak * leak) > 0.75 * reading.lift)
     # At a saddle such as that of a·b, no variable has a curvature by itself.
     units = site.sizes.variables
     extent, pull = peak(reading.step / units), reading.change * units
@@ -61,7 +64,7 @@ def better_step(
     aside = jnp.where(
         crossed, 0.7 * extent * units * pull / nonzero(peak(pull)), dot(leak, metric.axes)
     )
-    return reading.step - aside, (leaky & reading.clean & (turns < _MAX_TURNS)) | crossed, leaky
+    return reading.step - aside, (leaky & (turns < _MAX_TURNS)) | crossed, leaky
 
 
 def absorb(metric: Dense, sweep: Sweep, reading: Reading) -> tuple[Dense, Sweep]:
@@ -73,6 +76,7 @@ def absorb(metric: Dense, sweep: Sweep, reading: Reading) -> tuple[Dense, Sweep]
     axes = jnp.where(scaled[:, None], axis, metric.axes - parts[:, None] * axis)
     return metric._replace(axes=axes), sweep._replace(
         finished=sweep.finished | (sweep.current & ~reading.unresolved),
+        flipped=jnp.where(sweep.current, reading.flipped, sweep.flipped),
         stiffness=jnp.hypot(sweep.stiffness, image),
         grain=sweep.grain + reading.grain,
     )
