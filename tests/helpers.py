@@ -23,3 +23,7 @@ def as_numpy(tree):
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
+
+
+def widest_gap(front):
+    return np.linalg.norm(np.diff(front.fun / np.ptp(front.fun, axis=0), axis=0), axis=1).max()

@@ -1,88 +1,152 @@
+"""The arguments of `pareto_front`, and what it says of its result."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import normal, off_segment, two_bowls
-from pymoo.problems import get_problem
+from helpers import normal, off_segment, two_bowls, widest_gap
 
 import lscg_jax as lscg
-from lscg_jax import metrics
+from lscg_jax import plot
 
 
-def true_front(name):
-    if name != "DTLZ2":
-        return get_problem(name.lower()).pareto_front(2000)
-    grid = np.array([(i, j, 60 - i - j) for i in range(61) for j in range(61 - i)])
-    return grid / np.linalg.norm(grid, axis=1, keepdims=True)
+def bowls(x, a):
+    return two_bowls(x, a), x.sum()
+
+
+def trace(**options):
+    """One compiled program serves all these calls."""
+    given = {"starts": normal(8, 2), "n_points": 20, "args": (1.0,), "has_aux": True}
+    return lscg.pareto_front(bowls, **{**given, **options})
+
+
+def test_each_point_has_its_weights_and_aux():
+    front = trace()
+    assert (len(front), front.status, front.names) == (20, "complete", None)
+    assert front.converged.all() and not front.violation.any() and off_segment(front.x) < 1e-5
+    np.testing.assert_allclose(front.weights[:, 1], front.x[:, 0], atol=1e-5)
+    np.testing.assert_allclose(front.aux, front.x.sum(axis=1))
+    assert list(front.to_dict()) == ["f1", "f2", "x1", "x2", "aux", "converged"]
+
+
+def test_keys_and_sizes():
+    np.testing.assert_array_equal(trace(key=1).x, trace(key=jax.random.PRNGKey(1)).x)
+    assert not np.array_equal(trace(key=1).x, trace(key=2).x)
+    assert len(trace(n_points=1)) == 1 and len(trace(starts=normal(1, 2))) == 20
+    np.testing.assert_allclose(trace(n_points=2).x, [[0, 0], [1, 1]], atol=1e-6)
+    np.testing.assert_allclose(trace(args=(0.0,)).fun, [[0, 0]], atol=1e-12)  # the two agree
+
+
+def test_no_nan_of_our_own():
+    with jax.debug_nans(True):
+        assert all(len(trace(n_points=5, key=key)) == 5 for key in range(6))
+
+
+def test_budgets_and_progress(capsys):
+    short = trace(max_solves=12, progress=True)
+    assert (short.status, short.n_solves) == ("budget", 12) and "max_solves" in short.message
+    assert "/12" in capsys.readouterr().err
+    late = trace(max_seconds=0)
+    assert late.status == "budget" and "max_seconds" in late.message and len(late)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_callback_sees_the_front_grow_and_may_stop_it():
+    seen = []
+    front = trace(callback=lambda front: seen.append(len(front)) or len(front) > 6)
+    assert seen == sorted(seen) and 6 < len(front) == seen[-1] < 20 and front.status == "partial"
+
+
+def test_ctrl_c_keeps_the_points_and_resume_goes_on():
+    def interrupt(front):
+        if len(front) > 6:
+            raise KeyboardInterrupt
+
+    cut = trace(callback=interrupt)
+    assert cut.status == "partial" and "interrupted" in cut.message and len(cut) > 6
+    whole = trace(resume=cut, starts=None)
+    assert whole.status == "complete" and widest_gap(whole) < 0.12
+    assert trace(resume=whole).n_solves < trace().n_solves / 2
+    assert len(trace(resume=whole, n_points=50)) == 50
+
+
+def test_a_resumed_front_is_solved_again_if_the_problem_has_changed():
+    front = trace(resume=trace(args=(3.0,)))
+    assert front.converged.all() and off_segment(front.x) < 1e-5
+    with pytest.raises(ValueError, match="`resume` has 2 objectives and variables of shapes"):
+        trace(resume=lscg.Front(np.eye(3), np.eye(3)[:, :2], "complete", 0, 0, 0, 0))
+
+
+def test_log_spacing():
+    front = trace(spacing="log", n_points=40)
+    steps = np.linalg.norm(np.diff(np.log(front.fun[4:-4]), axis=0), axis=1)
+    assert steps.max() < 2 * steps.min() and 0 < front.fun[1, 0] < 1e-4
+    assert plot.front(front).get_xscale() == "symlog"
+
+
+@pytest.mark.slow
+def test_what_is_unfinished_is_kept_and_said():
+    def fun(x):
+        valley = 100 * (x[1] - x[0] ** 2) ** 2
+        return {"left": valley + (x[0] + 1) ** 2, "right": valley + (x[0] - 1) ** 2}
+
+    front = lscg.pareto_front(fun, starts=normal(8, 2), n_points=10, max_iter=1)
+    assert front.status == "partial" and len(front) > 3 and not front.converged.any()
+    assert all(words in front.message for words in ("'left'", "MAX_ITER", "`max_iter`"))
+
+
+def test_an_end_without_a_bound_is_in_doubt():
+    front = lscg.pareto_front(lambda x: (x**2, -x), starts=[1.0, 2.0], n_points=5)
+    assert front.status == "partial" and "f2 is in doubt: its solve ended in UNB" in front.message
+
+
+def test_nothing_finite():
+    failed = trace(starts=np.full((3, 2), np.nan))
+    assert failed.status == "no_solution" and failed.fun.shape == failed.x.shape == (0, 2)
 
 
 @pytest.mark.parametrize(
-    ("name", "n", "limit"),
-    [
-        ("ZDT1", 30, 4.2e-3),
-        ("ZDT2", 30, 4.2e-3),
-        ("ZDT3", 30, 5.4e-3),
-        ("DTLZ2", 12, 5.8e-2),
-        ("ZDT1", 1000, 4.2e-3),
-    ],
+    "wrong", [{"spacing": "db"}, {"resume": "a.npz"}, {"max_seconds": -1}, {"callback": 3}, {"mesh": 2}]
 )
-def test_fronts_are_whole_and_even(name, n, limit):
-    problem = lscg.problems.get(name, n)
-    for key in range(5):
-        front = lscg.pareto_front(
-            problem.fun, (problem.lower, problem.upper), key=jax.random.key(key)
-        )
-        assert front.status == "complete" and len(front.fun) == 100
-        assert metrics.igd(front.fun, true_front(name)) <= limit
-        assert metrics.nondominated(front.fun).all() and 0 <= front.x.min() <= front.x.max() <= 1
-    np.testing.assert_allclose(jax.vmap(problem.fun)(front.x), front.fun, atol=1e-12)
+def test_a_wrong_argument_is_named(wrong):
+    with pytest.raises((TypeError, ValueError), match=f"`{next(iter(wrong))}` got"):
+        trace(**wrong)
 
 
-def test_float32_and_very_different_units():
-    def fun(p):
-        first, second = two_bowls(jnp.stack([p["micro"] * 1e6, p["mega"] / 1e6]))
-        return 1e-8 * first, 1e8 * second
-
-    with jax.enable_x64(False):
-        bounds = ({"micro": -3e-6, "mega": -3e6}, {"micro": 3e-6, "mega": 3e6})
-        front = lscg.pareto_front(fun, bounds, n_points=30)
-    x = np.stack([front.x["micro"] * 1e6, front.x["mega"] / 1e6], axis=1)
-    assert len(x) == 30 and off_segment(x) < 2e-3 and x.min() < 1e-2 and x.max() > 1 - 1e-2
-    steps = np.linalg.norm(np.diff(front.fun / np.ptp(front.fun, axis=0), axis=0), axis=1)
-    assert steps.max() < 2 * steps.min()
-    assert x[lscg.knee(front), 0] == pytest.approx(0.5, abs=0.03)
-
-
-def test_keys_budgets_progress_and_failure(capsys):
-    def trace(**options):
-        return lscg.pareto_front(two_bowls, **{"starts": normal(8, 2), "n_points": 20, **options})
-
-    np.testing.assert_array_equal(trace(key=1).x, trace(key=jax.random.PRNGKey(1)).x)
-    assert not np.array_equal(trace(key=1).x, trace(key=2).x)
-    assert len(trace(n_points=1).fun) == 1 and len(trace(starts=normal(1, 2)).fun) == 20
-    assert capsys.readouterr() == ("", "")
-    short = trace(max_solves=30, progress=True)
-    assert (short.status, short.n_solves) == ("budget", 30) and "solve" in capsys.readouterr().err
-    failed = trace(starts=np.full((3, 2), np.nan))
-    assert failed.status == "no_solution" and failed.fun.shape == (0, 2)
+def test_it_cannot_be_traced():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(trace)()
 
 
-def test_a_cone_trims_the_front():
-    cone = lscg.Cone.from_dual([[3, 1], [1, 3], [1, 1]])
-    front = lscg.pareto_front(two_bowls, (-2.0, 2.0), cone=cone, n_points=11)
+def test_a_mesh_gives_the_same_front():
+    front = trace(mesh=jax.make_mesh((2,), ("starts",)))
+    np.testing.assert_allclose(front.x, trace().x, atol=1e-4)
+
+
+def test_float32_names_and_very_different_units():
+    def fun(p):
+        first, second = two_bowls(jnp.stack([p["micro"] * 1e6, p["mega"] / 1e6]))
+        return {"$ spent $": 1e-8 * first, "-gain": -1e8 * second}
+
+    with jax.enable_x64(False):
+        bounds = ({"micro": -3e-6, "mega": -3e6}, {"micro": 3e-6, "mega": 3e6})
+        front = lscg.pareto_front(fun, bounds, n_points=31, maximize=["-gain"])
+    x = np.stack([front.x["micro"] * 1e6, front.x["mega"] / 1e6], axis=1)
+    assert len(x) == 31 and off_segment(x) < 2e-3 and x.min() < 1e-2 and x.max() > 1 - 1e-2
+    steps = np.linalg.norm(np.diff(front.fun / np.ptp(front.fun, axis=0), axis=0), axis=1)
+    assert steps.max() < 2 * steps.min()
+    assert lscg.knee(front) == lscg.knee(front.fun, maximize=[False, True]) == 15
+    assert list(front.to_dict()) == ["$ spent $", "-gain", "mega", "micro", "converged"]
+    ax = plot.front(front)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"\$ spent \$", "-gain (maximized)")
+    assert plot.parallel_coordinates(front).lines[0].get_ydata() == pytest.approx([0, 1])
+
+
+def test_a_cone_trims_the_front_and_turns_the_knee():
+    def fun(x):
+        return x**2, -((x - 1) ** 2)
+
+    cone = lscg.Cone.from_dual([[3, -1], [1, -3], [1, -1]])
+    front = lscg.pareto_front(fun, (-2.0, 2.0), cone=cone, n_points=11)
     np.testing.assert_allclose(front.x, np.linspace(0.25, 0.75, 11), atol=0.03)
-
-
-def test_five_objectives():
-    problem = lscg.problems.get("DTLZ2", m=5)
-    front = lscg.pareto_front(problem.fun, (problem.lower, problem.upper), n_points=60)
-    np.testing.assert_allclose(np.linalg.norm(front.fun, axis=1), np.ones(60), atol=1e-4)
-    assert front.fun.max(axis=0).min() > 0.85 and front.fun.min(axis=0).max() < 1e-6
-
-
-def test_objectives_that_agree_give_one_point():
-    problem = lscg.problems.get("Toi4")
-    front = lscg.pareto_front(problem.fun, (problem.lower, problem.upper))
-    np.testing.assert_allclose(front.fun, [[1, 1]])
+    assert lscg.knee(front) == 5

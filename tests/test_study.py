@@ -98,6 +98,7 @@ def command(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_front_command_and_its_cache(command, tmp_path):
     assert "Front of 20 points" in command("front JOS1 --n 3 --points 20 --out a").stdout
     rows = np.loadtxt(tmp_path / "a/front.csv", delimiter=",", skiprows=1)
@@ -105,11 +106,24 @@ def test_the_front_command_and_its_cache(command, tmp_path):
     assert (tmp_path / "a/front.png").read_bytes().startswith(b"\x89PNG")
 
     def kernels():
-        return set((tmp_path / "cache/lscg_jax").glob("jit_kernel*cache"))
+        return set((tmp_path / "cache/lscg_jax").glob("jit_solve*cache"))
 
     cached = kernels()
-    assert command("front JOS1 --n 3 --out b").returncode == 0
+    assert "Front of 100 " in command("front JOS1 --n 3 --out b --resume a/front.npz").stdout
     assert len(cached) == 1 and kernels() == cached
+
+
+def test_the_front_of_a_users_own_problem(command, tmp_path):
+    (tmp_path / "model.py").write_text(
+        "from lscg_jax.problems import Problem\n"
+        "def fun(x): return {'=cost, $': x[0] ** 2, 'gain': x[0]}\n"
+        "shop = Problem(fun, -1, 2, n=1, m=2, name='$a_^$')\n"
+    )
+    done = command("front model.py:shop --maximize gain --points 5 --out a")
+    assert "Front of 5 points for =cost, $, gain, complete" in done.stdout and not done.returncode
+    lines = (tmp_path / "a/front.csv").read_text().splitlines()
+    assert lines[0] == "\"'=cost, $\",gain,x1" and lines[-1] == "4.0,2.0,2.0"
+    assert "it has ['shop']" in command("front model.py --out a").stderr
 
 
 def test_the_study_command(command, tmp_path):

@@ -9,7 +9,7 @@ from lscg_jax._descent.metric import Dense
 from lscg_jax._descent.state import LEAP, PROBE, RESTART, State, Task, sizes
 from lscg_jax._runtime.arrays import dot, eps, nonzero, peak, safe_norm, when
 
-_CANCELLED = 1e-3  # what the gradients must reach, where the metric may overstate the curvature
+_CANCELLED = 1e-4  # what the gradients must reach, where the metric may overstate the curvature
 
 
 def check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> State:
@@ -33,7 +33,7 @@ def check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> Stat
     lifetime = jnp.where(now.whole, dense_life, jnp.maximum(3 * watch.age, state.counts.n_jac + 60))
     watch = watch._replace(
         measured=jnp.array(True),
-        trusted=now.finished & now.sound & ~now.lower,
+        trusted=now.finished & now.finite & ~now.lower,
         borrowed=jnp.array(False),
         coarse=now.coarse,
         concave=now.concave,

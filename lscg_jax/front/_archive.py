@@ -17,7 +17,7 @@ from lscg_jax.result import Status
 T = TypeVar("T")
 
 _SLICE_SECONDS = 0.3  # between looks at the clock
-_UPSETS = 12  # unfinished solves that beat an earlier point, for each halving of `max_iter`
+_UPSETS = 8  # unfinished solves that beat an earlier point, for each halving of `max_iter`
 _NEAR = 0.12  # in the chart: curvature measured within this distance confirms a success
 _CLEAR = 0.05  # of the extent: a loss that a gain within rounding does not make up for
 

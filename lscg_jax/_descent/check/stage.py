@@ -23,7 +23,7 @@ class Check(NamedTuple):
     sketch: Sketch | None
     whole: Array  # whether the sweep is in use
     turns: Array  # of the probe in hand
-    sound: Array  # every probe so far was finite, and had a direction of its own
+    finite: Array  # every probe so far was
     coarse: Array  # some probe was
     concave: Array  # some probe found an objective so
     lower: Array  # the last probe found a lower point
@@ -76,10 +76,10 @@ def advance(
     mixed = jnp.array(False) if check.sketch is None else check.sketch.mixed & ~check.whole
     probe = check.probe
     reading, following = probes.read(site, probe, *seen, mixed)
-    again, sound = ~reading.done, reading.finite
+    again = ~reading.done
     if check.sweep is not None:
-        step, turns, leaky = sweeps.better_step(site, metric, check.sweep, reading, check.turns)
-        turns, sound = turns & check.whole, sound & ~(leaky & check.whole)
+        step, turns = sweeps.better_step(site, metric, check.sweep, reading, check.turns)
+        turns &= check.whole
         following, again = select(turns, probe.turned(step), following), again | turns
         check = check._replace(turns=check.turns + turns.astype(jnp.int32))
     lower = probed & reading.lower
@@ -92,7 +92,7 @@ def advance(
             # sweep that began from them would make that worse.
             metric = metric._replace(coupled=metric.coupled & (probed | ~check.concave))
         so_far = check._replace(
-            sound=check.sound & sound,
+            finite=check.finite & reading.finite,
             coarse=check.coarse | reading.coarse,
             concave=check.concave | reading.concave,
         )

@@ -48,14 +48,13 @@ def aim(site: Site, metric: Dense, sweep: Sweep) -> tuple[Sweep, Aim]:
 
 def better_step(
     site: Site, metric: Dense, sweep: Sweep, reading: Reading, turns: Array
-) -> tuple[Array, Array, Array]:
-    """A step to probe in place of the one just read, whether to, and whether this one is mostly
-    made of finished axes."""
+) -> tuple[Array, Array]:
+    """A step to probe in place of the one just read, and whether that is needed."""
     # Rounding leaves a little of the finished axes in this one, which may hide a very flat one.
     # That shows only if both readings have counted the objectives alike.
     alike = sweep.finished & (jnp.abs(sweep.flipped - reading.flipped) < 1e-3)
     leak = jnp.where(alike, dot(metric.axes, reading.change), 0)
-    leaky = reading.clean & (jnp.sum(leak * leak) > 0.75 * reading.lift)
+    leaky = reading.clean & (jnp.sum(leak * leak) > 0.75 * reading.lift) & (turns < _MAX_TURNS)
     # At a saddle such as that of a·b, no variable has a curvature by itself.
     units = site.sizes.variables
     extent, pull = peak(reading.step / units), reading.change * units
@@ -64,7 +63,7 @@ def better_step(
     aside = jnp.where(
         crossed, 0.7 * extent * units * pull / nonzero(peak(pull)), dot(leak, metric.axes)
     )
-    return reading.step - aside, (leaky & (turns < _MAX_TURNS)) | crossed, leaky
+    return reading.step - aside, leaky | crossed
 
 
 def absorb(metric: Dense, sweep: Sweep, reading: Reading) -> tuple[Dense, Sweep]:
