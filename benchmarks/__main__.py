@@ -26,6 +26,7 @@ SECTIONS = {
     "hypervolume": "peers.hypervolume",
     "suites": "suites.compare",
     "quadratics": "quadratics.wholeness",
+    "constrained": "hock_schittkowski.compare",
     "jobs": "sweeps.real_jobs",
     "network": "sweeps.network",
 }

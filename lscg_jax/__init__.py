@@ -9,6 +9,7 @@ from lscg_jax._calls.solver import solver
 from lscg_jax._calls.toward import minimize_toward
 from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.cone import Cone
+from lscg_jax._problem.constraints import Constraint
 from lscg_jax._runtime.lazy import slow_module as __getattr__  # noqa: F401
 from lscg_jax.front import Front, knee, pareto_front
 from lscg_jax.result import Result, Status
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Cone",
+    "Constraint",
     "Front",
     "Result",
     "Status",

@@ -16,13 +16,13 @@ import optax
 from jax import Array
 
 from lscg_jax._calls.task import make_task
-from lscg_jax._descent import trial
+from lscg_jax._descent import regime, trial
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import START, State, Task, blank_state
 from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
-from lscg_jax._problem.objective import flat_jacobian
+from lscg_jax._problem.tracing import flat_jacobian
 from lscg_jax._problem.outputs import as_values, call, in_order
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
@@ -151,7 +151,7 @@ def conjugate_gradient(
     """
     if not isinstance(n_objectives, int) or n_objectives < 1:
         raise ValueError(f"`n_objectives` got {n_objectives!r}; give the number of objectives.")
-    options = Options(resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize)
+    options = Options(resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize, round_kinks=False)
     cone, tol = checked_cone(cone), checked_tol(tol)
 
     def task_of(fun: Callable[[Any], Any], params: Any, options: Options = options) -> Task:
@@ -194,7 +194,7 @@ def conjugate_gradient(
             lambda: state.inner,
             lambda: trial.begin_at(task, values, rows),
         )
-        inner = trial.step(task, inner)
+        inner = regime.step(task, inner)
         step = inner.iterate.point.x - x
         return layout.unflatten(step), DescentState(inner, peak(step))
 

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 4
     PRECISION_LIMIT = 5
     RUNNING = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
@@ -35,8 +36,8 @@ _MESSAGES = {
         "and that `jac` is right, and give `bounds` if `fun` has a limited domain."
     ),
     Status.NON_FINITE: (
-        "The start, its values or its Jacobian are not finite, or the bounds are crossed. "
-        "Start elsewhere, or give `bounds`."
+        "The start, its values or its Jacobian are not finite, or bounds or a constraint's sides "
+        "are crossed. Start elsewhere, or give `bounds`."
     ),
     Status.UNBOUNDED: "The objectives fall together without end. Give `bounds`, or check signs.",
     Status.PRECISION_LIMIT: (
@@ -44,6 +45,10 @@ _MESSAGES = {
         "Use float64, centre variables that lie far from zero, or raise `tol`."
     ),
     Status.RUNNING: "Not finished. Call `step` again.",
+    Status.INFEASIBLE: (
+        "No point nearby meets the constraints, and this one violates them least. Check that they "
+        "agree with each other and with the bounds, or start elsewhere."
+    ),
 }
 
 
@@ -82,6 +87,9 @@ class Result:
         n_subproblem: subproblems solved.
         aux: the auxiliary output at `x`, with `has_aux=True`.
         history: a `History`, with `history=True`.
+        violation: the most by which a constraint is missed, in its own units.
+        multipliers: one for each entry of the constraints, in order, such that Σ weightsᵢ·∇Fᵢ +
+            Σ multipliersⱼ·∇gⱼ ≈ 0 inside the bounds. So one is positive at an upper side.
         names: of the objectives, if `fun` returns a dict.
         maximize: a flag for each objective.
     """
@@ -98,8 +106,17 @@ class Result:
     n_subproblem: Array
     aux: Any
     history: History | None
+    violation: Any = None
+    multipliers: Any = None
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     maximize: tuple[bool, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the later fields."""
+        if "violation" not in state:
+            zeros = np.zeros_like(state["theta"])
+            state = {"violation": zeros, "multipliers": zeros[..., None][..., :0], **state}
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         if not _readable(self.status):
@@ -119,6 +136,8 @@ class Result:
                     pairs = zip(self.names, np.asarray(self.fun), strict=True)
                     fun = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
                 lines.append(f"fun: {fun}, theta: {float(self.theta):.3g}")
+                if np.size(self.multipliers) and self.violation is not None:
+                    lines[-1] += f", violation: {float(self.violation):.3g}"
         work = (
             np.asarray(count, np.int64).sum() for count in (self.n_iter, self.n_fun, self.n_jac)
         )

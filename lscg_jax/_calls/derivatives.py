@@ -1,20 +1,20 @@
 """Derivatives of a solution, by implicit differentiation of its optimality conditions.
 
 With G the ordered objectives and λ their multipliers, a solution has Σλᵢ∇Gᵢ = 0 in the variables
-that are inside their bounds, and equal values Gᵢ wherever λᵢ > 0. Differentiating gives a
+that are inside their bounds, and wherever λᵢ > 0 a limit at zero, or a goal tied with the others. Differentiating gives a
 saddle-point system. It is solved in the null space of the ties, by conjugate gradients on
 Hessian-vector products, so memory depends on neither n² nor the number of iterations.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._descent.state import Task
+from lscg_jax._descent.state import State, Task, flat_result, row_weights
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm
 from lscg_jax._runtime.xla import varying_axes
@@ -22,7 +22,21 @@ from lscg_jax.result import Result
 
 _MAX_PRODUCTS = 10_000
 
-Solution = tuple[Result, Array | None]  # with λ, if the largest objective was minimized
+
+class Solution(NamedTuple):
+    result: Result
+    multipliers: Array | None  # λ, if there are ties or limits
+    width: Array | None  # over which kinks were rounded in the end
+
+
+def solution(task: Task, state: State) -> Solution:
+    objective = task.objective
+    tied = objective.reference is not None or objective.constrained
+    return Solution(
+        flat_result(task, state),
+        row_weights(task, state) if tied else None,
+        None if objective.width is None else state.regime.width,
+    )
 
 
 def solve(run: Callable[[Task], Solution], task: Task) -> Result:
@@ -60,12 +74,13 @@ def _check_unique(task: Task) -> None:
 
 
 def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
-    result, ties = found[0], found[1] is not None
+    result, ties, m = found.result, found.multipliers is not None, task.objective.program.m
     objective, x, box = task.objective, result.x, task.objective.box
-    multipliers = result.weights if found[1] is None else found[1]
+    multipliers = result.weights if found.multipliers is None else found.multipliers
 
     def own(objective: Objective) -> Objective:
-        return dataclasses.replace(objective, box=box, order=objective.order if ties else None)
+        order = objective.order if ties else None
+        return dataclasses.replace(objective, box=box, order=order, width=found.width)
 
     def conditions(objective: Objective, x: Array) -> tuple[Array, Array]:
         objective = own(objective)
@@ -73,15 +88,20 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
         return dot(multipliers, objective.jacobian(x)), values
 
     def outputs(objective: Objective, x: Array, multipliers: Array) -> tuple[Array, Any, Array]:
-        weights = dot(multipliers, objective.order) if ties else multipliers  # type: ignore[arg-type]
-        return *objective.evaluate(own(objective).just_inside(x)), weights / jnp.sum(abs(weights))
+        objective = own(objective)
+        fun, aux = objective.evaluate(objective.just_inside(x))
+        weights = objective.transposed(multipliers)
+        return fun[:m], aux, weights / jnp.sum(abs(weights[:m]))
 
     side = jnp.zeros_like(x) if box is None else box.side(x)
-    free, active = side == 0, (multipliers > 0) & ties
-    pivot = jnp.argmax(multipliers)
-    rows = own(objective).jacobian(x)
-    ridge = jnp.where(active[:, None] & free, rows - rows[pivot], 0)  # ridge·dx keeps the ties
-    inverse = jnp.linalg.pinv(ridge) if ties else ridge.T
+    rows, goals = own(objective).jacobian(x), ~own(objective).limits
+    free, active = side == 0, (multipliers > 0) & (~goals | (objective.reference is not None))
+    active |= own(objective).equalities
+    pivot = jnp.argmax(jnp.where(goals, multipliers, -1))
+    # ridge·dx keeps the ties and the limits.
+    ridge = jnp.where(active[:, None] & free, rows - jnp.where(goals[:, None], rows[pivot], 0), 0)
+    lengths = nonzero(norm(ridge))
+    inverse = jnp.linalg.pinv(ridge / lengths[:, None]) / lengths if ties else ridge.T
     _, hessian = jax.linearize(lambda x: dot(multipliers, own(objective).jacobian(x)), x)
 
     def project(v: Array) -> Array:
@@ -95,22 +115,25 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
     if dobjective.box is not None:
         dx = jnp.where(side < 0, dobjective.box.lower, jnp.where(free, 0, dobjective.box.upper))
     dgradient, dvalues = jax.jvp(conditions, (objective, x), (dobjective, dx))[1]
-    across = -dot(inverse, jnp.where(active, dvalues - dvalues[pivot], 0))
+    across = -dot(inverse, jnp.where(active, dvalues - jnp.where(goals, dvalues[pivot], 0), 0))
     dgradient = dgradient + hessian(across)
     along = solve_reduced(-project(dgradient))
     dx = dx + across + along
     shift = -dot(jnp.where(free, dgradient + hessian(along), 0), inverse)
-    dmultipliers = shift - jnp.sum(shift) * (jnp.arange(len(shift)) == pivot).astype(x.dtype)
+    dmultipliers = shift - jnp.sum(jnp.where(goals, shift, 0)) * (jnp.arange(len(shift)) == pivot).astype(x.dtype)
 
     primals, seeds = (objective, x, multipliers), (dobjective, dx, dmultipliers)
     dfun, daux, dweights = jax.jvp(outputs, primals, seeds)[1]
     total = sum(jnp.sum(leaf).astype(x.dtype) for leaf in _floats(dtask))
     zeros = _map_floats(jnp.zeros_like, result)
-    dresult = dataclasses.replace(zeros, x=dx, fun=dfun, aux=daux, weights=dweights, history=None)
+    dresult = dataclasses.replace(zeros, x=dx, fun=dfun, aux=daux, weights=dweights[:m], history=None)
+    if result.multipliers is not None:
+        dresult = dataclasses.replace(dresult, multipliers=dweights[m:])
     dresult = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), dresult)
     # The path to a solution has no implicit derivative.
     dhistory = _map_floats(lambda leaf: _nan_unless(valid & False, leaf, total), zeros.history)
-    return _floats((dataclasses.replace(dresult, history=dhistory), dmultipliers if ties else None))
+    dresult = dataclasses.replace(dresult, history=dhistory)
+    return _floats((dresult, dmultipliers if ties else None, _map_floats(jnp.zeros_like, found.width)))
 
 
 def _reduced_solver(

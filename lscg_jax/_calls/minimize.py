@@ -10,7 +10,7 @@ from lscg_jax._calls.task import descent_job, make_task, unflatten
 from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, lists_as_vectors
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
@@ -26,6 +26,7 @@ def minimize(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    constraints: Any = None,
     maximize: Any = False,
     cone: Cone | None = None,
     scaling: str = "auto",
@@ -47,6 +48,9 @@ def minimize(
         method: a name from `methods.NAMES`, or the result of a factory in `methods`.
         args: further arguments of `fun`. Arrays and numbers in them are traced.
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Entries may be infinite.
+        constraints: a `Constraint`, SciPy's `LinearConstraint` or `NonlinearConstraint`, or a
+            list of them. With any, the steps are those of sequential quadratic programming,
+            whatever the method.
         maximize: True, a flag for each objective, or the names of those to maximize. Values keep
             their signs.
         cone: the order on the values, once those to maximize are negated. By default, lower in
@@ -69,7 +73,7 @@ def minimize(
         (True, True)
     """
     options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol)
+    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
     return call.cached(compile_minimize, options)(lists_as_vectors(x0), data)
 
 
@@ -80,8 +84,8 @@ def compile_minimize(
     def minimize(x0: Any, data: Data) -> Result:
         layout = Layout.of(x0)
         task = make_task(call, options, layout, layout.flatten(x0), data)
-        job = descent_job()
-        result = derivatives.solve(lambda task: (batch.run(job, task, lanes), None), task)
+        job = descent_job(derivatives.solution)
+        result = derivatives.solve(lambda task: batch.run(job, task, lanes), task)
         return unflatten(result, layout)
 
     return minimize

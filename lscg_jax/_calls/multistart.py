@@ -15,7 +15,7 @@ from lscg_jax._calls.task import descent_job, make_task, unflatten
 from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, lists_as_vectors
 from lscg_jax._runtime import batch, xla
 from lscg_jax._runtime.cache import Call
@@ -33,6 +33,7 @@ def multistart(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    constraints: Any = None,
     maximize: Any = False,
     cone: Cone | None = None,
     scaling: str = "auto",
@@ -65,7 +66,7 @@ def multistart(
         [True, True, True]
     """
     options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol)
+    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
     starts = lists_as_vectors(starts)
     count = batch_size(starts)
     mesh = checked_mesh(mesh)

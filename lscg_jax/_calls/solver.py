@@ -8,12 +8,12 @@ import jax
 from jax import Array
 
 from lscg_jax._calls.task import make_task, unflatten
-from lscg_jax._descent import trial
+from lscg_jax._descent import regime
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, lists_as_vectors
 from lscg_jax._runtime.cache import Call
 from lscg_jax.methods import Method
@@ -27,6 +27,7 @@ class SolverState:
     """The state of a `Solver`: a pytree whose structure and dtypes never change."""
 
     _layout: Layout = dataclasses.field(metadata={"static": True})
+    _m: int = dataclasses.field(metadata={"static": True})
     _state: State
 
     @property
@@ -35,7 +36,7 @@ class SolverState:
 
     @property
     def fun(self) -> Array:
-        return self._state.iterate.fun
+        return self._state.iterate.fun[..., : self._m]
 
     @property
     def direction(self) -> Any:
@@ -79,6 +80,7 @@ def solver(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    constraints: Any = None,
     maximize: Any = False,
     cone: Cone | None = None,
     scaling: str = "auto",
@@ -99,7 +101,7 @@ def solver(
         True
     """
     options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, maximize=maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol)
+    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
 
     init, step, result = call.cached(_compile_solver, options)
     # The compiled functions refer to `fun` weakly, so the default arguments keep it alive.
@@ -117,10 +119,10 @@ def _compile_solver(call: Call, options: Options) -> list[Any]:
     def init(x0: Any, data: Data) -> SolverState:
         layout = Layout.of(x0)
         task = make_task(call, options, layout, layout.flatten(x0), data)
-        return SolverState(layout, trial.step(task, blank_state(task), 0))
+        return SolverState(layout, task.objective.program.m, regime.step(task, blank_state(task), 0))
 
     def step(state: SolverState, data: Data) -> SolverState:
-        return SolverState(state._layout, trial.step(task_of(state, data), state._state))
+        return dataclasses.replace(state, _state=regime.step(task_of(state, data), state._state))
 
     def result(state: SolverState, data: Data) -> Result:
         return unflatten(flat_result(task_of(state, data), state._state), state._layout)

@@ -16,7 +16,7 @@ from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import Task
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.outputs import in_order
 from lscg_jax._problem.variables import Layout, lists_as_vectors
 from lscg_jax._runtime import batch
@@ -34,6 +34,7 @@ def minimize_toward(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    constraints: Any = None,
     maximize: Any = False,
     cone: Cone | None = None,
     tol: float | None = None,
@@ -63,7 +64,7 @@ def minimize_toward(
         1.0
     """
     options = Options(TOWARD, "auto", max_iter, jac, has_aux, history, maximize=maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol)
+    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
     x0, reference, weights = map(lists_as_vectors, (x0, reference, weights))
     if weights is not None and not any(map(is_tracer, jax.tree.leaves(weights))):
         values = np.asarray(jax.tree.leaves(weights))
@@ -81,10 +82,10 @@ def _compile(call: Call, options: Options) -> Callable[..., Result]:
         names = task.objective.program.names
         reference = in_order("reference", reference, names)
         weights = in_order("weights", weights, names)
-        m, n_rows = task.objective.program.m, task.objective.n_rows
+        m, n_rows = task.objective.program.m, task.objective.n_goals
         reference = _vector("reference", reference, m, x0.dtype)
         weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
-        job = minimax_job()
+        job = minimax_job(derivatives.solution)
         task = _aim(task, reference, weights)
         return unflatten(derivatives.solve(lambda task: batch.run(job, task), task), layout)
 

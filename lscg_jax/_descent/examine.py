@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import proof, scaling, stop, subproblem, watch
+from lscg_jax._descent import limits, proof, scaling, stop, subproblem, watch
 from lscg_jax._descent.point import Move, Point
 from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task
+from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 
 
@@ -36,8 +37,8 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
         units = scaling.units(found.x, floor, objective.box) / metric.scales
         secant = rows - old.point.jacobian, jnp.where(fresh, 0, displacement)
         divisors = scaling.auto_divisors(rows, *secant, units, room)
-        divisors = _adopted(task, state, fresh, divisors)
-        if objective.reference is None and len(rows) > 1:
+        divisors = _adopted(task, state, fresh, divisors, rows)
+        if objective.reference is None and len(rows) > 1 and not objective.constrained:
             excess = scaling.excess(rows / divisors[:, None], old.point.weights, room)
             divisors *= excess
             state = state._replace(watch=state.watch._replace(weights=state.watch.weights * excess))
@@ -48,16 +49,15 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
     values = objective.ordered(found.fun) / scale
     rounding = objective.magnitudes(found.fun) / scale
     rounding += dot(jnp.abs(found.rows), jnp.abs(found.x)) / divisors
+    if objective.constrained:  # a limit such as x ≥ 0 has no size of its own where it holds
+        least = dot(jnp.abs(found.rows), scaling.units(found.x, floor, objective.box)) / divisors
+        rounding = jnp.where(objective.limits, jnp.maximum(rounding, 1e-2 * least), rounding)
     noise = 4 * task.eps * rounding + state.watch.roughness / scale
-    offsets = None
-    if objective.reference is not None:  # values within rounding of the largest tie with it
-        offsets = jnp.minimum(values - jnp.max(values - noise) + noise, 0)
-        if objective.repeated is not None:
-            offsets -= objective.repeated.astype(offsets.dtype)
-    steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room)  # (6)
+    offsets, hard = _offsets(objective, values, noise), objective.hard
+    steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room, hard)  # (6)
 
     new = old._replace(
-        point=Point(found.x, values, rows, steepest, weights, offsets, room),
+        point=Point(found.x, values, rows, steepest, weights, offsets, room, hard),
         fun=found.fun,
         aux=found.aux,
         scale=scale,
@@ -74,6 +74,18 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
     return _with_theta(task, state, new, found.finite), move
 
 
+def _offsets(objective: Objective, values: Array, noise: Array) -> Array | None:
+    if objective.constrained:
+        offsets = limits.offsets(objective, values, noise)
+    elif objective.reference is not None:  # values within rounding of the largest tie with it
+        offsets = jnp.minimum(values - jnp.max(values - noise) + noise, 0)
+    else:
+        return None
+    if objective.repeated is not None:
+        offsets -= jnp.pad(objective.repeated, (0, len(values) - objective.n_goals)).astype(values.dtype)
+    return offsets
+
+
 def _floor(task: Task, state: State, found: Evaluation) -> Array:
     """The most that each variable has been, up to one. A start next to zero says nothing of that,
     but the other variables do, and so do the values over their slopes."""
@@ -86,10 +98,12 @@ def _floor(task: Task, state: State, found: Evaluation) -> Array:
     return jnp.minimum(jnp.where(begins, first, jnp.maximum(old.floor, size)), 1)
 
 
-def _adopted(task: Task, state: State, fresh: Array, divisors: Array) -> Array:
+def _adopted(task: Task, state: State, fresh: Array, divisors: Array, rows: Array) -> Array:
     """A check measures the metric for the scaling that it finds, so that stays while it holds."""
     old, starting = state.iterate, state.phase == START
-    if task.objective.reference is not None:  # the largest of several needs one scale for all
+    if task.objective.constrained:
+        divisors = limits.divisors(task.objective, divisors, rows, old.point.weights, old.scale)
+    elif task.objective.reference is not None:  # the largest of several needs one scale for all
         weights = jnp.where(starting, 1 / len(divisors), old.point.weights)
         divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
     holds = state.watch.trusted | state.watch.borrowed

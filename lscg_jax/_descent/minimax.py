@@ -1,14 +1,15 @@
 """Minimizing the largest of several terms, and choosing an efficient point among the minimizers."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.state import START, State, Task, blank_state, flat_result, is_running
+from lscg_jax._descent.regime import advance
+from lscg_jax._descent.state import START, State, Task, blank_state, is_running
 from lscg_jax._descent.stop import Accuracy
-from lscg_jax._descent.trial import trial
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.arrays import dot, peak, when
 from lscg_jax._runtime.xla import vary_like
@@ -28,13 +29,13 @@ class _Staged(NamedTuple):
     held: Array | None  # variables that the largest term presses against a bound
 
 
-def minimax_job() -> batch.Job:
-    """The loop for a task with a reference. It gives the flat result and the terms' weights."""
+def minimax_job(finish: Callable[[Task, State], Any]) -> batch.Job:
+    """The loop for a task with a reference."""
     return batch.Job(
         _begin,
         _advance,
         lambda staged: is_running(staged.state),
-        lambda task, end: (flat_result(task, end.state), end.state.iterate.point.weights),
+        lambda task, end: finish(task, end.state),
     )
 
 
@@ -51,7 +52,7 @@ def _advance(task: Task, staged: _Staged) -> _Staged:
     # By default, aim beyond the tolerance: the last digits come cheaply here, and finite
     # differences of the result need them.
     ambition = task.eps**0.3 if task.tol is None else 1.0
-    state = trial(dataclasses.replace(task, objective=objective, ambition=ambition), staged.state)
+    state = advance(dataclasses.replace(task, objective=objective, ambition=ambition), staged.state)
     staged = staged._replace(state=state)
     return when(~is_running(state), lambda staged: _next_stage(task, staged), staged)
 
@@ -63,10 +64,11 @@ def _next_stage(task: Task, staged: _Staged) -> _Staged:
     converged = _is(state, Status.CONVERGED)
     stuck = _is(state, Status.PRECISION_LIMIT) | _is(state, Status.LINE_SEARCH_FAILED)
 
-    rise = jnp.max(objective.ordered(iterate.fun)) - jnp.max(objective.ordered(staged.first_fun))
-    gain = jnp.sum(_augmentation(task) * (staged.first_fun - iterate.fun))
+    goals, m = objective.n_goals, objective.program.m
+    now, first = (jnp.max(objective.ordered(fun)[:goals]) for fun in (iterate.fun, staged.first_fun))
+    rise, gain = now - first, jnp.sum(_augmentation(task) * (staged.first_fun - iterate.fun)[:m])
     worse = rise > tiny**0.5 * gain + jnp.sum(point.weights * iterate.noise * iterate.scale)
-    augment = (stage == _PLAIN) & converged & (jnp.min(point.weights) < tiny)
+    augment = (stage == _PLAIN) & converged & (jnp.min(point.weights[:goals]) < tiny)
     go_back = (stage == _POLISH) & (stuck | (converged & worse))
     go_on = augment | go_back | ((stage == _AUGMENTED) & (converged | stuck))
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from lscg_jax._descent.method import Method
 from lscg_jax._descent.scaling import SCALINGS
-from lscg_jax._problem.objective import Jac
 from lscg_jax._problem.outputs import checked_maximize
+from lscg_jax._problem.tracing import Form, Jac
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +20,11 @@ class Options:
     history: bool = False
     hold_weights: bool = False
     maximize: Any = False
+    round_kinks: bool = True
+
+    @property
+    def form(self) -> Form:
+        return Form(self.jac, self.has_aux, self.maximize, self.round_kinks and self.scaling == "auto")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "maximize", checked_maximize(self.maximize))

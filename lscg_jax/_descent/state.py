@@ -43,7 +43,7 @@ class Task:
     def cautious(self) -> bool:
         """One objective of few variables is most often a fit, where only one minimum will do."""
         few = self.objective.program.layout.size <= ALWAYS_DENSE
-        return self.auto and few and self.objective.n_rows == 1
+        return self.auto and few and self.objective.n_goals == 1
 
     @property
     def eps(self) -> float:
@@ -115,6 +115,21 @@ class Counts(NamedTuple):
     n_subproblem: Array
 
 
+class Regime(NamedTuple):
+    """The state of the outer loop. See `regime`."""
+
+    width: Array  # over which kinks are rounded
+    widths: Array  # how many there have been
+    since: Array  # the iteration at which this one began
+    last_width: Array  # zero unless its solve converged
+    last_x: Array
+    start_fun: Array
+    restoring: Array
+    restorations: Array
+    trouble: Array  # steps in a row that did little for the violation
+    least: Array  # the least violation at which a restoration began
+
+
 class State(NamedTuple):
     iterate: Iterate
     line: Line
@@ -122,6 +137,7 @@ class State(NamedTuple):
     phase: Array
     status: Array
     counts: Counts
+    regime: Any = None
     # These are large and change seldom, so a trial keeps them out of its branches.
     metric: Any = None
     check: Check | None = None
@@ -136,11 +152,11 @@ def blank_state(task: Task) -> State:
         x = jnp.where(box.lower <= box.upper, x, task.x0)
     m, rows = objective.program.m, jnp.zeros(objective.n_rows, x.dtype)
     zero, count, no = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
-    vector, fun = jnp.zeros_like(x), jnp.zeros(m, x.dtype)
+    vector, fun = jnp.zeros_like(x), jnp.zeros(objective.program.size, x.dtype)
     jacobian = jnp.zeros((len(rows), x.size), x.dtype)
-    offsets = None if objective.reference is None else rows
+    offsets = None if objective.reference is None and not objective.constrained else rows
     iterate = Iterate(
-        point=Point(x, rows, jacobian, vector, rows, offsets, box),
+        point=Point(x, rows, jacobian, vector, rows, offsets, box, objective.hard),
         fun=fun,
         aux=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), objective.program.aux),
         scale=rows + 1,
@@ -184,6 +200,9 @@ def blank_state(task: Task) -> State:
         shapes = [(x.size,), (m,), (), (), ()]
         length = task.options.max_iter + 1
         history = History(*(jnp.full((length, *shape), jnp.nan, x.dtype) for shape in shapes))
+    regime = None
+    if objective.constrained or objective.width is not None:
+        regime = Regime(zero, count, count, zero, vector, fun, no, count, count, zero + jnp.inf)
     state = State(
         iterate,
         Line.begin(zero, rows, zero, method.search.init(rows)),
@@ -191,6 +210,7 @@ def blank_state(task: Task) -> State:
         count + START,
         count + int(Status.RUNNING),
         Counts(count, count, count, count),
+        regime,
         first_metric(x, box) if task.auto else Identity(),
         blank_check(x) if task.auto else None,
         history,
@@ -220,25 +240,39 @@ def sizes(task: Task, iterate: Iterate) -> Sizes:
     if objective.box is not None:  # at a bound of zero, the slopes are those of a point beside it
         aside = jnp.where(x == 0, jnp.abs(objective.just_inside(x)), 0)
         least += GRAINS * dot(jnp.abs(iterate.gradients), aside)
+    values, hard = objective.magnitudes(iterate.fun) / iterate.scale, iterate.point.hard
+    if hard is not None:  # however large a multiplier is, it must not excuse anything
+        values, falls = jnp.where(hard, 0, values), jnp.where(hard, 0, falls)
     return Sizes(
-        objective.magnitudes(iterate.fun) / iterate.scale,
+        values,
         least,
-        falls if objective.n_rows > 1 else jnp.zeros_like(falls),
+        falls if objective.n_goals > 1 else jnp.zeros_like(falls),
         scaling.units(x, iterate.floor, objective.box),
         spacing(task, iterate),
     )
 
 
+def row_weights(task: Task, state: State) -> Array:
+    """The subproblem's weights, for the rows before they were scaled."""
+    scale = state.iterate.scale
+    least = jnp.min(scale[: task.objective.n_goals])
+    if task.objective.constrained:
+        least = jnp.min(jnp.where(state.iterate.point.hard, jnp.inf, scale))  # type: ignore[arg-type]
+    return state.iterate.point.weights * (least / scale)
+
+
 def flat_result(task: Task, state: State) -> Result:
     """The result, with x still flat."""
-    iterate, order = state.iterate, task.objective.order
-    weights = iterate.point.weights * (jnp.min(iterate.scale) / iterate.scale)
-    weights = weights if order is None else dot(weights, order)
+    iterate, objective, m = state.iterate, task.objective, task.objective.program.m
+    weights = objective.transposed(row_weights(task, state))
+    total = nonzero(jnp.sum(jnp.abs(weights[:m])))
     return Result(
         x=iterate.point.x,
-        fun=iterate.fun,
+        fun=iterate.fun[:m],
         theta=iterate.theta,
-        weights=weights / nonzero(jnp.sum(jnp.abs(weights))),
+        weights=weights[:m] / total,
+        violation=objective.violation(iterate.fun) if objective.constrained else None,
+        multipliers=weights[m:] / total if objective.program.size > m else None,
         success=state.status == int(Status.CONVERGED),
         status=state.status,
         **state.counts._asdict(),

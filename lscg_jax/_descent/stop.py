@@ -93,7 +93,7 @@ def pull_of(point: Point, weights: Array) -> tuple[Array, Array]:
 def gain_of(point: Point, weights: Array, pull: Array) -> Array:
     """For any weights, this bounds the decrease of all objectives together."""
     gain = jnp.sum(pull * pull) / 2
-    return gain if point.offsets is None else gain - jnp.sum(weights * point.offsets)
+    return gain if point.offsets is None else gain + jnp.sum(weights * jnp.abs(point.offsets))
 
 
 def gauge(
@@ -104,7 +104,8 @@ def gauge(
     pull, blocked = pull_of(point, weights)
     if point.room is None and weights is point.weights:
         pull = point.steepest  # the same, but more accurate
-    mass = jnp.sum(weights * safe_norm(jnp.where(blocked, 0, point.jacobian)))
+    goals = weights if point.hard is None else jnp.where(point.hard, 0, weights)
+    mass = jnp.sum(goals * safe_norm(jnp.where(blocked, 0, point.jacobian)))
     grain = norm(jnp.where(pull == 0, 0, sizes.spacing / metric.scales))
     underflow = jnp.sum(weights * sizes.underflow)
     size = jnp.sum(weights * sizes.values) + mass**2

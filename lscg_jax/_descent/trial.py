@@ -14,6 +14,7 @@ from lscg_jax._descent import proof, watch
 from lscg_jax._descent.examine import Evaluation
 from lscg_jax._descent.iteration import iterate
 from lscg_jax._descent.line_search import Trial, Wolfe
+from lscg_jax._descent.line_search.merit import merit_rises
 from lscg_jax._descent.metric import Dense, guess_scales
 from lscg_jax._descent.state import (
     CHECK,
@@ -37,21 +38,10 @@ from lscg_jax._runtime.arrays import (
     row_sums,
     select,
     when,
-    while_loop,
 )
 from lscg_jax.result import History
 
 _STRIDE = 0.3
-
-
-def step(task: Task, state: State, steps: int = 1) -> State:
-    """Trials, until so many are accepted and a search is about to begin, or the solve stops."""
-    goal = state.counts.n_iter + steps
-    return while_loop(
-        lambda now: is_running(now) & ((now.counts.n_iter < goal) | (now.phase != SEARCH)),
-        lambda now: trial(task, now),
-        state,
-    )
 
 
 def begin_at(task: Task, fun: Array, rows: Array) -> State:
@@ -80,6 +70,8 @@ def trial(task: Task, state: State) -> State:
 
     # Sufficient decrease.
     rises = measured = objective.mapped(fun - here.fun) / here.scale
+    if objective.constrained:
+        rises = merit_rises(here.point, line, rises, here.noise)
     allowed = search.allowed_rises(line)
     finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(x))
     low_enough = finite & jnp.all(
@@ -95,9 +87,11 @@ def trial(task: Task, state: State) -> State:
     finite &= jnp.all(jnp.isfinite(slopes))  # an infinite entry times zero is NaN, too
     slopes = jnp.where(differentiate & finite, slopes, jnp.inf)
     # Where rounding hides the decrease, the slopes tell it (approximate Wolfe conditions).
-    hidden = differentiate & (rises >= allowed - here.noise) & ~at_limit
-    rises = jnp.where(hidden, line.step_size * (line.slopes + slopes) / 2, rises)
-    low_enough &= differentiate & finite & (jnp.all(rises <= allowed) | at_limit)
+    if not objective.constrained:
+        hidden = differentiate & (rises >= allowed - here.noise) & ~at_limit
+        rises = jnp.where(hidden, line.step_size * (line.slopes + slopes) / 2, rises)
+        low_enough &= jnp.all(rises <= allowed) | at_limit
+    low_enough &= differentiate & finite
 
     # The curvature condition.
     too_short, too_long = search.judge_slope(line, jnp.max(slopes), jnp.any(bent))
@@ -135,7 +129,7 @@ def trial(task: Task, state: State) -> State:
     state = state._replace(metric=metric, check=check)
     if task.auto:
         state = _check(task, state, x, measured, rows)
-    return _record(state, history)
+    return _record(state, history, objective.program.m)
 
 
 def _stride(task: Task, state: State) -> Array:
@@ -221,11 +215,11 @@ def _diverges(task: Task, iterate: Iterate, x: Array, fun: Array) -> Array:
     return far | jnp.any(depths < -(float(limits.max) ** 0.9))
 
 
-def _record(state: State, history: History | None) -> State:
+def _record(state: State, history: History | None, m: int) -> State:
     if history is None:
         return state
     it = state.iterate
-    row = History(it.point.x, it.fun, it.theta, it.step_size, it.beta)
+    row = History(it.point.x, it.fun[:m], it.theta, it.step_size, it.beta)
     history = jax.tree.map(
         lambda rows, value: lax.dynamic_update_index_in_dim(rows, value, state.counts.n_iter, 0),
         history,

@@ -37,6 +37,9 @@ def review(
     last = counts.n_iter >= task.iterations
 
     falls = task.objective.mapped(state.watch.mark - new.fun) / new.scale
+    if new.point.hard is not None:  # a hard row has nothing to gain below zero
+        above = jnp.maximum(new.point.values + falls, 0) - jnp.maximum(new.point.values, 0)
+        falls = jnp.where(new.point.hard, above, falls)
     fell = starting | jnp.any(falls > (2 if task.auto else 10) * new.noise)
     watch = state.watch._replace(
         mark=jnp.where(fell | (not task.auto), new.fun, state.watch.mark),
@@ -64,6 +67,8 @@ def review(
     valid, box = finite & jnp.isfinite(new.theta), task.objective.box
     if box is not None:
         valid &= jnp.all(box.lower <= box.upper)
+    if task.objective.sides is not None:
+        valid &= ~jnp.any(jnp.isnan(task.objective.sides))
     status = jnp.where(starting & ~valid, int(Status.NON_FINITE), status)
     return state._replace(watch=watch, phase=phase.astype(jnp.int32), status=status, counts=counts)
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
-from lscg_jax._problem.objective import Jac, Objective, trace_objective
-from lscg_jax._problem.outputs import Maximize
+from lscg_jax._problem.constraints import checked_constraints
+from lscg_jax._problem.objective import Objective
+from lscg_jax._problem.tracing import Form, trace_objective
 from lscg_jax._problem.variables import Box, Layout, checked_bounds
 from lscg_jax._runtime.arrays import dot
 from lscg_jax._runtime.cache import Call
@@ -21,27 +22,27 @@ from lscg_jax._runtime.xla import is_tracer
 class Data(NamedTuple):
     """The arguments of a solve that may change without compiling again, apart from the start."""
 
-    arrays: list[Any]  # those of `fun` and `args`
+    arrays: list[Any]  # those of `fun`, `args` and the constraints
     bounds: tuple[Any, Any] | None
     cone: Cone | None
     tol: Any
 
 
 def split_arguments(
-    fun: Callable[..., Any], args: Any, bounds: Any, cone: Cone | None, tol: Any
+    fun: Callable[..., Any], args: Any, bounds: Any, cone: Cone | None, tol: Any, constraints: Any = None
 ) -> tuple[Call, Data]:
-    call, arrays = Call.split(fun, args)
+    call, arrays = Call.split(fun, args, checked_constraints(constraints))
     return call, Data(arrays, checked_bounds(bounds), checked_cone(cone), checked_tol(tol))
 
 
 def flat_problem(
-    call: Call, data: Data, layout: Layout, x0: Array, jac: Jac, has_aux: bool, maximize: Maximize
+    call: Call, data: Data, layout: Layout, x0: Array, form: Form
 ) -> Objective:
     """The problem that every entry point solves. Call it while tracing."""
-    fun, args = call.join(data.arrays)
-    objective = trace_objective(
-        fun, layout, args, like=(x0, data), jac=jac, has_aux=has_aux, maximize=maximize
-    )
+    fun, args, rules = call.join(data.arrays)
+    if not form.has_aux and any(rule.on_aux for rule in rules):
+        raise ValueError("A constraint with `on_aux=True` needs `has_aux=True`.")
+    objective = trace_objective(fun, args, rules, layout, form, like=(x0, data))
     program = objective.program
     order = dual_rows(data.cone, program.m, layout.dtype)
     if any(program.maximize):

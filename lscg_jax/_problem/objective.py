@@ -1,4 +1,8 @@
-"""The user's function on flat vectors: its values, its Jacobian, and the order on both."""
+"""The user's problem on flat vectors: its values, their Jacobian, and the order on both.
+
+The values are the m objectives, followed by the entries of any constraints. They map to *rows*:
+first the goals, which are to be lowered, and then the limits, which must not be above zero.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,26 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._problem import outputs
+from lscg_jax._problem.constraints import Block
+from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.variables import Box, Layout
-from lscg_jax._runtime import xla
 from lscg_jax._runtime.arrays import dot
-
-Jac = str | Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """What is static about an objective. `fun` is traced once, and replayed from here."""
+    """What is static about a problem. `fun` is traced once, and replayed from here."""
 
     layout: Layout
     m: int
-    names: outputs.Names
+    size: int  # of the values, with the constraints' entries
+    names: Names
     maximize: tuple[bool, ...]
+    blocks: tuple[Block, ...]
     eps: float  # of the coarsest floating type among the variables and the values
     aux: Any  # shapes and dtypes
-    evaluate: Callable[[list[Any], Array], tuple[Array, Any]]
-    differentiate: Callable[[list[Any], Array], Array]
+    evaluate: Callable[[list[Any], Array, Array | None], tuple[Array, Any]]
+    differentiate: Callable[[list[Any], Array, Array | None], Array]
 
     @property
     def signs(self) -> np.ndarray:
@@ -47,36 +51,111 @@ class Objective:
     program: Program = dataclasses.field(metadata={"static": True})
     parameters: list[Any]
     jacobian_parameters: list[Any]
+    sides: Array | None = None  # of the limits
+    width: Array | None = None  # over which kinks are rounded, if there are any
     box: Box | None = None
     order: Array | None = None  # W; None is the identity
-    reference: Array | None = None  # set when the largest row is minimized, not all of them
+    reference: Array | None = None  # set when the largest goal is minimized, not all of them
     repeated: Array | None = None  # rows of W that are copies of an earlier one, to fill its shape
     held: Array | None = None  # variables whose slopes are ignored, so that they stay put
+    restoring: Array | None = None  # the goals are set aside, and the largest limit is minimized
+
+    @property
+    def constrained(self) -> bool:
+        return self.sides is not None
+
+    @property
+    def n_goals(self) -> int:
+        return self.program.m if self.order is None else len(self.order)
 
     @property
     def n_rows(self) -> int:
-        return self.program.m if self.order is None else len(self.order)
+        return self.n_goals + (0 if self.sides is None else len(self.sides))
+
+    @property
+    def limits(self) -> np.ndarray:
+        """Which rows are limits."""
+        return np.arange(self.n_rows) >= self.n_goals
+
+    @property
+    def live(self) -> Array:
+        """Which rows count. The others are constant, and below zero."""
+        assert self.sides is not None
+        goals = jnp.full(self.n_goals, True if self.restoring is None else ~self.restoring)
+        return jnp.concatenate([goals, ~jnp.isinf(self.sides)])
+
+    @property
+    def hard(self) -> Array | None:
+        """Which rows must stay below zero. The largest of the others is lowered."""
+        if self.sides is None:
+            return None
+        return ~self.live | (self.limits if self.restoring is None else self.limits & ~self.restoring)
+
+    @property
+    def equalities(self) -> Array:
+        """Which rows are the two sides of an equality."""
+        flags, first, blocks = [jnp.zeros(self.n_goals, bool)], 0, self.program.blocks
+        for block in blocks:
+            assert self.sides is not None
+            size, paired = block.stop - block.start, block._replace(sign=-block.sign) in blocks
+            other = first + block.sign * size * paired
+            flags.append((self.sides[first:][:size] == self.sides[other:][:size]) & paired)
+            first += size
+        return jnp.concatenate(flags)
 
     def evaluate(self, x: Array) -> tuple[Array, Any]:
-        """F in the user's units, and the auxiliary output."""
-        return self.program.evaluate(self.parameters, x)
+        """The values in the user's units, and the auxiliary output."""
+        return self.program.evaluate(self.parameters, x, self.width)
 
     def ordered(self, fun: Array) -> Array:
-        fun = fun if self.reference is None else fun - self.reference
-        return self.mapped(fun)
+        """The rows."""
+        goals = fun[: self.program.m]
+        goals = self._goals(goals if self.reference is None else goals - self.reference)
+        if self.sides is None:
+            return goals
+        return jnp.where(self.live, jnp.concatenate([goals, self.excess(fun)]), -1)
 
-    def mapped(self, rows: Array) -> Array:
-        """W times a vector or a matrix."""
-        return rows if self.order is None else dot(self.order, rows)
+    def excess(self, fun: Array) -> Array:
+        """The limits alone; −inf for an infinite side."""
+        assert self.sides is not None
+        blocks = self.program.blocks
+        signs = np.concatenate([np.full(b.stop - b.start, b.sign, fun.dtype) for b in blocks])
+        return jnp.concatenate(self._limits(fun)) - signs * self.sides
+
+    def violation(self, fun: Array) -> Array:
+        return jnp.maximum(jnp.max(self.excess(fun)), 0)
+
+    def mapped(self, values: Array) -> Array:
+        """The linear part of `ordered`, for a vector or a matrix."""
+        goals = self._goals(values[: self.program.m])
+        if self.sides is None:
+            return goals
+        live = self.live.reshape(-1, *[1] * (values.ndim - 1))
+        return jnp.where(live, jnp.concatenate([goals, *self._limits(values)]), 0)
+
+    def transposed(self, weights: Array) -> Array:
+        """Weights on the rows, as weights on the values."""
+        goals, rest = weights[: self.n_goals], weights[self.n_goals :]
+        total = goals if self.order is None else dot(goals, self.order)
+        total = jnp.pad(total, (0, self.program.size - self.program.m))
+        for start, stop, sign in self.program.blocks:
+            total += sign * jnp.pad(rest[: stop - start], (start, self.program.size - stop))
+            rest = rest[stop - start :]
+        return total
 
     def magnitudes(self, fun: Array) -> Array:
         """The sizes of the terms in `ordered`, to which its rounding error is proportional."""
-        sizes = jnp.abs(fun) if self.reference is None else jnp.abs(fun) + jnp.abs(self.reference)
-        return sizes if self.order is None else dot(jnp.abs(self.order), sizes)
+        sizes = jnp.abs(fun[: self.program.m])
+        sizes = sizes if self.reference is None else sizes + jnp.abs(self.reference)
+        sizes = sizes if self.order is None else dot(jnp.abs(self.order), sizes)
+        if self.sides is None:
+            return sizes
+        limits = jnp.abs(jnp.concatenate(self._limits(fun))) + jnp.abs(self.sides)
+        return jnp.where(self.live, jnp.concatenate([sizes, limits]), 0)
 
     def jacobian(self, x: Array) -> Array:
         """The Jacobian of `ordered`."""
-        rows = self.program.differentiate(self.jacobian_parameters, self.just_inside(x))
+        rows = self.program.differentiate(self.jacobian_parameters, self.just_inside(x), self.width)
         if self.box is not None:
             rows = jnp.where(self.box.lower < self.box.upper, rows, 0)
         return self.mapped(rows if self.held is None else jnp.where(self.held, 0, rows))
@@ -87,77 +166,8 @@ class Objective:
     def project(self, x: Array) -> Array:
         return x if self.box is None else self.box.project(x)
 
+    def _goals(self, values: Array) -> Array:
+        return values if self.order is None else dot(self.order, values)
 
-def trace_objective(
-    fun: Callable[..., Any],
-    layout: Layout,
-    args: tuple[Any, ...],
-    *,
-    like: Any,
-    jac: Jac = "auto",
-    has_aux: bool = False,
-    maximize: outputs.Maximize = False,
-) -> Objective:
-    """Trace and check `fun`. Under `shard_map`, x differs between devices wherever `like` does."""
-    dtypes, seen = list(layout.dtypes), []
-
-    def evaluate(x: Array) -> tuple[Array, Any]:
-        output, aux = outputs.call(fun, has_aux, layout.unflatten(x), *args)
-        values = outputs.as_values(output)
-        seen.append(outputs.names_of(output))
-        dtypes.append(values.dtype)
-        return values.astype(layout.dtype), jax.tree.map(jnp.asarray, aux)
-
-    x = xla.vary_like(jnp.zeros(layout.size, layout.dtype), like)
-    replay, parameters, shapes = xla.trace(evaluate, x)
-    if not xla.varying_axes(parameters) <= xla.varying_axes(x):
-        x = xla.vary_like(x, parameters)
-        replay, parameters, shapes = xla.trace(evaluate, x)
-    m, names = shapes[0].size, seen[0]
-
-    if callable(jac):
-        differentiate, jacobian_parameters, _ = xla.trace(
-            lambda x: flat_jacobian(jac(layout.unflatten(x), *args), layout, m, names, "jac"), x
-        )
-    else:
-        differentiate, jacobian_parameters = _autodiff(
-            lambda x: replay(parameters, x)[0], x, m, jac
-        )
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-    flags = outputs.maximized(maximize, names, m)
-    program = Program(layout, m, names, flags, eps, shapes[1], replay, differentiate)
-    return Objective(program, parameters, jacobian_parameters)
-
-
-def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, name: str) -> Array:
-    """A Jacobian as an m × n matrix, from any of the forms that `jax.jacfwd(fun)` has."""
-    if names is not None and isinstance(jacobian, dict) and set(jacobian) == set(names):
-        jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *map(jacobian.get, names))
-    elif jax.tree.structure(jacobian) != layout.tree and isinstance(jacobian, tuple | list):
-        jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *jacobian)
-    shapes = tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(jacobian))
-    if jax.tree.structure(jacobian) == layout.tree:
-        if shapes == tuple((m, *shape) for shape in layout.shapes):
-            return layout.flatten(jacobian, batch_axes=1)
-        if m == 1 and shapes == layout.shapes:
-            return layout.flatten(jacobian)[None]
-    raise ValueError(
-        f"`{name}` gave leaves of shapes {list(shapes)}; give a pytree like the variables, with "
-        f"leaves of shapes {[(m, *shape) for shape in layout.shapes]}."
-    )
-
-
-def _autodiff(
-    values: Callable[[Array], Array], x: Array, m: int, mode: str
-) -> tuple[Callable[..., Array], list[Any]]:
-    """Forward mode costs n passes and reverse mode m dearer ones. Some functions allow only one."""
-    transforms = {"forward": jax.jacfwd, "reverse": jax.jacrev}
-    if mode != "auto":
-        return xla.trace(transforms[mode](values), x)[:2]
-    first, second = ("reverse", "forward") if x.size > 2 * m + 2 else ("forward", "reverse")
-    if xla.has_custom_vjp(values, x):
-        first, second = "reverse", "forward"
-    try:
-        return _autodiff(values, x, m, first)
-    except (ValueError, TypeError, NotImplementedError):
-        return _autodiff(values, x, m, second)
+    def _limits(self, values: Array) -> list[Array]:
+        return [sign * values[start:stop] for start, stop, sign in self.program.blocks]

@@ -19,16 +19,16 @@ _by_function: weakref.WeakKeyDictionary[Any, Callable[..., Any]] = weakref.WeakK
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """`fun` and `args` without their arrays and numbers: the part that compiling depends on."""
+    """`fun`, `args` and more, without their arrays and numbers: the part that compiling depends on."""
 
     tree: Any
     statics: tuple[Any, ...]
 
     @classmethod
-    def split(cls, fun: Callable[..., Any], args: Any) -> tuple["Call", list[Any]]:
+    def split(cls, fun: Callable[..., Any], args: Any, more: Any) -> tuple["Call", list[Any]]:
         if not callable(fun):
             raise TypeError(f"`fun` got {fun!r}; give a function of x that returns the values.")
-        leaves, tree = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
+        leaves, tree = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,), more))
         if isinstance(fun, types.FunctionType | functools.partial) and leaves[:1] == [fun]:
             # A strong reference would keep alive all that `fun` closes over, tracers too.
             leaves[0] = _Weak(fun)
@@ -38,7 +38,7 @@ class Call:
             leaf for leaf, flag in zip(leaves, dynamic, strict=True) if flag
         ]
 
-    def join(self, arrays: list[Any]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    def join(self, arrays: list[Any]) -> tuple[Callable[..., Any], tuple[Any, ...], Any]:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in self.statics]
         return self.tree.unflatten(leaf() if isinstance(leaf, _Weak) else leaf for leaf in leaves)

@@ -155,6 +155,15 @@ def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], 
     return replay, tracers, shapes
 
 
+def bind(equation: Any, args: list[Any]) -> list[Any]:
+    """Apply one equation of a jaxpr."""
+    params = equation.primitive.get_bind_params(equation.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*functions, *args, **params)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
 def has_custom_vjp(fun: Callable[..., Any], *operands: Any) -> bool:
     """Whether `fun` holds a derivative rule that serves reverse mode only."""
     jaxpr = jax.make_jaxpr(fun)(*operands).jaxpr

@@ -15,7 +15,7 @@ from lscg_jax._calls.multistart import checked_mesh
 from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.objective import Jac
+from lscg_jax._problem.tracing import Jac
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front._archive import Archive, Stopped, take
 from lscg_jax.front._chart import SPACINGS
@@ -36,6 +36,7 @@ def pareto_front(
     n_points: int = 100,
     key: Any = None,
     args: tuple[Any, ...] = (),
+    constraints: Any = None,
     maximize: Any = False,
     cone: Cone | None = None,
     spacing: str = "linear",
@@ -90,7 +91,7 @@ def pareto_front(
         raise TypeError(f"`callback` got {callback!r}; give a function of the front so far.")
     deadline = _deadline(max_seconds, checked_mesh(mesh))
     options = Options(TOWARD, "auto", max_iter, jac, has_aux, maximize=maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol)
+    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
     rng, earlier = _generator(key), earlier_points(resume, starts)
     begin = make_starts(data.bounds, starts, earlier, rng)
     solves = Solves(call, options, begin.layout, data, mesh)

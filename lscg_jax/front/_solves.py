@@ -15,7 +15,7 @@ from lscg_jax._calls.task import make_task
 from lscg_jax._descent.loan import Loan, begin_with, loan_from
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import Task, blank_state, flat_result, is_running
-from lscg_jax._descent.trial import trial
+from lscg_jax._descent.regime import advance
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch
@@ -97,7 +97,7 @@ def _compile(
         task = dataclasses.replace(task, objective=objective, max_iter=max_iter)
         job = Job(
             lambda given: begin_with(*given),
-            lambda given, state: trial(given[0], state),
+            lambda given, state: advance(given[0], state),
             is_running,
             lambda given, state: (flat_result(given[0], state), loan_from(state)),
         )

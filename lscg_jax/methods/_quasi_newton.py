@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from lscg_jax._descent.method import Turn
 from lscg_jax._descent.point import Move
+from lscg_jax._descent.subproblem import solve
 from lscg_jax._descent.subproblem.bounded import restrict
-from lscg_jax._descent.subproblem.simplex import solve_unbounded
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm, row_sums, select, while_loop
 
 _MAX_FACES = 4  # how often a direction that leaves the box is solved again, on a smaller face
@@ -41,7 +41,7 @@ class Lbfgs:
     def __call__(self, move: Move, memory: _Pairs) -> Turn:
         point = move.point
         change = dot(point.weights, move.jacobian_change)
-        rescale = jnp.sum(point.weights * move.rescale)
+        rescale = jnp.sum(point.goal_weights * move.rescale)
         pairs = _Pairs(
             jnp.concatenate([move.displacement[None], memory.steps[:-1]]),
             jnp.concatenate([change[None], rescale * memory.changes[:-1]]),
@@ -56,6 +56,9 @@ class Lbfgs:
         else:
             direction = _direction_in_box(move, pairs, rows)
         useful = point.slope(direction) < 0
+        if point.hard is not None:  # on a face of the box, the hard rows may be out of reach
+            ours, best = (point.growth(point.slopes(d)) for d in (direction, point.steepest))
+            useful &= ours <= best / 2 + 1e3 * eps(rows) * norm(direction)
         direction = jnp.where(useful, direction, point.steepest)
         return Turn(direction, jnp.zeros_like(move.step_size), jnp.array(True), pairs)
 
@@ -70,7 +73,7 @@ def _relative_curvatures(move: Move) -> Array:
 
 def _direction(move: Move, pairs: _Pairs, rows: Array, offsets: Array | None) -> Array:
     factored, expand = _factor(pairs, rows)
-    return expand(solve_unbounded(factored, offsets, move.point.weights)[0])
+    return expand(solve(factored, offsets, move.point.weights, None, move.point.hard)[0])
 
 
 def _factor(pairs: _Pairs, rows: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -32,6 +32,7 @@ class Site(NamedTuple):
     excuse: Array
     box: Box | None
     accuracy: Accuracy
+    headroom: Array | None  # how far a hard row may rise at a lower point; −1 for the others
 
     @property
     def gradient(self) -> Array:
@@ -139,6 +140,9 @@ def read(
     unresolved = short & ~(lift > stand_in)
 
     margin = 2 * site.noise + 2 * jnp.abs(slopes) + site.span(jnp.zeros_like(floor), floor)
+    lower = rises < -margin
+    if site.headroom is not None:
+        lower = jnp.where(site.headroom >= 0, rises <= site.headroom + site.noise, lower)
     grain = jnp.where(unresolved, 0, grain)
     scale = site.value + 1e-3 * jnp.sum(weights * site.sizes.falls) + jnp.where(unresolved, 0, mass)
     least = site.span(jnp.zeros_like(floor), probe.floor + GRAINS * grain)
@@ -155,7 +159,7 @@ def read(
         finite=finite,
         coarse=(least > _COARSE * scale) & (misfit > 0.02 * jnp.maximum(lift, least)),
         concave=jnp.any(weights * lifts < -0.01 * jnp.abs(lift)) & ~unresolved,
-        lower=finite & jnp.all(rises < -margin),
+        lower=finite & jnp.all(lower),
     )
     factor = jnp.where(finite, jnp.where(lift > 0, jnp.sqrt(10 * span) / root, jnp.inf), 0.03)
     factor = jnp.minimum(factor, jnp.where(extent > 0.99, 30, 1 / nonzero(extent)))

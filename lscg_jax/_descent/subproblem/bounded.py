@@ -32,7 +32,7 @@ def restrict(rows: Array, offsets: Array | None, free: Array, held: Array) -> tu
 
 
 def solve_bounded(
-    rows: Array, offsets: Array | None, guess: Array, lower: Array, upper: Array
+    rows: Array, offsets: Array | None, guess: Array, lower: Array, upper: Array, hard: Array | None = None
 ) -> tuple[Array, Array]:
     """Minimize max(offsets + rows·d) + ½‖d‖² for lower ≤ d ≤ upper. Returns d and λ."""
     if len(rows) == 1:
@@ -42,7 +42,7 @@ def solve_bounded(
         pull = -dot(now.weights, rows)
         held = jnp.clip(pull, lower, upper)
         free = (lower < pull) & (pull < upper)
-        direction, target = solve_unbounded(*restrict(rows, offsets, free, held), now.weights)
+        direction, target = solve_unbounded(*restrict(rows, offsets, free, held), now.weights, hard)
         target_pull = -dot(target, rows)
         direction = jnp.where(free, direction, held)
         miss = jnp.abs(jnp.clip(jnp.where(free, direction, target_pull), lower, upper) - direction)
@@ -58,7 +58,8 @@ def solve_bounded(
 
         return cond(on_piece, lambda: _Round(target, direction, on_piece, now.rounds + 1), search)
 
-    start = jnp.where(jnp.any(guess > 0), guess, 1 / len(rows))
+    soft = jnp.ones_like(guess) if hard is None else (~hard).astype(guess.dtype)
+    start = jnp.where(jnp.any(soft * guess > 0), guess, soft / jnp.sum(soft))
     final = while_loop(
         lambda now: ~now.done & (now.rounds < _MAX_ROUNDS),
         one_round,

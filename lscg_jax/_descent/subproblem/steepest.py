@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.subproblem.bounded import solve_bounded
+from lscg_jax._descent.subproblem.elastic import solve_elastic
 from lscg_jax._descent.subproblem.simplex import solve_unbounded
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
 from lscg_jax._runtime.arrays import dot
@@ -28,12 +29,26 @@ class SteepestDirection(NamedTuple):
 
 
 def solve(
-    rows: Array, offsets: Array | None, guess: Array, room: tuple[Array, Array] | None
+    rows: Array,
+    offsets: Array | None,
+    guess: Array,
+    room: tuple[Array, Array] | None,
+    hard: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The direction, between the bounds `room` if there are any, and its convex weights."""
-    if room is None:
-        return solve_unbounded(rows, offsets, guess)
-    return solve_bounded(rows, offsets, guess, *room)
+    """The direction, between the bounds `room` if there are any, and its weights. Those are
+    convex, apart from those of `hard` rows."""
+    if hard is not None and room is not None:
+        room = jnp.append(room[0], -jnp.inf), jnp.append(room[1], jnp.inf)
+
+    def plain(rows: Array, offsets: Array | None, guess: Array) -> tuple[Array, Array]:
+        if room is None:
+            return solve_unbounded(rows, offsets, guess, hard)
+        return solve_bounded(rows, offsets, guess, *room, hard)
+
+    if hard is None:
+        return plain(rows, offsets, guess)
+    assert offsets is not None
+    return solve_elastic(plain, rows, offsets, guess, hard)
 
 
 def steepest_direction(jacobian: Any, cone: Cone | None = None) -> SteepestDirection:

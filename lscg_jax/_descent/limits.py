@@ -1,0 +1,43 @@
+"""What constraints add to an iterate: the scale of their rows, their offsets, and feasibility."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._descent.state import Iterate, Task
+from lscg_jax._problem.objective import Objective
+from lscg_jax._runtime.arrays import nonzero, safe_norm
+
+
+def divisors(objective: Objective, own: Array, rows: Array, weights: Array, scale: Array) -> Array:
+    """Hard rows get length one. Rows of which the largest is lowered share one scale."""
+    hard = objective.hard
+    assert hard is not None
+    weights = jnp.where(hard, 0, weights)
+    weights = jnp.where(jnp.any(weights > 0), weights, (~hard).astype(weights.dtype))
+    common = jnp.sum(weights * own * scale) / jnp.sum(weights) / scale
+    return jnp.where(hard, nonzero(safe_norm(rows)), jnp.where(_largest(objective), common, own))
+
+
+def offsets(objective: Objective, values: Array, noise: Array) -> Array:
+    """How far each row is above its level: zero for a hard one, and the largest for the others.
+    Within rounding, that is nothing."""
+    hard = objective.hard
+    assert hard is not None
+    top = jnp.max(jnp.where(hard, -jnp.inf, values - noise))
+    below = jnp.where(_largest(objective), jnp.minimum(values - top + noise, 0), 0)
+    return jnp.where(hard, values - jnp.clip(values, -noise, noise), below)
+
+
+def feasible(task: Task, iterate: Iterate, loosely: Array | bool) -> Array:
+    """Whether each limit holds to 1e-12 of the size of its terms, or 2e-6 in float32. `loosely`,
+    as when rounding has stopped all progress, to 1e-9 or 2e-5."""
+    tight, loose = (1e3, 1e6) if task.eps < 1e-10 else (4.0, 40.0)
+    objective = task.objective
+    allowed = (iterate.noise * iterate.scale)[objective.n_goals :]
+    allowed *= jnp.where(loosely, loose, tight).astype(allowed.dtype)
+    return jnp.all(objective.excess(iterate.fun) <= allowed)
+
+
+def _largest(objective: Objective) -> Array | bool:
+    restoring = False if objective.restoring is None else objective.restoring
+    return restoring | (objective.reference is not None)
