@@ -26,7 +26,10 @@ SECTIONS = {
     "hypervolume": "peers.hypervolume",
     "suites": "suites.compare",
     "quadratics": "quadratics.wholeness",
-    "constrained": "hock_schittkowski.compare",
+    "hock-schittkowski": "hock_schittkowski.compare",
+    "designs": "constrained.designs",
+    "portfolios": "constrained.portfolios",
+    "lasso": "constrained.lasso_paths",
     "jobs": "sweeps.real_jobs",
     "network": "sweeps.network",
 }

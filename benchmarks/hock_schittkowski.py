@@ -57,10 +57,22 @@ def solved(case: Case, x: np.ndarray) -> bool:
 
 
 def slsqp(case: Case, start: np.ndarray) -> Any:
-    limits = scipy.optimize.NonlinearConstraint(
-        jax.jit(case.g), 0, case.upper, jax.jit(jax.jacfwd(case.g))
-    )
-    options = {"bounds": case.box.T, "constraints": limits, "tol": 1e-12, "options": {"maxiter": 1000}}
+    g, jacobian = jax.jit(case.g), jax.jit(jax.jacfwd(case.g))
+    limits = [
+        {
+            "type": kind,
+            "fun": lambda x, rows=rows: np.array(g(x))[rows],
+            "jac": lambda x, rows=rows: np.array(jacobian(x))[rows],
+        }
+        for kind, rows in (("eq", case.upper == 0), ("ineq", case.upper > 0))
+        if rows.any()
+    ]
+    options = {
+        "bounds": case.box.T,
+        "constraints": limits,
+        "tol": 1e-12,
+        "options": {"maxiter": 1000},
+    }
     gradient = jax.jit(jax.grad(case.fun))
     return scipy.optimize.minimize(
         jax.jit(case.fun), start, (), "SLSQP", lambda x: np.array(gradient(x)), **options

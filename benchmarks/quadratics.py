@@ -41,7 +41,9 @@ def draw(n: int, seed: int) -> tuple[Pair, np.ndarray, np.ndarray]:
     ends = np.linalg.solve(basis, pair.centres.T).T
     pull = np.geomspace(1e-14, 1e14, 4000)[:, None] * (1 - shares)
     path = (shares * ends[0] + pull * ends[1]) / (shares + pull) @ basis.T
-    squares = [np.sum(((path - c) @ r.T) ** 2, axis=1) for r, c in zip(roots, pair.centres, strict=True)]
+    squares = [
+        np.sum(((path - c) @ r.T) ** 2, axis=1) for r, c in zip(roots, pair.centres, strict=True)
+    ]
     half = 2 * np.abs(path).max() * 10 ** rng.uniform(0, 6)
     return pair, np.outer([-half, half], units), pair.sizes * np.stack(squares, axis=1)
 

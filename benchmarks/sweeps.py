@@ -35,7 +35,9 @@ def scipy_sweep(job: jobs.Job, method: str) -> tuple[np.ndarray, int]:
             return float(value), np.array(gradient)
 
         options = {"maxiter": 2000}
-        return scipy.optimize.minimize(both, z, (), method, True, bounds=box, tol=tol, options=options)
+        return scipy.optimize.minimize(
+            both, z, (), method, True, bounds=box, tol=tol, options=options
+        )
 
     z = first.ravel() / units
     ends = [solve(z, weights / np.abs(values(z)), 1e-14).x for weights in np.eye(2)]
@@ -69,7 +71,9 @@ def real_jobs() -> None:
     ratios = []
     for make in (*jobs.SMALL, jobs.deblurring):
         job, methods = make(), ("L-BFGS-B", "SLSQP") if make in jobs.SMALL else ("L-BFGS-B",)
-        sweeps = [(*found, t) for found, t in (seconds(partial(scipy_sweep, job, m)) for m in methods)]
+        sweeps = [
+            (*found, t) for found, t in (seconds(partial(scipy_sweep, job, m)) for m in methods)
+        ]
         fronts = [sweep[0] for sweep in sweeps]
         if make is jobs.deblurring:
             fronts.append(_exact_deblurring(job.fun))
@@ -107,7 +111,9 @@ def network() -> None:
                 return optax.apply_updates(carry[0], updates), state
 
             layers = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), job.starts)
-            return jnp.stack(job.fun(jax.lax.fori_loop(0, steps, step, (layers, optimizer.init(layers)))[0]))
+            return jnp.stack(
+                job.fun(jax.lax.fori_loop(0, steps, step, (layers, optimizer.init(layers)))[0])
+            )
 
         adam, their_time = seconds(lambda: np.array([*map(train, np.linspace(0.02, 0.98, 20))]))
     header("points", "status", "Jacobians", "hypervolume over Adam's", "s", "Adam's s")

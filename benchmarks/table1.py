@@ -91,5 +91,7 @@ def default_options() -> None:
             jacobians.append(np.asarray(result.n_jac).mean())
             if failures:
                 row(name, problem.label, ", ".join(f"{n} {why}" for why, n in failures.items()))
-        work = f"{geometric_mean(jacobians):.1f} in geometric mean, {np.mean(jacobians):.1f} in mean"
+        work = (
+            f"{geometric_mean(jacobians):.1f} in geometric mean, {np.mean(jacobians):.1f} in mean"
+        )
         row(name, "all", f"{15_000 - converged} of 15000. Jacobians for a start: {work}")

@@ -37,7 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     shared.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
 
     front = commands.add_parser("front", parents=[shared], help="trace a problem's front")
-    front.add_argument("name", help="one that `problems` lists, or FILE.py:NAME of your own Problem")
+    front.add_argument(
+        "name", help="one that `problems` lists, or FILE.py:NAME of your own Problem"
+    )
     front.add_argument("--n", type=int, help="variables, where the problem leaves that free")
     front.add_argument("--m", type=int, help="objectives, where the problem leaves that free")
     front.add_argument("--points", type=int, default=100, help="on the front (default 100)")
@@ -128,7 +130,9 @@ def _write_csv(front: Front, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         # A spreadsheet would run a name such as "-profit" as a formula.
-        writer.writerow(f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in columns)
+        writer.writerow(
+            f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in columns
+        )
         writer.writerows(np.column_stack([*columns.values()]).tolist())
 
 

@@ -22,8 +22,8 @@ from lscg_jax._descent.state import START, State, Task, blank_state
 from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
-from lscg_jax._problem.tracing import flat_jacobian
 from lscg_jax._problem.outputs import as_values, call, in_order
+from lscg_jax._problem.tracing import flat_jacobian
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 from lscg_jax.methods import Method
@@ -151,7 +151,9 @@ def conjugate_gradient(
     """
     if not isinstance(n_objectives, int) or n_objectives < 1:
         raise ValueError(f"`n_objectives` got {n_objectives!r}; give the number of objectives.")
-    options = Options(resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize, round_kinks=False)
+    options = Options(
+        resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize, round_kinks=False
+    )
     cone, tol = checked_cone(cone), checked_tol(tol)
 
     def task_of(fun: Callable[[Any], Any], params: Any, options: Options = options) -> Task:

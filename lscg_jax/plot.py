@@ -116,11 +116,15 @@ def _values(points: Any) -> tuple[np.ndarray, np.ndarray]:
 def _labels(points: Any, labels: Sequence[str] | None, m: int) -> Sequence[str]:
     if labels is not None:
         if len(labels) != m:
-            raise ValueError(f"`labels` has {len(labels)} names; give one for each of {m} objectives.")
+            raise ValueError(
+                f"`labels` has {len(labels)} names; give one for each of {m} objectives."
+            )
         return labels
     names, flags = getattr(points, "names", None), getattr(points, "maximize", None) or [False] * m
     texts = map(as_text, names) if names else (f"$F_{{{i + 1}}}$" for i in range(m))
-    return [f"{text} (maximized)" if flag else text for text, flag in zip(texts, flags, strict=True)]
+    return [
+        f"{text} (maximized)" if flag else text for text, flag in zip(texts, flags, strict=True)
+    ]
 
 
 def as_text(name: str) -> str:

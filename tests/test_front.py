@@ -106,7 +106,8 @@ def test_nothing_finite():
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"spacing": "db"}, {"resume": "a.npz"}, {"max_seconds": -1}, {"callback": 3}, {"mesh": 2}]
+    "wrong",
+    [{"spacing": "db"}, {"resume": "a.npz"}, {"max_seconds": -1}, {"callback": 3}, {"mesh": 2}],
 )
 def test_a_wrong_argument_is_named(wrong):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(wrong))}` got"):

@@ -105,7 +105,9 @@ def test_the_ridge_path_on_raw_features_matches_its_closed_form(x64):
         job = jobs.ridge()
         front = lscg.pareto_front(job.fun, starts=job.starts)
     assert front.status == "complete" and widest_gap(front) < 0.05 and front.n_jac < 15 * 100
-    for x, (error, norm) in zip(front.x, front.weights.astype(float) / [len(target), 1], strict=True):
+    for x, (error, norm) in zip(
+        front.x, front.weights.astype(float) / [len(target), 1], strict=True
+    ):
         gram = error * features.T @ features + norm * np.eye(10)
         np.testing.assert_allclose(x, np.linalg.solve(gram, error * target @ features), atol=0.05)
     assert front.fun[0, 1] > 0.999 * np.sum(np.linalg.lstsq(features, target)[0] ** 2)

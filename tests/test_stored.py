@@ -35,7 +35,9 @@ def example():
 
 def assert_same(first, second):
     assert jax.tree.structure(vars(first)) == jax.tree.structure(vars(second))
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), vars(first), vars(second))
+    jax.tree.map(
+        lambda a, b: np.testing.assert_array_equal(a, b, strict=True), vars(first), vars(second)
+    )
 
 
 def test_format_1_opens():

@@ -122,7 +122,7 @@ def test_the_front_of_a_users_own_problem(command, tmp_path):
     done = command("front model.py:shop --maximize gain --points 5 --out a")
     assert "Front of 5 points for =cost, $, gain, complete" in done.stdout and not done.returncode
     lines = (tmp_path / "a/front.csv").read_text().splitlines()
-    assert lines[0] == "\"'=cost, $\",gain,x1" and lines[-1] == "4.0,2.0,2.0"
+    assert lines[0] == '"\'=cost, $",gain,x1' and lines[-1] == "4.0,2.0,2.0"
     assert "it has ['shop']" in command("front model.py --out a").stderr
 
 

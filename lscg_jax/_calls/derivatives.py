@@ -1,8 +1,8 @@
 """Derivatives of a solution, by implicit differentiation of its optimality conditions.
 
-With G the ordered objectives and λ their multipliers, a solution has Σλᵢ∇Gᵢ = 0 in the variables
-that are inside their bounds, and wherever λᵢ > 0 a limit at zero, or a goal tied with the others. Differentiating gives a
-saddle-point system. It is solved in the null space of the ties, by conjugate gradients on
+With G the rows and λ their multipliers, a solution has Σλᵢ∇Gᵢ = 0 in the variables that are inside
+their bounds. Wherever λᵢ > 0, a limit is at zero and a goal ties with the others. Differentiating
+gives a saddle-point system. It is solved in the null space of those rows, by conjugate gradients on
 Hessian-vector products, so memory depends on neither n² nor the number of iterations.
 """
 
@@ -120,20 +120,26 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
     along = solve_reduced(-project(dgradient))
     dx = dx + across + along
     shift = -dot(jnp.where(free, dgradient + hessian(along), 0), inverse)
-    dmultipliers = shift - jnp.sum(jnp.where(goals, shift, 0)) * (jnp.arange(len(shift)) == pivot).astype(x.dtype)
+    dmultipliers = shift - jnp.sum(jnp.where(goals, shift, 0)) * (
+        jnp.arange(len(shift)) == pivot
+    ).astype(x.dtype)
 
     primals, seeds = (objective, x, multipliers), (dobjective, dx, dmultipliers)
     dfun, daux, dweights = jax.jvp(outputs, primals, seeds)[1]
     total = sum(jnp.sum(leaf).astype(x.dtype) for leaf in _floats(dtask))
     zeros = _map_floats(jnp.zeros_like, result)
-    dresult = dataclasses.replace(zeros, x=dx, fun=dfun, aux=daux, weights=dweights[:m], history=None)
+    dresult = dataclasses.replace(
+        zeros, x=dx, fun=dfun, aux=daux, weights=dweights[:m], history=None
+    )
     if result.multipliers is not None:
         dresult = dataclasses.replace(dresult, multipliers=dweights[m:])
     dresult = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), dresult)
     # The path to a solution has no implicit derivative.
     dhistory = _map_floats(lambda leaf: _nan_unless(valid & False, leaf, total), zeros.history)
     dresult = dataclasses.replace(dresult, history=dhistory)
-    return _floats((dresult, dmultipliers if ties else None, _map_floats(jnp.zeros_like, found.width)))
+    return _floats(
+        (dresult, dmultipliers if ties else None, _map_floats(jnp.zeros_like, found.width))
+    )
 
 
 def _reduced_solver(

@@ -72,7 +72,9 @@ def minimize(
         >>> bool(result.success), bool(-1e-4 <= result.x <= 1.0001)
         (True, True)
     """
-    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize)
+    options = Options(
+        resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize
+    )
     call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
     return call.cached(compile_minimize, options)(lists_as_vectors(x0), data)
 

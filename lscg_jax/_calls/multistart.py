@@ -65,7 +65,9 @@ def multistart(
         >>> multistart(lambda x: (x**2, (x - 1) ** 2), [-3.0, 0.5, 4.0]).success.tolist()
         [True, True, True]
     """
-    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize)
+    options = Options(
+        resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize
+    )
     call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
     starts = lists_as_vectors(starts)
     count = batch_size(starts)

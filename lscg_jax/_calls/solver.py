@@ -119,7 +119,9 @@ def _compile_solver(call: Call, options: Options) -> list[Any]:
     def init(x0: Any, data: Data) -> SolverState:
         layout = Layout.of(x0)
         task = make_task(call, options, layout, layout.flatten(x0), data)
-        return SolverState(layout, task.objective.program.m, regime.step(task, blank_state(task), 0))
+        return SolverState(
+            layout, task.objective.program.m, regime.step(task, blank_state(task), 0)
+        )
 
     def step(state: SolverState, data: Data) -> SolverState:
         return dataclasses.replace(state, _state=regime.step(task_of(state, data), state._state))

@@ -22,7 +22,9 @@ def make_task(call: Call, options: Options, layout: Layout, x0: Array, data: Dat
     objective = flat_problem(call, data, layout, x0, options.form)
     if objective.constrained:
         if options.scaling != "auto":
-            raise ValueError(f"`scaling` got {options.scaling!r}; with constraints, leave it 'auto'.")
+            raise ValueError(
+                f"`scaling` got {options.scaling!r}; with constraints, leave it 'auto'."
+            )
         options = dataclasses.replace(options, method=CONSTRAINED)
     return Task(
         options, objective, x0, None if data.tol is None else jnp.asarray(data.tol, x0.dtype)

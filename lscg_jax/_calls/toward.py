@@ -16,8 +16,8 @@ from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import Task
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.outputs import in_order
+from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, lists_as_vectors
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call

@@ -49,9 +49,11 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
     values = objective.ordered(found.fun) / scale
     rounding = objective.magnitudes(found.fun) / scale
     rounding += dot(jnp.abs(found.rows), jnp.abs(found.x)) / divisors
-    if objective.constrained:  # a limit such as x ≥ 0 has no size of its own where it holds
-        least = dot(jnp.abs(found.rows), scaling.units(found.x, floor, objective.box)) / divisors
-        rounding = jnp.where(objective.limits, jnp.maximum(rounding, 1e-2 * least), rounding)
+    if objective.constrained:
+        sizes = scaling.units(found.x, floor, objective.box)
+        terms = dot(jnp.abs(found.rows), sizes) / divisors
+        least = limits.least_size(objective, terms, rows, old.point.weights, sizes / metric.scales)
+        rounding = jnp.maximum(rounding, least)
     noise = 4 * task.eps * rounding + state.watch.roughness / scale
     offsets, hard = _offsets(objective, values, noise), objective.hard
     steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room, hard)  # (6)
@@ -82,7 +84,9 @@ def _offsets(objective: Objective, values: Array, noise: Array) -> Array | None:
     else:
         return None
     if objective.repeated is not None:
-        offsets -= jnp.pad(objective.repeated, (0, len(values) - objective.n_goals)).astype(values.dtype)
+        offsets -= jnp.pad(objective.repeated, (0, len(values) - objective.n_goals)).astype(
+            values.dtype
+        )
     return offsets
 
 

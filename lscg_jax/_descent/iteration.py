@@ -25,7 +25,7 @@ def iterate(task: Task, before: State, found: Evaluation) -> tuple[State, Array]
     critical = jnp.abs(now.theta) <= watch.tolerance(task, state.watch)
     if task.objective.constrained:
         met = limits.feasible(task, now, watch.has_stalled(state.watch))
-        critical &= met | task.objective.restoring
+        critical &= met | state.regime.restoring
 
     # β, (10) or (11), and the direction d = d_SD + β·d₋, (9).
     turn = rule(move, now.memory)

@@ -14,7 +14,7 @@ _TRIAL_STEPS = 8  # and half the variables: a solve that takes more has the metr
 
 
 class Loan(NamedTuple):
-    """A metric, and the sum Σ weightsᵢ·rowsᵢ / scale whose curvature it fits."""
+    """A metric, and the sum Σ weightsᵢ·rowsᵢ / scaleᵢ whose curvature it fits."""
 
     metric: Any
     weights: Array
@@ -30,14 +30,17 @@ class Loan(NamedTuple):
 def loan_from(state: State) -> Loan:
     watch = state.watch
     assert state.check is not None
+    exists = watch.measured
+    if state.regime is not None:  # the curvature of a rounded kink is no guide to another point
+        exists &= (state.regime.width == 0) & ~state.regime.restoring
     return Loan(
         state.metric,
         watch.weights,
-        state.iterate.scale[0],
+        state.iterate.scale,
         watch.free,
         watch.probed,
         watch.doubt,
-        watch.measured,
+        exists,
         watch.trusted & ~watch.coarse,
         state.check.finished,
     )
@@ -58,7 +61,7 @@ def begin_with(task: Task, loan: Loan) -> State:
         probed=loan.probed,
     )
     lent = blank._replace(
-        iterate=blank.iterate._replace(scale=blank.iterate.scale * loan.scale),
+        iterate=blank.iterate._replace(scale=loan.scale),
         watch=watch,
         metric=loan.metric,
         check=blank.check._replace(whole=whole),

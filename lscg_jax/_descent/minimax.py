@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.regime import advance
-from lscg_jax._descent.state import START, State, Task, blank_state, is_running
+from lscg_jax._descent.state import START, State, Task, blank_state, has, is_running
 from lscg_jax._descent.stop import Accuracy
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.arrays import dot, peak, when
@@ -61,11 +61,13 @@ def _next_stage(task: Task, staged: _Staged) -> _Staged:
     objective, state, stage = task.objective, staged.state, staged.stage
     iterate, point = state.iterate, state.iterate.point
     tiny = Accuracy.of(objective.program.eps).ratio
-    converged = _is(state, Status.CONVERGED)
-    stuck = _is(state, Status.PRECISION_LIMIT) | _is(state, Status.LINE_SEARCH_FAILED)
+    converged = has(state, Status.CONVERGED)
+    stuck = has(state, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
 
     goals, m = objective.n_goals, objective.program.m
-    now, first = (jnp.max(objective.ordered(fun)[:goals]) for fun in (iterate.fun, staged.first_fun))
+    now, first = (
+        jnp.max(objective.ordered(fun)[:goals]) for fun in (iterate.fun, staged.first_fun)
+    )
     rise, gain = now - first, jnp.sum(_augmentation(task) * (staged.first_fun - iterate.fun)[:m])
     worse = rise > tiny**0.5 * gain + jnp.sum(point.weights * iterate.noise * iterate.scale)
     augment = (stage == _PLAIN) & converged & (jnp.min(point.weights[:goals]) < tiny)
@@ -97,7 +99,3 @@ def _augmentation(task: Task) -> Array:
         jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), signs * jnp.max(jnp.abs(order))
     )
     return Accuracy.of(task.objective.program.eps).ratio ** 0.5 * total
-
-
-def _is(state: State, status: Status) -> Array:
-    return state.status == int(status)

@@ -24,7 +24,9 @@ class Options:
 
     @property
     def form(self) -> Form:
-        return Form(self.jac, self.has_aux, self.maximize, self.round_kinks and self.scaling == "auto")
+        return Form(
+            self.jac, self.has_aux, self.maximize, self.round_kinks and self.scaling == "auto"
+        )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "maximize", checked_maximize(self.maximize))

@@ -56,7 +56,9 @@ class Point(NamedTuple):
         mended = -self.growth(slopes)
         needed = jnp.where(mended > 0, self._goal_slope(slopes) / nonzero(mended), 0)
         least = jnp.sum(self.goal_weights * norm(self.jacobian)) / 4
-        return 2 * jnp.maximum(jnp.sum(self.weights - self.goal_weights), jnp.maximum(needed, least))
+        return 2 * jnp.maximum(
+            jnp.sum(self.weights - self.goal_weights), jnp.maximum(needed, least)
+        )
 
     def _goal_slope(self, slopes: Array) -> Array:
         assert self.hard is not None and self.offsets is not None

@@ -1,6 +1,8 @@
 """One start's problem, and the state of its solve."""
 
 import dataclasses
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -124,6 +126,7 @@ class Regime(NamedTuple):
     last_width: Array  # zero unless its solve converged
     last_x: Array
     start_fun: Array
+    mark: Array  # the values at that iteration
     restoring: Array
     restorations: Array
     trouble: Array  # steps in a row that did little for the violation
@@ -202,7 +205,9 @@ def blank_state(task: Task) -> State:
         history = History(*(jnp.full((length, *shape), jnp.nan, x.dtype) for shape in shapes))
     regime = None
     if objective.constrained or objective.width is not None:
-        regime = Regime(zero, count, count, zero, vector, fun, no, count, count, zero + jnp.inf)
+        regime = Regime(
+            zero, count, count, zero, vector, fun, fun, no, count, count, zero + jnp.inf
+        )
     state = State(
         iterate,
         Line.begin(zero, rows, zero, method.search.init(rows)),
@@ -220,6 +225,10 @@ def blank_state(task: Task) -> State:
 
 def is_running(state: State) -> Array:
     return state.status == int(Status.RUNNING)
+
+
+def has(state: State, *statuses: Status) -> Array:
+    return functools.reduce(operator.or_, (state.status == int(status) for status in statuses))
 
 
 def spacing(task: Task, iterate: Iterate) -> Array:

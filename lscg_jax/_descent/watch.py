@@ -13,6 +13,7 @@ from lscg_jax._descent.state import CHECK, LEAP, RESTART, SEARCH, START, State, 
 from lscg_jax.result import Status
 
 _MAX_STRIKES = 3
+_TRUST = 20  # steps, after which even a crawl may have come to where the curvature is another
 _PATIENCE = 4  # steps without progress, and a quarter of the metric's age, make a stall
 
 
@@ -50,7 +51,7 @@ def review(
     phase = jnp.where(strike, RESTART, SEARCH)
     if task.auto:
         watch = _lapse(watch, counts.n_iter, critical)
-        vouched = (watch.trusted & ~starting) | watch.borrowed
+        vouched = (watch.trusted & ~starting & (watch.age < _TRUST)) | watch.borrowed
         watch = watch._replace(trusted=vouched & proof.holds(task, state))
         watch, idle, due = _progress(task, state, watch, fell, ~searching)
         phase = jnp.where(idle, RESTART, phase)
@@ -75,7 +76,9 @@ def review(
 
 def _lapse(watch: Watch, n_iter: Array, critical: Array) -> Watch:
     """A borrowed metric counts for nothing once the solve has been slow or stuck in it."""
-    lapses = watch.borrowed & ~critical & ((n_iter > watch.lifetime) | (watch.strikes >= _MAX_STRIKES))
+    lapses = (
+        watch.borrowed & ~critical & ((n_iter > watch.lifetime) | (watch.strikes >= _MAX_STRIKES))
+    )
     return watch._replace(
         borrowed=watch.borrowed & ~lapses,
         trusted=watch.trusted & ~lapses,

@@ -29,15 +29,18 @@ class Data(NamedTuple):
 
 
 def split_arguments(
-    fun: Callable[..., Any], args: Any, bounds: Any, cone: Cone | None, tol: Any, constraints: Any = None
+    fun: Callable[..., Any],
+    args: Any,
+    bounds: Any,
+    cone: Cone | None,
+    tol: Any,
+    constraints: Any = None,
 ) -> tuple[Call, Data]:
     call, arrays = Call.split(fun, args, checked_constraints(constraints))
     return call, Data(arrays, checked_bounds(bounds), checked_cone(cone), checked_tol(tol))
 
 
-def flat_problem(
-    call: Call, data: Data, layout: Layout, x0: Array, form: Form
-) -> Objective:
+def flat_problem(call: Call, data: Data, layout: Layout, x0: Array, form: Form) -> Objective:
     """The problem that every entry point solves. Call it while tracing."""
     fun, args, rules = call.join(data.arrays)
     if not form.has_aux and any(rule.on_aux for rule in rules):

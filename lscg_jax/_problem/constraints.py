@@ -68,6 +68,7 @@ def checked_constraints(constraints: Any) -> tuple[Rule, ...]:
 
 
 def _rule(item: Any, name: str) -> Rule:
+    g: Any
     if isinstance(item, Constraint):
         g, lower, upper, args = item.g, item.lower, item.upper, None
     elif isinstance(item, Mapping) and item.get("type") in ("eq", "ineq"):  # SciPy's older form
@@ -129,7 +130,9 @@ def entries(rule: Rule, number: int, x: Any, flat: Array, aux: Any, args: Any) -
         ) from error
     parts = list(output.values()) if isinstance(output, Mapping) else output
     if isinstance(parts, tuple | list):
-        output = jnp.concatenate([jnp.zeros(0, flat.dtype), *map(jnp.ravel, jax.tree.leaves(parts))])
+        output = jnp.concatenate(
+            [jnp.zeros(0, flat.dtype), *map(jnp.ravel, jax.tree.leaves(parts))]
+        )
     if output is None or not jnp.issubdtype(jnp.result_type(output), jnp.floating):
         raise TypeError(
             f"Constraint {number} returned {output!r}; return real floats. In place of a "

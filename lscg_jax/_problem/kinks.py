@@ -109,6 +109,8 @@ def _is_sum_of_squares(atom: Any, makers: dict[Any, Any]) -> bool:
         return True
     if maker.primitive.name == "mul":
         return any(_is_sum_of_squares(factor, makers) for factor in maker.invars)
+    if maker.primitive.name == "select_n":  # as where `jnp.std` guards against having no data
+        return any(_is_sum_of_squares(case, makers) for case in maker.invars[1:])
     terms = maker.invars if maker.primitive.name == "add" else maker.invars[:1]
     return maker.primitive.name in _SUMS and all(_is_sum_of_squares(t, makers) for t in terms)
 
@@ -133,8 +135,8 @@ def _bodies(equation: Any, varying: list[bool]) -> list[tuple[Any, list[bool]]]:
         fixed, carried = _scan_sizes(equation)
         return [(params["jaxpr"], varying[:fixed] + [True] * carried + varying[fixed + carried :])]
     if name == "while":
-        fixed = varying[params["cond_nconsts"] :][: params["body_nconsts"]]
-        return [(params["body_jaxpr"], fixed + [True] * len(equation.outvars))]
+        consts = varying[params["cond_nconsts"] :][: params["body_nconsts"]]
+        return [(params["body_jaxpr"], consts + [True] * len(equation.outvars))]
     return []
 
 

@@ -89,7 +89,9 @@ class Objective:
         """Which rows must stay below zero. The largest of the others is lowered."""
         if self.sides is None:
             return None
-        return ~self.live | (self.limits if self.restoring is None else self.limits & ~self.restoring)
+        return ~self.live | (
+            self.limits if self.restoring is None else self.limits & ~self.restoring
+        )
 
     @property
     def equalities(self) -> Array:

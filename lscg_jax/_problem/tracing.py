@@ -33,7 +33,8 @@ def trace_objective(
     like: Any,
 ) -> Objective:
     """Trace and check `fun`. Under `shard_map`, x differs between devices wherever `like` does."""
-    dtypes, seen = list(layout.dtypes), {}
+    dtypes = list(layout.dtypes)
+    seen: dict[str, Any] = {}
 
     def limited(x: Array, aux: Any) -> list[Array]:
         tree = layout.unflatten(x)

@@ -19,7 +19,7 @@ _by_function: weakref.WeakKeyDictionary[Any, Callable[..., Any]] = weakref.WeakK
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """`fun`, `args` and more, without their arrays and numbers: the part that compiling depends on."""
+    """`fun`, `args` and more, without their arrays and numbers: what compiling depends on."""
 
     tree: Any
     statics: tuple[Any, ...]

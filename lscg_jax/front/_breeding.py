@@ -4,6 +4,8 @@ Selection is that of NSGA-II (Deb, Pratap, Agarwal and Meyarivan, IEEE Trans. Ev
 2002). Children come from three operators at once, since each fails on some kind of problem.
 """
 
+from typing import NamedTuple
+
 import moocore
 import numpy as np
 
@@ -13,32 +15,39 @@ SIZE = 128
 _TRADE = 1e-3  # a gain of less than this much of a loss does not save a point from being dominated
 
 
+class Members(NamedTuple):
+    x: np.ndarray
+    values: np.ndarray  # ordered
+    violations: np.ndarray
+
+
 class Population:
-    """Rows of x within a box, and their ordered values, best first."""
+    """Members within a box, best first. Of two infeasible ones, the nearer is the better."""
 
-    def __init__(
-        self, x: np.ndarray, values: np.ndarray, box: np.ndarray, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, members: Members, box: np.ndarray, rng: np.random.Generator) -> None:
         self._box, self._rng = box, rng
-        self.x, self.values = x[:0], values[:0]
-        self.admit(x, values)
+        self.members = Members(*(part[:0] for part in members))
+        self.admit(*members)
 
-    def admit(self, x: np.ndarray, values: np.ndarray) -> None:
-        finite = np.isfinite(values).all(axis=1)
-        x, values = np.vstack([x[finite], self.x]), np.vstack([values[finite], self.values])
-        best = values[nondominated(values)]
+    def admit(self, *new: np.ndarray) -> None:
+        finite = np.isfinite(new[1]).all(axis=1)
+        pairs = zip(new, self.members, strict=True)
+        x, values, violations = (np.concatenate([a[finite], b]) for a, b in pairs)
+        best = values[violations == violations.min()]
+        best = best[nondominated(best)]
         low, high = best.min(axis=0), best.max(axis=0)
         placed = (values - low) / np.where(high > low, high - low, np.abs(low) + 1e-150)
-        placed = np.minimum(placed, 1e100)
+        placed = np.clip(placed, -1e100, 1e100)
         placed += _TRADE * placed.mean(axis=1, keepdims=True)
+        placed[violations > 0] = 1e101
         ranks = moocore.pareto_rank(placed) if placed.shape[1] > 1 else placed[:, 0]
-        order = np.lexsort((-_room(placed, ranks), ranks))[:SIZE]
-        self.x, self.values = x[order], values[order]
+        order = np.lexsort((-_room(placed, ranks), ranks, violations))[:SIZE]
+        self.members = Members(x[order], values[order], violations[order])
 
     def children(self) -> np.ndarray:
         rng, (lower, upper) = self._rng, self._box
-        parents = rng.integers(len(self.x), size=(2, 3, SIZE)).min(axis=0)  # by tournaments
-        own, other, third = self.x[parents]
+        parents = rng.integers(len(self.members.x), size=(2, 3, SIZE)).min(axis=0)  # by tournaments
+        own, other, third = self.members.x[parents]
         kinds, draws = rng.random((SIZE, 1)), rng.random((2, *own.shape))
 
         # Simulated binary crossover of half the variables, or a step of differential evolution.

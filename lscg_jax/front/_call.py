@@ -17,9 +17,10 @@ from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._runtime.xla import inside_trace
-from lscg_jax.front._archive import Archive, Stopped, take
+from lscg_jax.front._archive import Archive, Stopped
 from lscg_jax.front._chart import SPACINGS
 from lscg_jax.front._front import Front
+from lscg_jax.front._points import take
 from lscg_jax.front._resume import earlier_points, take_over
 from lscg_jax.front._solves import Solves
 from lscg_jax.front._starts import make_starts
@@ -101,9 +102,9 @@ def pareto_front(
     def report() -> None:
         bar.set_postfix(points=min(len(archive), n_points), refresh=False)
         bar.update(archive.work["n_solves"] - bar.n)
-        if callback is not None and len(archive):
-            if callback(_front(tracer, spacing, ("partial", "Tracing is under way."))):
-                raise Stopped("partial", "The callback stopped it. Go on with `resume=`.")
+        under_way = "partial", "Tracing is under way."
+        if callback is not None and len(archive) and callback(_front(tracer, spacing, under_way)):
+            raise Stopped("partial", "The callback stopped it. Go on with `resume=`.")
 
     stop: Any = None
     with tqdm(total=budget, unit="solve", disable=not progress) as bar:
@@ -126,7 +127,7 @@ def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
     archive, solves = tracer.archive, tracer.archive.solves
     picked = tracer.body.pick() if len(archive) > 1 else np.arange(len(archive))
     picked = picked[np.lexsort(archive.points.fun[picked].T[::-1])]
-    points = take(archive.points._replace(loan=None), picked)  # type: ignore[arg-type]
+    points = take(archive.points._replace(loan=None), picked)
     status, message = verdict(tracer, picked, stop)
     return Front(
         x=solves.layout.unflatten(points.x),
@@ -135,9 +136,9 @@ def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
         converged=points.converged,
         weights=points.weights,
         aux=points.aux,
-        violation=np.zeros(len(picked), points.fun.dtype),
-        names=solves.blank[0].names,
-        maximize=solves.blank[0].maximize,
+        violation=points.violation,
+        names=solves.blank.result.names,
+        maximize=solves.blank.result.maximize,
         message=message,
         spacing=spacing,
         dual=solves.dual,

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lscg_jax.front._archive import Archive, take
+from lscg_jax.front._archive import Archive
+from lscg_jax.front._points import take
 from lscg_jax.front._predict import between
 from lscg_jax.front._spacing import even_places, pick_along_curve
 from lscg_jax.result import Status
@@ -129,7 +130,9 @@ class Curve:
         # A point well inside that the archive has not kept was told apart by rounding alone.
         inside = (found.values < boxes.max(axis=1) + 2 * noise).all(axis=1)
         offsets = np.abs(chart(found.values)[:, None] - sides).max(axis=2).min(axis=1)
-        hidden = inside & (offsets > 0.1 * np.abs(across).max(axis=1)) & found.converged
+        hidden = (
+            inside & found.feasible & (offsets > 0.1 * np.abs(across).max(axis=1)) & found.converged
+        )
         outcomes = np.where(hidden, _HIDDEN, found.status)
         self._boxes = np.concatenate([self._boxes, boxes])
         self._outcomes = np.append(self._outcomes, outcomes)

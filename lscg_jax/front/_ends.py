@@ -6,7 +6,8 @@ from a point beside it, until that leads to where the end already is.
 
 import numpy as np
 
-from lscg_jax.front._archive import Aims, Archive, Points
+from lscg_jax.front._archive import Archive
+from lscg_jax.front._points import Aims, Points
 from lscg_jax.result import Status
 
 _TRIES = 3
@@ -57,7 +58,9 @@ class Ends:
         """The objectives whose last solve did not converge at the end that the archive has."""
         archive = self._archive
         with np.errstate(invalid="ignore"):
-            offsets = np.abs(archive.chart(self._reached) - archive.placed[self._best()[: archive.k]])
+            offsets = np.abs(
+                archive.chart(self._reached) - archive.placed[self._best()[: archive.k]]
+            )
         distances = offsets.max(axis=1) if archive.k == 2 else np.diag(offsets)
         return np.flatnonzero((self.status != Status.CONVERGED) | ~(distances < _SAME))
 

@@ -84,7 +84,9 @@ def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, 
     fields |= {name: _decode(header[name], arrays) for name in _TREES}
     names, maximize = header["names"], tuple(map(bool, header["maximize"]))
     count, m = arrays["fun"].shape
-    rows = jax.tree.leaves([fields[name] for name in ("converged", "weights", "violation", *_TREES)])
+    rows = jax.tree.leaves(
+        [fields[name] for name in ("converged", "weights", "violation", *_TREES)]
+    )
     widths = {m, len(maximize), len(names or maximize), arrays["dual"].shape[1]}
     if any(leaf.shape[:1] != (count,) for leaf in rows) or len(widths) > 1:
         raise ValueError("its arrays differ in size")

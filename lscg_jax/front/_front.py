@@ -30,7 +30,7 @@ class Front:
         converged: which points are confirmed to be Pareto critical.
         weights: for each point, as in `Result`.
         aux: the auxiliary output at each point, with `has_aux=True`.
-        violation: by how much each point misses its constraints; zero within bounds.
+        violation: by how much each point misses its constraints, which is by rounding at most.
         names: of the objectives, if `fun` returns a dict.
         maximize: a flag for each objective.
     """
@@ -107,14 +107,16 @@ class Front:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the front to an .npz file, without pickle."""
-        _file.save(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        _file.save(
+            path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], like: Any = None) -> "Front":
         """Read what `save` wrote.
 
         Dicts, lists and tuples come back as they were. Any other container, such as a model, comes
-        back as a dict of its parts, unless `like` is a pytree with the structure that x should have.
+        back as a dict of its parts, unless `like` has the structure that x should have.
         """
         fields = _file.load(path)
         if like is not None:
@@ -129,7 +131,9 @@ def _columns(tree: Any, root: str) -> list[tuple[str, np.ndarray]]:
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"{root}.{name}" if path else root
         for index in np.ndindex(leaf.shape[1:]):
-            entry = f"{index[0] + 1}" if not path and leaf.ndim == 2 else str(list(index or "") or "")
+            entry = (
+                f"{index[0] + 1}" if not path and leaf.ndim == 2 else str(list(index or "") or "")
+            )
             columns.append((name + entry, leaf[(slice(None), *index)]))
     return columns
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from lscg_jax.front._archive import Aims, Archive
+from lscg_jax.front._archive import Archive
+from lscg_jax.front._points import Aims
 from lscg_jax.front._spacing import shadow
 
 _BISECTIONS = 12
@@ -35,7 +36,7 @@ def between(
     # knows nothing of some objective.
     loan, chart = points.loan, archive.chart
     distances = np.abs(chart(points.measured_at[pairs]) - chart(target)[:, None]).max(axis=2)
-    distances += 2 * ~loan.exists[pairs] + (loan.weights[pairs] == 0).any(axis=2)
+    distances += 2 * ~loan.exists[pairs] + (loan.weights[pairs][..., : archive.k] == 0).any(axis=2)
     lenders = pairs[rows, np.where(chosen == 2, distances.argmin(axis=1), chosen % 2)]
     return Aims.of(candidates[rows, chosen], target, unit, mix, lenders, continues=chosen == 2)
 
@@ -59,7 +60,9 @@ def _on_the_way(
         rows = rows[np.isfinite(values[rows]).all(axis=1) & across[rows].any(axis=1)]
         come = np.sum((shadow(archive.chart(values[rows])) - sides[rows, 0]) * across[rows], axis=1)
         miss = come - shares[rows]
-        low[rows], high[rows] = np.where(miss < 0, (tried[rows], high[rows]), (low[rows], tried[rows]))
+        low[rows], high[rows] = np.where(
+            miss < 0, (tried[rows], high[rows]), (low[rows], tried[rows])
+        )
         rows = rows[np.abs(miss) > 0.3]
         if not len(rows):
             break

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from lscg_jax._problem.variables import lists_as_vectors
-from lscg_jax.front._archive import Aims, Archive, take
+from lscg_jax.front._archive import Archive
 from lscg_jax.front._file import shaped_like
 from lscg_jax.front._front import Front
+from lscg_jax.front._points import Aims, take
 from lscg_jax.front._surface import proper_mix
 from lscg_jax.result import Status
 
@@ -17,7 +18,7 @@ def earlier_points(front: Any, starts: Any) -> Any:
     """The front's x, in the containers of `starts`, which a saved one may have lost."""
     if front is not None and not isinstance(front, Front):
         raise TypeError(
-            f"`resume` got a {type(front).__name__}; give a Front, such as Front.load(path) returns."
+            f"`resume` got a {type(front).__name__}; give a Front, as Front.load(path) returns."
         )
     if front is None or not len(front):
         return None

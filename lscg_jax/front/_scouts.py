@@ -8,8 +8,9 @@ have shown that the problem has local fronts.
 import numpy as np
 from scipy.spatial import KDTree
 
-from lscg_jax.front._archive import Aims, Archive
-from lscg_jax.front._breeding import SIZE, Population
+from lscg_jax.front._archive import Archive
+from lscg_jax.front._breeding import SIZE, Members, Population
+from lscg_jax.front._points import Aims
 from lscg_jax.front._spacing import one_per_cell, shadow
 from lscg_jax.front._surface import proper_mix
 from lscg_jax.metrics import nondominated
@@ -26,17 +27,17 @@ class Scouts:
     def __init__(
         self,
         archive: Archive,
-        starts: np.ndarray,
-        values: np.ndarray,
+        starts: Members,
         box: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._archive, self._starts, self._values = archive, starts, values
+        self._archive, self._first = archive, starts
+        self._starts, self._values = starts.x, starts.values
         self._box, self._rng = box, rng
         self._wild: Population | None = None  # it never learns of the archive, and so keeps apart
         self._rounds = self._idle = 0
         self._apart = _APART
-        self._ended = values[:0]  # where solves from the starts did
+        self._ended = starts.values[:0]  # where solves from the starts did
 
     @property
     def done(self) -> bool:
@@ -67,7 +68,9 @@ class Scouts:
                 if not self.rugged or self._starts.shape[1] > _MAX_VARIABLES:
                     break
         if self._starts.shape[1] <= _MAX_VARIABLES:
-            self._breed(_GENERATIONS if self.rugged or self._idle < self._rounds else _GENERATIONS // 4)
+            self._breed(
+                _GENERATIONS if self.rugged or self._idle < self._rounds else _GENERATIONS // 4
+            )
 
         leads = self._leads(archive.points.values, before)
         news = leads.max() > _MARGIN
@@ -79,7 +82,7 @@ class Scouts:
     def _behind_ridges(self) -> np.ndarray:
         """The starts from which the way to the nearest point of the front is not all downhill.
 
-        What a solve aimed at that point minimizes is convex if the objectives are, so a convex
+        What a solve aimed at that point minimizes is convex if the problem is, so a convex
         problem has no such start.
         """
         archive, starts, points = self._archive, self._starts, self._archive.points
@@ -91,35 +94,38 @@ class Scouts:
         goals, unit = points.values[nearest], archive.chart.stretch(points.values[nearest])
 
         first = ((self._values - goals) / unit).max(axis=1)
-        lowest, ridge = first, first < -_MARGIN
+        least = self._first.violations
+        lowest, ridge = np.where(least > 0, np.inf, first), (first < -_MARGIN) & (least == 0)
         for part in range(5):
             shares = (part + self._rng.random((len(starts), 1))) / 5
-            values = archive.evaluate(starts + shares * (points.x[nearest] - starts))
-            level = ((values - goals) / unit).max(axis=1)
+            values, violations = archive.assess(starts + shares * (points.x[nearest] - starts))
+            level = np.where(violations > 0, np.nan, ((values - goals) / unit).max(axis=1))
             ridge |= (level > lowest + _MARGIN * (1 + np.abs(lowest))) | (level < -_MARGIN)
-            lowest = np.minimum(lowest, level)
+            ridge |= violations > least + _MARGIN
+            lowest, least = np.fmin(lowest, level), np.minimum(least, violations)
         return np.flatnonzero(ridge)[np.argsort(first[ridge])]
 
     def _breed(self, generations: int) -> None:
         archive, rng = self._archive, self._rng
         if self._wild is None:
-            self._wild = Population(self._starts, self._values, self._box, rng)
-        wild, tame = self._wild, Population(archive.points.x, archive.points.values, self._box, rng)
+            self._wild = Population(self._first, self._box, rng)
+        known = Members(archive.points.x, archive.points.values, np.zeros(len(archive)))
+        wild, tame = self._wild, Population(known, self._box, rng)
         for _ in range(generations):
             archive.check_clock()
             x = np.vstack([wild.children(), tame.children()])
-            values = archive.evaluate(x)
-            wild.admit(x[:SIZE], values[:SIZE])
-            tame.admit(x[SIZE:], values[SIZE:])
+            born = x, *archive.assess(x)
+            wild.admit(*(part[:SIZE] for part in born))
+            tame.admit(*(part[SIZE:] for part in born))
 
-        x, values = np.vstack([wild.x, tame.x]), np.vstack([wild.values, tame.values])
-        leads = self._leads(values, archive.points.values)
+        x, values, violations = map(np.concatenate, zip(wild.members, tame.members, strict=True))
+        leads = self._leads(np.where(violations[:, None] > 0, np.inf, values), known.values)
         chosen = np.flatnonzero(leads > _MARGIN / 4)
         chosen = chosen[np.argsort(-leads[chosen], kind="stable")]
         chosen = chosen[np.sort(one_per_cell(shadow(archive.chart(values[chosen])), _APART / 2))]
         chosen = chosen[: 2 * _SOLVES]
         if self.rugged:  # the wild ones may lie in a better valley, though still high on its side
-            chosen = np.union1d(chosen, rng.integers(len(wild.x), size=_SOLVES // 3))
+            chosen = np.union1d(chosen, rng.integers(len(wild.members.x), size=_SOLVES // 3))
         self._descend(x[chosen], values[chosen])
 
     def _descend(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -129,7 +135,7 @@ class Scouts:
         lenders = KDTree(placed).query(np.clip(archive.chart(values), -1, 2))[1]
         unit = np.maximum(archive.chart.stretch(values), values - archive.points.values.min(axis=0))
         found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), lenders))
-        return found.values[np.isfinite(found.values).all(axis=1)]
+        return found.values[found.feasible & np.isfinite(found.values).all(axis=1)]
 
     def _leads(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """By how much each point beats a known one, or how far it lies in a region of its own."""
@@ -152,4 +158,6 @@ class Scouts:
         others = self._rng.permutation(one_per_cell(shadow(placed), _APART))[: 2 * _SOLVES]
         target = points.values[np.union1d(others, placed.argmax(axis=0))]
         x = np.broadcast_to(points.x[best], (len(target), points.x.shape[1]))
-        archive.solve(Aims.of(x, target, archive.chart.stretch(target), proper_mix(archive.k), best))
+        archive.solve(
+            Aims.of(x, target, archive.chart.stretch(target), proper_mix(archive.k), best)
+        )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from lscg_jax._calls.task import make_task
+from lscg_jax._descent import limits
 from lscg_jax._descent.loan import Loan, begin_with, loan_from
 from lscg_jax._descent.options import Options
-from lscg_jax._descent.state import Task, blank_state, flat_result, is_running
 from lscg_jax._descent.regime import advance
+from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch
@@ -23,17 +24,22 @@ from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.host import Chunked
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.sharded import over_mesh
-from lscg_jax.result import Result
 
 _SOLVE_ROWS, _VALUE_ROWS = 32, 256
 _ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
+
+
+class Found(NamedTuple):
+    result: Any  # a `Result`
+    loan: Any
+    feasible: Any
 
 
 class Solves:
     """Solves min maxᵢ (order·(F − reference))ᵢ for flat starts.
 
     Attributes:
-        blank: the result and the loan of no solve at all, with a leading axis of length zero.
+        blank: what no solve at all finds, with a leading axis of length zero.
         dual: rows that order the values, so that lower is better in each.
     """
 
@@ -46,27 +52,31 @@ class Solves:
         self._devices = 1 if mesh is None else mesh.size
 
         x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        result, loan = describe.eval_shape(x, self._data)
+        result, loan, feasible = describe.eval_shape(x, self._data)
         self.dual = np.eye(result.fun.size) if data.cone is None else _edges(data.cone.dual)
         self.dual = self.dual * np.where(result.maximize, -1, 1)
-        loan = loan._replace(weights=jax.ShapeDtypeStruct(self.dual.shape[:1], layout.dtype))
-        self.blank: tuple[Result, Loan] = jax.tree.map(
-            lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), (result, loan)
+        goals = result.fun.size if data.cone is None else len(data.cone.dual)
+        self.n_limits = loan.weights.size - goals
+        rows = jax.ShapeDtypeStruct((len(self.dual) + self.n_limits,), layout.dtype)
+        self.blank: Found = jax.tree.map(
+            lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype),
+            Found(result, loan._replace(weights=rows, scale=rows), feasible),
         )
 
     def values(self, x: np.ndarray) -> np.ndarray:
+        """The objectives, followed by the limits."""
         if not len(x):
-            return self.blank[0].fun.astype(float)
+            return np.zeros((0, self.dual.shape[1] + self.n_limits))
         rows = np.asarray(x, self.layout.dtype)
         return np.asarray(self._evaluate(rows, self._data, size=self._rows(_VALUE_ROWS)), float)
 
     def __call__(
         self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, loans: Loan, max_iter: int
-    ) -> tuple[Result, Loan]:
+    ) -> Found:
         same = (orders[:, :, None] == orders[:, None]).all(axis=3)
         repeated = np.tril(same, -1).any(axis=2)
         floats = [np.asarray(part, self.layout.dtype) for part in (x, references, orders)]
-        loans = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), loans, self.blank[1])
+        loans = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), loans, self.blank.loan)
         shared = np.int32(max_iter), self._data
         found = self._solve((*floats, repeated, loans), shared, size=self._rows(_SOLVE_ROWS))
         return jax.tree.map(np.asarray, found)
@@ -93,29 +103,40 @@ def _compile(
     def solve(rows: tuple[Any, ...], shared: tuple[Any, ...], span: Array | None) -> Any:
         (x, references, orders, repeated, loans), (max_iter, data) = rows, shared
         task = make_task(call, options, layout, x, data)
-        objective = dataclasses.replace(task.objective, order=orders, reference=references, repeated=repeated)
+        objective = dataclasses.replace(
+            task.objective, order=orders, reference=references, repeated=repeated
+        )
         task = dataclasses.replace(task, objective=objective, max_iter=max_iter)
         job = Job(
             lambda given: begin_with(*given),
             lambda given, state: advance(given[0], state),
             is_running,
-            lambda given, state: (flat_result(given[0], state), loan_from(state)),
+            lambda given, state: _found(given[0], state),
         )
         return _run(job, (task, loans), jax.tree.leaves(rows), span)
 
     def evaluate(x: Array, data: Data, span: Array | None) -> Array:
         def values(task: Task) -> Array:
-            return task.objective.evaluate(task.objective.project(task.x0))[0]
+            objective = task.objective
+            fun = objective.evaluate(objective.project(task.x0))[0]
+            goals = fun[: objective.program.m]
+            return jnp.append(goals, objective.excess(fun)) if objective.constrained else goals
 
         job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
         return _run(job, make_task(call, options, layout, x, data), [x], span)
 
-    def describe(x: Array, data: Data) -> tuple[Result, Loan]:
+    def describe(x: Array, data: Data) -> Found:
         task = make_task(call, options, layout, x, data)
-        state = blank_state(task)
-        return flat_result(task, state), loan_from(state)
+        return _found(task, blank_state(task))
 
     return _chunked(solve, mesh), _chunked(evaluate, mesh), jax.jit(describe)
+
+
+def _found(task: Task, state: State) -> Found:
+    result, feasible = flat_result(task, state), jnp.array(True)
+    if task.objective.constrained:
+        feasible = result.success | limits.feasible(task, state.iterate, leniency=1)
+    return Found(result, loan_from(state), feasible)
 
 
 def _run(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:

@@ -27,7 +27,9 @@ def even_places(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np
     step. Pieces end at the `closed` stretches, as far as those are longer than a step."""
     candidates = np.flatnonzero(closed)
     candidates = candidates[np.argsort(-lengths[candidates])][: max(count - 2, 0) // 2]
-    steps = (lengths.sum() - np.cumsum(lengths[candidates])) / (count - 2 - np.arange(len(candidates)))
+    steps = (lengths.sum() - np.cumsum(lengths[candidates])) / (
+        count - 2 - np.arange(len(candidates))
+    )
     gaps = np.sort(candidates[np.logical_and.accumulate(lengths[candidates] > steps)])
     arc = np.append(0, np.cumsum(lengths))
     begins, ends = arc[np.append(0, gaps + 1)], arc[np.append(gaps, len(lengths))]

@@ -48,7 +48,7 @@ class Surface:
         return pick_over_surface(self._archive.placed, self._count)
 
     def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The points around the widest hole that no converged solve explains, and how they ended."""
+        """The points around the widest hole that only failed solves explain, and their ends."""
         archive = self._archive
         failed = self._outcomes != Status.CONVERGED
         if len(archive) == 1 or not failed.any():

@@ -1,12 +1,14 @@
-"""The order of work: the ends, what lies between them, the scouts, and again if those bring news."""
+"""The order of work: the ends, a sketch between them, the scouts, and then the final points."""
 
 import time
 
 import numpy as np
 
-from lscg_jax.front._archive import Aims, Archive, Stopped, join, take
+from lscg_jax.front._archive import Archive, Stopped
+from lscg_jax.front._breeding import Members
 from lscg_jax.front._curve import Curve
 from lscg_jax.front._ends import Ends
+from lscg_jax.front._points import Aims, join, take
 from lscg_jax.front._scouts import Scouts
 from lscg_jax.front._starts import Starts
 from lscg_jax.front._surface import Surface, proper_mix
@@ -23,19 +25,19 @@ class Tracer:
 
     def run(self, starts: Starts) -> None:
         archive, began = self.archive, time.monotonic()
-        values = archive.evaluate(starts.x)
-        finite = np.isfinite(values).all(axis=1)
-        x, values = starts.x[finite], values[finite]
+        values, violations = archive.assess(starts.x)
+        finite = np.isfinite(values).all(axis=1) & np.isfinite(violations)
+        x, values, violations = starts.x[finite], values[finite], violations[finite]
         if len(x):
             spread = np.ptp(values, axis=0)
             size = np.abs(values).max(axis=0)
             archive.spare = np.where(spread > 0, spread, np.where(size > 0, size, 1))
-            self._begin(x, values)
+            self._begin(x, values, violations)
         if not len(archive):
             return
         self._sketch()
 
-        scouts, change = Scouts(archive, x, values, starts.box, self._rng), 0.0
+        scouts, change = Scouts(archive, Members(x, values, violations), starts.box, self._rng), 0.0
         while len(x) and not scouts.done:
             # Enough of the budget must be left to fill in what the scouts have found.
             late = 2 * (time.monotonic() - began) > archive.deadline - began
@@ -63,12 +65,13 @@ class Tracer:
                 f"The search for a better front was cut short. Raise `{limit}`, or pass `resume=`.",
             )
 
-    def _begin(self, x: np.ndarray, values: np.ndarray) -> None:
+    def _begin(self, x: np.ndarray, values: np.ndarray, violations: np.ndarray) -> None:
         """Solve toward each end and down from one start, or from all if that leads nowhere."""
         archive = self.archive
         plain = Aims.of(x, values, archive.spare, proper_mix(archive.k))
         if not len(archive):
-            ends = self.ends.begin(x, values)
+            best = violations <= np.quantile(violations, 0.1, method="higher")
+            ends = self.ends.begin(x[best], values[best])
             found = archive.solve(join(ends, take(plain, self._rng.integers(len(x), size=1))))
             self.ends.record(np.arange(len(ends.x)), found)
         if not len(archive):
@@ -80,8 +83,9 @@ class Tracer:
         self.ends.approach()
 
     def _fill(self) -> None:
-        if self.archive.k > 1:
+        """Filling in may find a better end, which then has to be confirmed."""
+        for _ in range(2 if self.archive.k > 1 else 0):
             self.body.fill()
-            if len(self.ends.in_doubt()):
-                self.ends.approach()
-                self.body.fill()
+            if not len(self.ends.in_doubt()):
+                return
+            self.ends.approach()

@@ -10,9 +10,10 @@ from lscg_jax.result import Status
 _UNCONFIRMED = 0.1  # the share of the points that may not have converged, in a complete front
 _ADVICE = {
     Status.MAX_ITER: "Raise `max_iter`, or go on with `resume=`.",
-    Status.LINE_SEARCH_FAILED: "Check that `fun` is smooth there, or make its values more accurate.",
+    Status.LINE_SEARCH_FAILED: "Check that `fun` is smooth there, or compute it more accurately.",
     Status.NON_FINITE: "Give `bounds` or `starts` within which `fun` and its slopes are finite.",
     Status.UNBOUNDED: "Give `bounds`, or check the signs and `maximize`.",
+    Status.INFEASIBLE: "Check that the constraints can be met, or give feasible `starts`.",
     Status.PRECISION_LIMIT: "Use float64, or raise `tol`.",
 }
 
@@ -58,7 +59,7 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
 
 def _name(tracer: Tracer, row: int) -> str:
     solves = tracer.archive.solves
-    used, names = np.flatnonzero(solves.dual[row]), solves.blank[0].names
+    used, names = np.flatnonzero(solves.dual[row]), solves.blank.result.names
     if len(used) > 1:
         return f"{_values(solves.dual[row])}·F"
     return f"f{used[0] + 1}" if names is None else repr(names[used[0]])

@@ -32,7 +32,7 @@ class Site(NamedTuple):
     excuse: Array
     box: Box | None
     accuracy: Accuracy
-    headroom: Array | None  # how far a hard row may rise at a lower point; −1 for the others
+    headroom: Array | None  # with constraints, how far each row may rise at a lower point
 
     @property
     def gradient(self) -> Array:
@@ -141,8 +141,9 @@ def read(
 
     margin = 2 * site.noise + 2 * jnp.abs(slopes) + site.span(jnp.zeros_like(floor), floor)
     lower = rises < -margin
-    if site.headroom is not None:
-        lower = jnp.where(site.headroom >= 0, rises <= site.headroom + site.noise, lower)
+    if site.headroom is not None:  # room gained on a limit is as good as a fall, if nothing rises
+        lower = rises <= site.headroom + site.noise
+        lower &= jnp.sum(weights * rises) < -jnp.sum(weights * margin)
     grain = jnp.where(unresolved, 0, grain)
     scale = site.value + 1e-3 * jnp.sum(weights * site.sizes.falls) + jnp.where(unresolved, 0, mass)
     least = site.span(jnp.zeros_like(floor), probe.floor + GRAINS * grain)
@@ -150,7 +151,9 @@ def read(
     reading = Reading(
         step=intended,
         change=change,
-        flipped=jnp.sum(jnp.where(lifts < 0, weights * np.sqrt(2 + np.arange(len(weights))).astype(x.dtype), 0)),
+        flipped=jnp.sum(
+            jnp.where(lifts < 0, weights * np.sqrt(2 + np.arange(len(weights))).astype(x.dtype), 0)
+        ),
         lift=jnp.where(unresolved, stand_in, lift),
         unresolved=unresolved,
         grain=grain,

@@ -39,8 +39,7 @@ def aim(site: Site, metric: Dense, sweep: Sweep) -> tuple[Sweep, Aim]:
     """
     slopes = jnp.abs(dot(metric.axes, site.gradient))
     moves_some = dot(jnp.ones_like(site.weights), jnp.abs(site.rows)) > 0
-    single = len(site.weights) == 1
-    wanted = sweep.pending & ((slopes > 0) | ~moves_some | single)
+    wanted = sweep.pending & ((slopes > 0) | ~moves_some | (len(site.weights) == 1))
     k = jnp.argmax(jnp.where(wanted, slopes, -1))
     current = jnp.arange(len(slopes), dtype=k.dtype) == k
     sweep = sweep._replace(pending=sweep.pending & ~current, current=current)

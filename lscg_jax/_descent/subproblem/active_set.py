@@ -37,14 +37,18 @@ class _Iterate(NamedTuple):
     passes: Array
 
 
-def many_rows(rows: Array, offsets: Array | None, guess: Array | None, hard: Array | None = None) -> tuple[Array, Array]:
+def many_rows(
+    rows: Array, offsets: Array | None, guess: Array | None, hard: Array | None = None
+) -> tuple[Array, Array]:
     m, n = rows.shape
     offsets = jnp.zeros(m, rows.dtype) if offsets is None else offsets
     lengths = norm(rows)
     soft = jnp.ones(m, rows.dtype) if hard is None else (~hard).astype(rows.dtype)
     start = _start(rows, offsets, lengths, guess, soft)
     # A lift of the support's own size conditions it best.
-    lift = nonzero(jnp.maximum(jnp.sum(soft * start * lengths), eps(rows) ** 0.25 * jnp.max(lengths)))
+    lift = nonzero(
+        jnp.maximum(jnp.sum(soft * start * lengths), eps(rows) ** 0.25 * jnp.max(lengths))
+    )
     lifted = jnp.concatenate([rows, lift * soft[:, None]], axis=1)
     noise = 4 * eps(rows)
 

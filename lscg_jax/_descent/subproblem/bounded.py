@@ -32,7 +32,12 @@ def restrict(rows: Array, offsets: Array | None, free: Array, held: Array) -> tu
 
 
 def solve_bounded(
-    rows: Array, offsets: Array | None, guess: Array, lower: Array, upper: Array, hard: Array | None = None
+    rows: Array,
+    offsets: Array | None,
+    guess: Array,
+    lower: Array,
+    upper: Array,
+    hard: Array | None = None,
 ) -> tuple[Array, Array]:
     """Minimize max(offsets + rows·d) + ½‖d‖² for lower ≤ d ≤ upper. Returns d and λ."""
     if len(rows) == 1:

@@ -23,7 +23,7 @@ def solve_elastic(
     lengths = safe_norm(rows)
     flat = hard & (lengths == 0)  # no step can mend such a row
     lengths = jnp.where(hard, nonzero(lengths), 1)
-    give = jnp.where(hard, -(eps(rows) ** 0.5), 0).astype(rows.dtype)
+    give = jnp.where(hard, -(eps(rows) ** 0.5) / 8, 0).astype(rows.dtype)
     rows = jnp.concatenate([rows / lengths[:, None], give[:, None]], axis=1)
     direction, weights = solve(rows, jnp.where(flat, -1, offsets / lengths), guess * lengths)
     return direction[:-1], weights / lengths

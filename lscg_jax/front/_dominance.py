@@ -1,0 +1,28 @@
+"""Dominance that rounding cannot fool."""
+
+import numpy as np
+
+from lscg_jax.metrics import nondominated
+
+_CLEAR = 0.05  # of the extent: a loss that a gain within rounding does not make up for
+
+
+def efficient(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The indices of the nondominated rows, less those whose only lead over a clearly better one
+    is within rounding."""
+    kept = np.flatnonzero(nondominated(values))
+    values, extent = values[kept], np.ptp(values[kept], axis=0)
+    # On a cusp, rounding x moves a value very far. That is no reason to doubt the value.
+    noise = np.minimum(noise[kept], 1e-4 * np.maximum(extent, np.abs(values)))
+    margins = np.diag(_CLEAR * extent + 10 * noise.max(axis=0) + 1e-300)
+    stays = np.ones(len(kept), bool)
+    for margin in margins:
+        stays &= ~_beaten(values + noise, values - noise + margin)
+    return kept[stays] if stays.any() else kept
+
+
+def _beaten(points: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+    """Which points some rival dominates."""
+    beaten = ~nondominated(np.vstack([points, rivals]))[: len(points)]
+    beaten[beaten] = np.any(np.all(rivals <= points[beaten, None], axis=2), axis=1)
+    return beaten
