@@ -46,6 +46,7 @@ def test_nested_vmap_over_closed_over_tracers(alone):
         same(jax.jit(jax.vmap(jax.vmap(closing_over, (None, 0)), (0, None)))(STARTS, SHIFTS), alone)
 
 
+@pytest.mark.slow
 def test_multistart_inside_vmap_and_scan(alone):
     def many(a):
         return lscg.multistart(lambda x: two_bowls(x, a), STARTS, lanes=4).x
@@ -69,6 +70,7 @@ def test_no_start_waits_for_a_slow_one():
     assert result.n_iter[-1] == 1000 and len(evaluations) == result.n_fun.sum() + result.n_jac.sum()
 
 
+@pytest.mark.slow
 def test_vmap_over_a_parameter_of_beta():
     def end(beta):
         method = lscg.methods.conjugate_gradient(lambda s: beta)
@@ -89,6 +91,7 @@ def test_an_empty_batch():
     assert lscg.multistart(two_bowls, np.zeros((0, 3))).x.shape == (0, 3)
 
 
+@pytest.mark.slow
 def test_lanes_are_refilled_and_narrowed():
     problem = lscg.problems.get("Toi9")
     serial, lanes = (
@@ -151,9 +154,9 @@ def test_any_objective_runs_alone_and_batched(name):
     def fun(x):
         return two_bowls(DETOURS[name](x))
 
-    starts = normal(3, 8)
-    results = [jax.jit(jax.vmap(lambda x: lscg.minimize(fun, x)))(starts)]
-    results.append(lscg.minimize(fun, starts[0]))
+    starts, options = normal(3, 8), {"scaling": "none", "tol": 1e-14}
+    results = [jax.jit(jax.vmap(lambda x: lscg.minimize(fun, x, **options)))(starts)]
+    results.append(lscg.minimize(fun, starts[0], **options))
     assert all(result.success.all() and off_segment(result.x) < 1e-5 for result in results)
 
 
@@ -260,6 +263,7 @@ np.save(path, lscg.multistart(problem.fun, problem.starts(11), mesh=mesh).x)
 """
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_answers_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -21,8 +21,11 @@ def random_quadratics(m, n, seed):
 
 @pytest.mark.parametrize(
     ("name", "scaling"),
-    [(name, "auto") for name in ("ls+", "mls", "armijo-ls", "hz", "dy", "bb", "lbfgs")]
-    + [("ls+", "none")],
+    [("ls+", "auto"), ("lbfgs", "auto"), ("ls+", "none")]
+    + [
+        pytest.param(name, "auto", marks=pytest.mark.slow)
+        for name in ("mls", "armijo-ls", "hz", "dy", "bb")
+    ],
 )
 def test_runs_stay_in_the_box_and_end_critical(name, scaling):
     lower, upper = np.array([-1, -0.3, 0.5, -np.inf, 0]), np.array([0.2, 1, 0.5, 0.4, np.inf])
@@ -79,7 +82,10 @@ def test_bounds_as_pytrees_and_under_vmap():
     assert result.x["b"][0] == -1 and result.status[2] == lscg.Status.NON_FINITE
 
 
-@pytest.mark.parametrize(("m", "n", "bound"), [(2, 3, None), (3, 6, 0.7), (6, 4, 1.0)])
+@pytest.mark.parametrize(
+    ("m", "n", "bound"),
+    [(2, 3, None), (3, 6, 0.7), pytest.param(6, 4, 1.0, marks=pytest.mark.slow)],
+)
 def test_minimize_toward_agrees_with_slsqp(m, n, bound):
     for seed in range(25):
         data, rng = random_quadratics(m, n, seed), np.random.default_rng(seed)
@@ -106,7 +112,7 @@ def test_minimize_toward_agrees_with_slsqp(m, n, bound):
         np.testing.assert_allclose(ours.x, theirs, atol=1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_weights_sweep_a_concave_front(dtype):
     problem = lscg.problems.get("ZDT2", 10)
     shares = np.linspace(0.05, 0.95, 9).astype(dtype)
@@ -123,6 +129,7 @@ def test_weights_sweep_a_concave_front(dtype):
     )
 
 
+@pytest.mark.slow
 def test_points_are_efficient_not_only_weakly():
     def fun(x):
         return x[0] ** 2, (x[0] - 1) ** 2 + (x[1] - 2) ** 2

@@ -27,7 +27,7 @@ def differences(fun, p, step=1e-5):
     return np.stack([(fun(p + e) - fun(p - e)) / (2 * step) for e in step * np.eye(len(p))], -1)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("mode", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
 def test_toward_matches_finite_differences(mode):
     points = np.array([[1.0, 0.2, 0.5, 2.0, 0.1], [1.5, -0.1, -1.0, 3.0, -3.0]])
     compiled = jax.jit(preferred)
@@ -52,6 +52,7 @@ def test_one_objective_has_the_closed_form_derivative():
     )
 
 
+@pytest.mark.slow
 def test_several_objectives_need_a_preference_or_held_weights():
     def end(a, **options):
         return lscg.minimize(two_bowls, [3.0, -2.0], args=(a,), **options).x[0]
@@ -62,6 +63,7 @@ def test_several_objectives_need_a_preference_or_held_weights():
     assert slope == pytest.approx(float(x) / 2, abs=1e-5)  # x = weights[1]·a
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_no_valid_derivative_and_spoils_no_other():
     def solve(x0, a):
         return lscg.minimize(lambda x: jnp.cosh(x - a), x0)
@@ -82,6 +84,7 @@ def test_a_minimizer_that_is_not_isolated_has_no_derivative():
     )
 
 
+@pytest.mark.slow
 def test_no_array_is_n_by_n_or_grows_with_the_iterations():
     n = 20_011
 

@@ -15,6 +15,7 @@ def examples(page):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:flax", "ignore::DeprecationWarning:equinox")
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples_run_in_float32(page):
     """The examples hold their own assertions."""

@@ -95,6 +95,7 @@ def test_what_is_unfinished_is_kept_and_said():
     assert all(words in front.message for words in ("'left'", "MAX_ITER", "`max_iter`"))
 
 
+@pytest.mark.slow
 def test_an_end_without_a_bound_is_in_doubt():
     front = lscg.pareto_front(lambda x: (x**2, -x), starts=[1.0, 2.0], n_points=5)
     assert front.status == "partial" and "f2 is in doubt: its solve ended in UNB" in front.message
@@ -119,6 +120,7 @@ def test_it_cannot_be_traced():
         jax.jit(trace)()
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_same_front():
     front = trace(mesh=jax.make_mesh((2,), ("starts",)))
     np.testing.assert_allclose(front.x, trace().x, atol=1e-4)

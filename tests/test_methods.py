@@ -183,6 +183,7 @@ def test_a_beta_that_is_not_finite_restarts():
     assert all(step[-1] == 0 for run in iterates(method) for step in run)
 
 
+@pytest.mark.slow
 def test_lbfgs_saves_jacobians_and_trials_skip_needless_work():
     problem = lscg.problems.get("AP3")
     conjugate, costly = (

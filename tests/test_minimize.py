@@ -179,6 +179,7 @@ def test_pytrees_args_aux_and_jacobian_modes(jac):
     assert len(calls) == (result.n_jac if jac == "given" else 0)
 
 
+@pytest.mark.slow
 def test_the_solver_takes_the_steps_of_minimize():
     whole = lscg.minimize(rosenbrock, [-1.2, 1], history=True, max_iter=60)
     descent = lscg.solver(rosenbrock)

@@ -126,6 +126,7 @@ def test_the_front_of_a_users_own_problem(command, tmp_path):
     assert "it has ['shop']" in command("front model.py --out a").stderr
 
 
+@pytest.mark.slow
 def test_the_study_command(command, tmp_path):
     done = command("study --methods ls+ sd --problems AP2 --starts 9 --out s")
     assert "| ls+ | 9 of 9 |" in done.stdout and "100%" in done.stderr

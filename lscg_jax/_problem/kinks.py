@@ -31,7 +31,9 @@ def rounded(fun: Callable[[Array], Any], x: Array) -> Callable[[Array, Array], A
     flat = jax.make_jaxpr(lambda x: _run(closed, [x], {}, None))(x)
     plan = _plan(flat, [True], [k == 0 for k in range(len(flat.jaxpr.outvars))])
     tree = jax.tree.structure(shapes)
-    return (lambda x, width: tree.unflatten(_run(flat, [x], plan, width))) if plan else None
+    if not plan:
+        return None
+    return lambda x, width: jax.tree.unflatten(tree, _run(flat, [x], plan, width))
 
 
 def _may_kink(equation: Any) -> bool:
@@ -54,7 +56,7 @@ def _plan(closed: Any, varying_inputs: list[bool], wanted_outputs: list[bool]) -
     """The kinks through which a derivative flows from those inputs to those outputs."""
     jaxpr = _open(closed)
     varying = {var for var, flag in zip(jaxpr.invars, varying_inputs, strict=True) if flag}
-    makers = {}
+    makers: dict[Any, Any] = {}
     for equation in jaxpr.eqns:
         makers |= dict.fromkeys(equation.outvars, equation)
         if equation.primitive.name != "stop_gradient" and varying & {*_variables(equation.invars)}:

@@ -69,13 +69,13 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def shaped_like(tree: Any, like: Any, argument: str) -> Any:
     """The leaves of a front's x, in the containers of `like`."""
-    leaves, structure = jax.tree.leaves(tree), jax.tree.structure(like)
-    if len(leaves) != structure.num_leaves:
+    leaves, wanted = jax.tree.leaves(tree), len(jax.tree.leaves(like))
+    if len(leaves) != wanted:
         raise ValueError(
             f"`{argument}` does not fit: the front's x has {len(leaves)} arrays, and the variables "
-            f"have {structure.num_leaves}."
+            f"have {wanted}."
         )
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
