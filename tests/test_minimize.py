@@ -86,7 +86,7 @@ def mixed(x):
     return values + 1e-30 * jnp.sqrt(x[1] + 50)
 
 
-@pytest.mark.parametrize("lanes", [None, 3])
+@pytest.mark.parametrize("lanes", [None, pytest.param(3, marks=pytest.mark.slow)])
 def test_each_start_of_a_batch_gets_its_own_status(lanes, capfd):
     starts = np.array([[0.5, 0.5], [np.nan, 1], [np.inf, 1], [0, -60], [0, -50], [20, 0], [3, -2]])
     expected = [Status.CONVERGED] + [Status.NON_FINITE] * 4 + [Status.UNBOUNDED, Status.CONVERGED]
