@@ -107,7 +107,7 @@ def compare() -> None:
             jacobians.append(int(result.n_jac) / theirs.njev)
         if not right[0]:
             found = float(result.fun[0]), case.best, float(result.violation)
-            row(case.name, lscg.Status(result.status).name, *found, right[1])
+            row(case.name, lscg.Status(int(result.status)).name, *found, right[1])
         jax.clear_caches()
     print(
         f"\nOf {len(everything)}, we solve {counts[0]} and SLSQP {counts[1]}. Of our {counts[2]} "

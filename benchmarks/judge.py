@@ -135,7 +135,7 @@ def fit(name: str, seed: int, dtype: Any, method: str = "ls+", disguised: bool =
         with np.errstate(all="ignore"):
             ours = np.sum(residuals(z) ** 2)
         false = ours - least_sum(residuals, z) > 0.01 * ours + rounding
-    return Run(lscg.Status(result.status), bool(false), int(result.n_jac), result.fun)
+    return Run(lscg.Status(int(result.status)), bool(false), int(result.n_jac), result.fun)
 
 
 @functools.cache
@@ -160,4 +160,4 @@ def table(problem: lscg.problems.Problem, seed: int, dtype: Any, method: str = "
         with jax.enable_x64(True):
             fall = common_fall(fun, jac, disguise.reveal(result.x.astype(float)), ranges)
         false = np.all(fall > 1e-3 * ranges) and np.all(fall > rounding)
-    return Run(lscg.Status(result.status), bool(false), int(result.n_jac), result.fun)
+    return Run(lscg.Status(int(result.status)), bool(false), int(result.n_jac), result.fun)

@@ -63,9 +63,9 @@ def test_no_start_waits_for_a_slow_one():
         return rosenbrock(x)
 
     starts = np.vstack([np.ones((255, 2)), [-1.2, 1]])
-    result = jax.jit(
-        jax.vmap(lambda x: lscg.minimize(fun, x, "sd", max_iter=200, scaling="none"))
-    )(starts)
+    result = jax.jit(jax.vmap(lambda x: lscg.minimize(fun, x, "sd", max_iter=200, scaling="none")))(
+        starts
+    )
     jax.effects_barrier()
     assert result.n_iter[-1] == 200 and len(evaluations) == result.n_fun.sum() + result.n_jac.sum()
 

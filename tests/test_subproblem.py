@@ -81,7 +81,10 @@ def test_a_short_direction_still_descends(m, dtype, size):
     rng = np.random.default_rng(m)
     rows = rng.normal(size=(50, m, 10))
     rows = (rows - rows.mean(axis=1, keepdims=True) + size * rng.normal(size=10)).astype(dtype)
-    direction = np.asarray(jax.vmap(steepest_direction)(rows).direction, dtype=float)
+    # The last bits matter here, so compile as for a user.
+    options = {"xla_backend_optimization_level": 3}
+    solve = jax.jit(jax.vmap(steepest_direction), compiler_options=options)
+    direction = np.asarray(solve(rows).direction, dtype=float)
     slope = np.einsum("kij,kj->ki", rows, direction).max(axis=1)
     assert np.all(slope <= -0.5 * np.sum(direction**2, axis=1))
 

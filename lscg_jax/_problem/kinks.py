@@ -28,7 +28,10 @@ def rounded(fun: Callable[[Array], Any], x: Array) -> Callable[[Array, Array], A
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
     if not any(map(_may_kink, xla.equations(closed.jaxpr))):
         return None
-    flat = jax.make_jaxpr(lambda x: _run(closed, [x], {}, None))(x)
+    try:
+        flat = jax.make_jaxpr(lambda x: _run(closed, [x], {}, None))(x)
+    except (TypeError, ValueError, NotImplementedError):
+        return None  # a program that cannot be rebuilt is solved as it is
     plan = _plan(flat, [True], [k == 0 for k in range(len(flat.jaxpr.outvars))])
     tree = jax.tree.structure(shapes)
     if not plan:

@@ -114,9 +114,7 @@ class Archive:
         if not len(found.x):
             return
         values, noise = np.vstack([old.values, found.values]), np.vstack([old.noise, found.noise])
-        # Of equal points the first stays, so those that converged come first.
-        order = np.argsort(~np.append(old.converged, found.converged), kind="stable")
-        keep = np.sort(order[efficient(values[order], noise[order])])
+        keep = efficient(values, noise, np.append(old.converged, found.converged))
         kept = take(old, keep[keep < len(self)]), take(found, keep[keep >= len(self)] - len(self))
         points = join(*kept)
         self.chart = Chart.around(points.values, points.noise, self._log, self.spare)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lscg_jax.front._archive import Archive
-from lscg_jax.front._points import take
+from lscg_jax.front._points import join, take
 from lscg_jax.front._predict import between
 from lscg_jax.front._spacing import even_places, pick_along_curve
 from lscg_jax.result import Status
@@ -134,8 +134,7 @@ class Curve:
             inside & found.feasible & (offsets > 0.1 * np.abs(across).max(axis=1)) & found.converged
         )
         outcomes = np.where(hidden, _HIDDEN, found.status)
-        self._boxes = np.concatenate([self._boxes, boxes])
-        self._outcomes = np.append(self._outcomes, outcomes)
+        self._boxes, self._outcomes = join((self._boxes, self._outcomes), (boxes, outcomes))
         self._prune()
 
     def _prune(self) -> None:

@@ -7,18 +7,25 @@ from lscg_jax.metrics import nondominated
 _CLEAR = 0.05  # of the extent: a loss that a gain within rounding does not make up for
 
 
-def efficient(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> np.ndarray:
     """The indices of the nondominated rows, less those whose only lead over a clearly better one
-    is within rounding."""
+    is within rounding. Of two that only rounding tells apart, the converged one stays."""
     kept = np.flatnonzero(nondominated(values))
+    handicap = _capped(4 * noise, values, 0) + 1e-12 * np.ptp(values[kept], axis=0)
+    kept = np.flatnonzero(nondominated(values + handicap * ~converged[:, None]))
+    kept = kept[nondominated(values[kept])]
     values, extent = values[kept], np.ptp(values[kept], axis=0)
-    # On a cusp, rounding x moves a value very far. That is no reason to doubt the value.
-    noise = np.minimum(noise[kept], 1e-4 * np.maximum(extent, np.abs(values)))
+    noise = _capped(noise[kept], values, extent)
     margins = np.diag(_CLEAR * extent + 10 * noise.max(axis=0) + 1e-300)
     stays = np.ones(len(kept), bool)
     for margin in margins:
         stays &= ~_beaten(values + noise, values - noise + margin)
     return kept[stays] if stays.any() else kept
+
+
+def _capped(noise: np.ndarray, values: np.ndarray, extent: np.ndarray | float) -> np.ndarray:
+    """On a cusp, rounding x moves a value very far. That is no reason to doubt the value."""
+    return np.minimum(noise, 1e-4 * np.maximum(extent, np.abs(values)))
 
 
 def _beaten(points: np.ndarray, rivals: np.ndarray) -> np.ndarray:

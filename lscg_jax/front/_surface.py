@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lscg_jax.front._archive import Archive
+from lscg_jax.front._points import join
 from lscg_jax.front._predict import between
 from lscg_jax.front._spacing import one_per_cell, pick_over_surface, shadow
 from lscg_jax.result import Status
@@ -103,5 +104,5 @@ class Surface:
         unit, mix = archive.chart.stretch(target), proper_mix(archive.k)
         aims = between(archive, pairs[picks], shares[picks], target, unit, mix)
         found = archive.solve(aims._replace(continues=np.ones(len(picks), bool)))
-        self._targets = np.vstack([self._targets, target])
-        self._outcomes = np.append(self._outcomes, found.status)
+        past = self._targets, self._outcomes
+        self._targets, self._outcomes = join(past, (target, found.status))

@@ -19,7 +19,7 @@ _LAST_LOOKS = 3
 
 class Tracer:
     def __init__(self, archive: Archive, n_points: int, rng: np.random.Generator) -> None:
-        self.archive, self._n_points, self._rng = archive, n_points, rng
+        self.archive, self._rng = archive, rng
         self.ends = Ends(archive)
         self.body = Curve(archive, n_points) if archive.k == 2 else Surface(archive, n_points, rng)
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from lscg_jax._descent.line_search.base import Line, check_between, quadratic_minimizers
 from lscg_jax._descent.point import Move
-from lscg_jax._runtime.arrays import nonzero, norm
+from lscg_jax._runtime.arrays import eps, nonzero, norm
 
 
 class _Shortening:
@@ -44,7 +44,11 @@ class PaperArmijo(_Shortening):
 
     def begin(self, move: Move, direction: Array, guess: Array, memory: Array) -> Line:
         steepest = move.point.steepest
-        change = jnp.abs(move.point.slope(steepest) - move.previous.slope(steepest))
+        now, before = move.point.slope(steepest), move.previous.slope(steepest)
+        # L never falls, so a change that is only rounding would shorten every later step.
+        change = jnp.where(
+            jnp.abs(now - before) > 64 * eps(now) * jnp.abs(now), abs(now - before), 0
+        )
         estimate = jnp.minimum(change / nonzero(norm(move.displacement)), self.max_lipschitz)
         lipschitz = jnp.where(move.fresh, memory, jnp.maximum(memory, estimate))  # (14)
         slopes = move.point.slopes(direction)
