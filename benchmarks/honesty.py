@@ -22,16 +22,19 @@ def disguised() -> None:
     cases = [(judge.table, problem) for problem in problems] + [
         (judge.fit, name) for name in CURVES
     ]
-    header("method", "dtype", "runs", "converged", "false", "the others")
+    header("method", "dtype", "runs", "converged", "false, with seeds", "the others")
     for (k, method), dtype in itertools.product(enumerate(lscg.methods.NAMES), DTYPES):
-        runs = []
+        runs, false = [], []
         for solve, case in cases[k % SHARE :: SHARE] if k else cases:
             runs += [solve(case, seed, dtype, method) for seed in range(SEEDS)]
+            false += [
+                f"{getattr(case, 'name', case)} {k}" for k in range(SEEDS) if runs[k - SEEDS].false
+            ]
             jax.clear_caches()
         statuses = Counter(run.status.name for run in runs)
         converged = statuses.pop("CONVERGED", 0)
         others = ", ".join(f"{count} {name}" for name, count in statuses.most_common())
-        row(method, dtype.__name__, len(runs), converged, sum(run.false for run in runs), others)
+        row(method, dtype.__name__, len(runs), converged, ", ".join(false) or "none", others)
 
 
 def raw_fits() -> None:

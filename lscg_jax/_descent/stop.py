@@ -18,7 +18,7 @@ from lscg_jax._descent.point import Point
 from lscg_jax._runtime.arrays import dot, nonzero, norm, peak, safe_norm
 
 _STALLED = 10  # how much more is negligible, once rounding has stopped all progress
-_FAR = 0.01  # of x: a Newton step that rounding does not excuse
+_FAR = 1e-3  # of x: a Newton step that rounding does not excuse
 _MUCH = 1e-5  # of the values: and such a gain
 GRAINS = 16  # a decrease of so many rounding errors of x is no decrease
 

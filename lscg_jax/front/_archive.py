@@ -131,12 +131,14 @@ class Archive:
             self.work[name] += int(getattr(result, name).sum())
         self.outcomes.update(map(Status, result.status.tolist()))
         found = self._points(aims, measured_at, solved)
-        overflowed = np.flatnonzero((found.status == Status.NON_FINITE) & lent.exists)
-        if len(overflowed):  # in the lender's metric
-            again = take(aims._replace(lender=np.full(len(aims.x), -1)), overflowed)
+        # A metric that was measured at a vertex or on a plateau may be far out of scale.
+        failed = np.isin(result.status, [Status.NON_FINITE, Status.LINE_SEARCH_FAILED])
+        misled = np.flatnonzero(failed & (result.n_iter <= 2) & lent.exists)
+        if len(misled):
+            again = take(aims._replace(lender=np.full(len(aims.x), -1)), misled)
             order = np.arange(len(aims.x))
-            order[overflowed] = len(order) + np.arange(len(overflowed))
-            self.work["n_solves"] -= len(overflowed)
+            order[misled] = len(order) + np.arange(len(misled))
+            self.work["n_solves"] -= len(misled)
             found = take(join(found, self._run(again, max_iter)), order)
         return found
 
