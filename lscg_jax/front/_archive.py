@@ -131,9 +131,8 @@ class Archive:
             self.work[name] += int(getattr(result, name).sum())
         self.outcomes.update(map(Status, result.status.tolist()))
         found = self._points(aims, measured_at, solved)
-        # A metric that was measured at a vertex or on a plateau may be far out of scale.
-        failed = np.isin(result.status, [Status.NON_FINITE, Status.LINE_SEARCH_FAILED])
-        misled = np.flatnonzero(failed & (result.n_iter <= 2) & lent.exists)
+        # In a metric that was measured on a plateau, the slopes elsewhere may overflow.
+        misled = np.flatnonzero((result.status == Status.NON_FINITE) & lent.exists)
         if len(misled):
             again = take(aims._replace(lender=np.full(len(aims.x), -1)), misled)
             order = np.arange(len(aims.x))

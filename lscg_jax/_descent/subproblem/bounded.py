@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.subproblem.simplex import solve_unbounded
-from lscg_jax._runtime.arrays import cond, dot, eps, nonzero, while_loop
+from lscg_jax._runtime.arrays import cond, dot, eps, nonzero, norm, peak, while_loop
 
 _MAX_ROUNDS = 100  # guards against cycling under rounding; d stays feasible and λ convex
 _MAX_ROOT_STEPS = 100
@@ -51,7 +51,12 @@ def solve_bounded(
         target_pull = -dot(target, rows)
         direction = jnp.where(free, direction, held)
         miss = jnp.abs(jnp.clip(jnp.where(free, direction, target_pull), lower, upper) - direction)
-        on_piece = jnp.all(miss <= 8 * eps(rows) * dot(target, jnp.abs(rows)))
+        terms = target
+        if hard is not None:  # a piece that cannot meet these rows gives them vast weights
+            terms = jnp.minimum(
+                target, 1e3 * (peak(jnp.where(hard, 0, norm(rows))) + peak(held)) + 1
+            )
+        on_piece = jnp.all(miss <= 8 * eps(rows) * dot(terms, jnp.abs(rows)))
 
         def search() -> _Round:
             change = target - now.weights
