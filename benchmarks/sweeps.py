@@ -23,7 +23,7 @@ def scipy_sweep(job: jobs.Job, method: str) -> tuple[np.ndarray, int]:
     The sweep is given what a user would find by trial: the objectives' ranges, and the variables'
     units where there is a box. The count leaves out the two solves that give the ranges.
     """
-    first = np.mean(job.bounds, axis=0) if job.starts is None else job.starts[0]
+    first = np.average(job.bounds, 0, [0.49, 0.51]) if job.starts is None else job.starts[0]
     units = np.ones(first.size) if job.bounds is None else np.ptp(job.bounds, axis=0)
     box = job.bounds and scipy.optimize.Bounds(*(job.bounds / units))
     values = jax.jit(lambda z: jnp.stack(job.fun((z * units).reshape(first.shape))))
