@@ -34,7 +34,7 @@ def solution(task: Task, state: State) -> Solution:
     tied = objective.reference is not None or objective.constrained
     return Solution(
         flat_result(task, state),
-        row_weights(task, state) if tied else None,
+        row_weights(state) if tied else None,
         None if objective.width is None else state.regime.width,
     )
 

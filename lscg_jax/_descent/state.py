@@ -261,19 +261,17 @@ def sizes(task: Task, iterate: Iterate) -> Sizes:
     )
 
 
-def row_weights(task: Task, state: State) -> Array:
+def row_weights(state: State) -> Array:
     """The subproblem's weights, for the rows before they were scaled."""
-    scale = state.iterate.scale
-    least = jnp.min(scale[: task.objective.n_goals])
-    if task.objective.constrained:
-        least = jnp.min(jnp.where(state.iterate.point.hard, jnp.inf, scale))  # type: ignore[arg-type]
+    scale, hard = state.iterate.scale, state.iterate.point.hard
+    least = jnp.min(scale if hard is None else jnp.where(hard, jnp.inf, scale))
     return state.iterate.point.weights * (least / scale)
 
 
 def flat_result(task: Task, state: State) -> Result:
     """The result, with x still flat."""
     iterate, objective, m = state.iterate, task.objective, task.objective.program.m
-    weights = objective.transposed(row_weights(task, state))
+    weights = objective.transposed(row_weights(state))
     total = nonzero(jnp.sum(jnp.abs(weights[:m])))
     return Result(
         x=iterate.point.x,

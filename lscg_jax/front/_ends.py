@@ -69,15 +69,15 @@ class Ends:
 
     def _levels(self, values: np.ndarray) -> np.ndarray:
         """For each end, what its solve minimizes, at each of these points."""
-        placed = (values - values.min(axis=0)) / self._unit(values.min(axis=0))
+        placed = (values - values.min(axis=0)) / self._unit()
         return (self._mixes @ placed.T).max(axis=1)
 
-    def _unit(self, low: np.ndarray) -> np.ndarray:
+    def _unit(self) -> np.ndarray:
         archive = self._archive
-        extent = np.ptp(archive.points.values, axis=0) if len(archive) else 0 * low
+        extent = np.ptp(archive.points.values, axis=0) if len(archive) else 0
         return np.where(extent > 0, extent, archive.spare)
 
     def _aims(self, x: np.ndarray, ends: np.ndarray, lenders: np.ndarray, low: np.ndarray) -> Aims:
         single = (ends < self._archive.k)[:, None]
-        target, unit = np.where(single, 0, low), np.where(single, 1, self._unit(low))
+        target, unit = np.where(single, 0, low), np.where(single, 1, self._unit())
         return Aims.of(x, target, unit, self._mixes[ends], lenders)
