@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent import limits, proof, scaling, stop, subproblem, watch
-from lscg_jax._descent.point import Move, Point
+from lscg_jax._descent.point import Move, Point, below_largest
 from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
@@ -79,8 +79,8 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
 def _offsets(objective: Objective, values: Array, noise: Array) -> Array | None:
     if objective.constrained:
         offsets = limits.offsets(objective, values, noise)
-    elif objective.reference is not None:  # values within rounding of the largest tie with it
-        offsets = jnp.minimum(values - jnp.max(values - noise) + noise, 0)
+    elif objective.reference is not None:
+        offsets = below_largest(values, noise)
     else:
         return None
     if objective.repeated is not None:

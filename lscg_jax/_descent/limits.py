@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._descent.point import below_largest
 from lscg_jax._descent.state import Iterate, Task
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import nonzero, safe_norm
@@ -35,8 +36,7 @@ def offsets(objective: Objective, values: Array, noise: Array) -> Array:
     Within rounding, that is nothing."""
     hard = objective.hard
     assert hard is not None
-    top = jnp.max(jnp.where(hard, -jnp.inf, values - noise))
-    below = jnp.where(_largest(objective), jnp.minimum(values - top + noise, 0), 0)
+    below = jnp.where(_largest(objective), below_largest(values, noise, ~hard), 0)
     return jnp.where(hard, jnp.where(jnp.abs(values) <= noise, 0, values), below)
 
 

@@ -65,6 +65,16 @@ class Point(NamedTuple):
         return jnp.max(jnp.where(self.hard, -jnp.inf, slopes + self.offsets))
 
 
+def below_largest(values: Array, noise: Array, counts: Array | bool = True) -> Array:
+    """How far each value lies below the largest that counts. Within rounding, it ties with it.
+
+    Any other gets its whole distance: steps aimed at the edge of a tie would shrink to nothing.
+    """
+    sure = jnp.where(counts, values - noise, -jnp.inf)
+    top = jnp.max(jnp.where(sure == jnp.max(sure), values, -jnp.inf))
+    return jnp.where(values + noise >= jnp.max(sure), 0, values - top)
+
+
 class Move(NamedTuple):
     """The step that led to an iterate. Both points are in the same scaling."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._points import join, take
 from lscg_jax.front._predict import between
-from lscg_jax.front._spacing import even_places, pick_along_curve
+from lscg_jax.front._spacing import even_places, pick_along_curve, stretch_lengths
 from lscg_jax.result import Status
 
 _COARSE = 0.1  # in the chart; no stretch stays longer untried
@@ -23,8 +23,10 @@ _HIDDEN = -1  # the outcome of a solve whose point only rounding has kept out of
 
 class _Stretches(NamedTuple):
     pairs: np.ndarray  # of neighbours, in order
-    lengths: np.ndarray
+    widths: np.ndarray  # in the chart
+    lengths: np.ndarray  # by which points are spaced
     tried: np.ndarray  # for each stretch and each past solve, whether that was aimed into it
+    closed: np.ndarray  # it has been tried enough
 
 
 class Curve:
@@ -44,7 +46,7 @@ class Curve:
         for attempt in range(_ROUNDS // 4):
             self._halve(None)
             stretches = self._stretches()
-            closed = _closed(stretches)
+            closed = stretches.closed
             arc = np.append(0, np.cumsum(stretches.lengths))
             places, step = even_places(stretches.lengths, closed, self._count)
             index = np.searchsorted(arc[1:-1], places)
@@ -60,23 +62,23 @@ class Curve:
     def gap_size(self) -> float | None:
         """How far from all points the middle of a gap lies, at least. None without gaps."""
         stretches = self._stretches()
-        closed = _closed(stretches)
+        closed = stretches.closed
         step = even_places(stretches.lengths, closed, self._count)[1]
         return min(step, _COARSE) if closed.any() or not len(closed) else None
 
     def pick(self) -> np.ndarray:
         stretches = self._stretches()
-        return pick_along_curve(self._archive.placed, _closed(stretches), self._count)
+        return pick_along_curve(self._archive.placed, stretches.closed, self._count)
 
     def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The two sides of each open stretch that is too long, and how its solves ended."""
         stretches = self._stretches()
         unfinished = stretches.tried @ np.isin(self._outcomes, [_HIDDEN, Status.MAX_ITER])
         converged = np.sum(stretches.tried & (self._outcomes == Status.CONVERGED), axis=1)
-        real = _closed(stretches) & ~unfinished & (converged >= 2)
+        real = stretches.closed & ~unfinished & (converged >= 2)
         outcomes = np.where(self._outcomes == _HIDDEN, Status.PRECISION_LIMIT, self._outcomes)
         step = even_places(stretches.lengths, real, self._count)[1]
-        wide = (stretches.lengths > max(2 * step, 1e-6)) & ~real
+        wide = (np.minimum(stretches.lengths, stretches.widths) > max(2 * step, 1e-6)) & ~real
         return [
             (stretches.pairs[k], outcomes[stretches.tried[k]])
             for k in np.flatnonzero(wide)[np.argsort(-stretches.lengths[wide])]
@@ -85,7 +87,7 @@ class Curve:
     def _halve(self, longest: float | None) -> None:
         for _ in range(_ROUNDS):
             stretches = self._stretches()
-            closed = _closed(stretches)
+            closed = stretches.closed
             step = even_places(stretches.lengths, closed, self._count)[1]
             limit = longest or np.clip(5 * step, 1e-6, _COARSE)
             index = np.flatnonzero((stretches.lengths > limit) & ~closed)
@@ -98,13 +100,15 @@ class Curve:
         order = np.argsort(archive.points.values[:, 0])
         pairs = np.stack([order[:-1], order[1:]], axis=1)
         sides = archive.placed[pairs]
-        lengths = np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1)
+        across = sides[:, 1] - sides[:, 0]
+        widths = np.linalg.norm(across, axis=1)
         # A past solve counts for a stretch that is still nearly its box.
-        boxes, slack = archive.chart(self._boxes), np.minimum(0.02 * lengths, 0.002)[:, None]
+        boxes, slack = archive.chart(self._boxes), np.minimum(0.02 * widths, 0.002)[:, None]
         tried = np.ones((len(pairs), len(boxes)), bool)
         for side, objective in np.ndindex(2, 2):
             tried &= np.abs(sides[:, side, objective, None] - boxes[:, side, objective]) <= slack
-        return _Stretches(pairs, lengths, tried)
+        closed = tried.sum(axis=1) >= 4
+        return _Stretches(pairs, widths, stretch_lengths(across, closed), tried, closed)
 
     def _aim(self, stretches: _Stretches, index: np.ndarray, shares: np.ndarray) -> None:
         archive, points, chart = self._archive, self._archive.points, self._archive.chart
@@ -140,7 +144,3 @@ class Curve:
     def _prune(self) -> None:
         current = self._stretches().tried.any(axis=0)
         self._boxes, self._outcomes = take((self._boxes, self._outcomes), current)
-
-
-def _closed(stretches: _Stretches) -> np.ndarray:
-    return stretches.tried.sum(axis=1) >= 4

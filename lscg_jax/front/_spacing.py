@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 _RELAXATIONS = 8
 _DISTINCT = 1e-7
 _SAMPLES = 8192
+_CORNER_SHARE = 0.35  # of the points, at most
 
 
 def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
@@ -20,6 +21,21 @@ def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
 def shadow(points: np.ndarray) -> np.ndarray:
     """The projection along the diagonal."""
     return points - points.mean(axis=-1, keepdims=True)
+
+
+def stretch_lengths(across: np.ndarray, closed: np.ndarray) -> np.ndarray:
+    """The lengths by which a curve is spaced, from the steps `across` between its neighbours.
+
+    Even steps would pass over the corner of an L, where all its good compromises lie. So the more
+    a curve hugs the axes, the more of its length goes by the root of each step's box, which is the
+    spacing that maximizes hypervolume (Auger, Bader, Brockhoff and Zitzler, FOGA 2009).
+    """
+    lengths, roots = np.linalg.norm(across, axis=1), np.sqrt(np.abs(across.prod(axis=1)))
+    length, root = lengths[~closed].sum(), roots[~closed].sum()
+    if not root > 0:
+        return lengths
+    share = _CORNER_SHARE * max(1 - 2 * root / length, 0)
+    return np.where(closed, lengths, (1 - share) * lengths + share * length * roots / root)
 
 
 def even_places(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np.ndarray, float]:
@@ -47,7 +63,7 @@ def even_places(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np
 def pick_along_curve(points: np.ndarray, closed: np.ndarray, count: int) -> np.ndarray:
     """Indices of the points nearest to `even_places`."""
     order = np.argsort(points[:, 0])
-    lengths = np.linalg.norm(np.diff(points[order], axis=0), axis=1)
+    lengths = stretch_lengths(np.diff(points[order], axis=0), closed)
     arc = np.append(0, np.cumsum(lengths))
     places = even_places(lengths, closed, count)[0]
     nearest = np.rint(np.interp(places, arc, np.arange(len(arc)))).astype(int)
