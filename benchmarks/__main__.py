@@ -31,6 +31,10 @@ SECTIONS = {
     "portfolios": "constrained.portfolios",
     "lasso": "constrained.lasso_paths",
     "jobs": "sweeps.real_jobs",
+    "memory": "upkeep.memory",
+    "files": "upkeep.files",
+    "interruption": "upkeep.interruption",
+    "fuzz": "fuzz.many",
     "network": "sweeps.network",
 }
 

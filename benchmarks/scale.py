@@ -74,7 +74,7 @@ def cores() -> None:
 def lanes() -> None:
     problem = lscg.problems.get("Toi10", 10)
     options = Options(lscg.methods.nonnegative_ls(), "paper", 50_000)
-    call, data = split_arguments(problem.fun, (), None, None, None)
+    call, data, *_ = split_arguments(problem.fun, (), None, None, None)
 
     @jax.jit
     def run(starts: jax.Array) -> Any:

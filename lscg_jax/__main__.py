@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from lscg_jax import Front, knee, methods, pareto_front, problems, study
+from lscg_jax.study._csv import as_cell
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -129,10 +130,7 @@ def _write_csv(front: Front, path: Path) -> None:
     columns.popitem()  # `converged`: the file holds the values and the variables alone
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        # A spreadsheet would run a name such as "-profit" as a formula.
-        writer.writerow(
-            f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in columns
-        )
+        writer.writerow(map(as_cell, columns))
         writer.writerows(np.column_stack([*columns.values()]).tolist())
 
 

@@ -1,13 +1,13 @@
 """Quality measures for fronts, and performance profiles. All objectives are minimized.
 
-A front is an array with a row of m values for each point. Rows that are not finite stand for
-failed runs and are ignored. These functions run on the host, not under `jit`.
+A front is a `Front`, the `Result` of a batch, or an array with a row of m values for each point.
+Failed runs and rows that are not finite are ignored. These functions run on the host, not under
+`jit`.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import moocore
 import numpy as np
 
 __all__ = [
@@ -31,6 +31,8 @@ def nondominated(front: Any) -> np.ndarray:
     if mask.any() and points.shape[1] == 1:
         return np.arange(len(points)) == np.argmin(np.where(mask, points[:, 0], np.inf))
     if mask.any():
+        import moocore
+
         mask[mask] = moocore.is_nondominated(points[mask])
     return mask
 
@@ -79,19 +81,19 @@ def hypervolume(front: Any, reference_point: Any) -> float:
     points = _finite(front, "front", corner.size if corner.ndim else None)
     if corner.ndim > 1 or not np.isfinite(corner).all():
         raise ValueError(f"`reference_point` got {corner}; give one finite value per objective.")
-    return float(moocore.hypervolume(points, ref=corner)) if len(points) else 0.0
+    return _measure("hypervolume", points, corner) if len(points) else 0.0
 
 
 def igd(front: Any, reference: Any) -> float:
     """The mean distance from a reference point to the front. Infinite for an empty front."""
     points, target = _pair(front, reference)
-    return float(moocore.igd(points, target)) if len(points) else np.inf
+    return _measure("igd", points, target) if len(points) else np.inf
 
 
 def igd_plus(front: Any, reference: Any) -> float:
     """IGD that counts only the objectives in which the front is worse."""
     points, target = _pair(front, reference)
-    return float(moocore.igd_plus(points, target)) if len(points) else np.inf
+    return _measure("igd_plus", points, target) if len(points) else np.inf
 
 
 class Profile(NamedTuple):
@@ -130,8 +132,32 @@ def performance_profile(costs: Any, ratios: Any = None) -> Profile:
     return Profile(ratios, np.stack(counts, axis=1) / len(costs))
 
 
+def _measure(name: str, points: np.ndarray, reference: np.ndarray) -> float:
+    """By moocore, which needs two objectives. A second one that is constant changes nothing."""
+    import moocore
+
+    if points.shape[1] == 1:
+        points = np.pad(points, ((0, 0), (0, 1)))
+        corner = reference.ndim < 2
+        reference = np.append(reference, 1) if corner else np.pad(reference, ((0, 0), (0, 1)))
+    return float(getattr(moocore, name)(points, ref=reference))
+
+
 def _matrix(front: Any, name: str) -> np.ndarray:
-    points = np.asarray(front, float)
+    if hasattr(front, "fun") and hasattr(front, "maximize"):
+        dual = getattr(front, "dual", None)
+        ordered = dual is not None and not np.array_equal(dual, np.eye(len(dual)))
+        if ordered or np.any(front.maximize):
+            raise ValueError(
+                f"`{name}` has objectives to maximize, or a cone. Give values to be minimized: "
+                "`front.fun @ front.dual.T`, and likewise for the reference."
+            )
+        solved = np.asarray(getattr(front, "success", True))
+        front = np.where(solved[..., None], front.fun, np.nan)
+    try:
+        points = np.asarray(front, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` got {front!r}; give a Front, or rows of values.") from error
     if points.ndim == 1:
         points = points.reshape(min(points.size, 1), points.size)
     if points.ndim != 2:

@@ -4,8 +4,10 @@ Here a Jacobian is a pytree like the parameters, whose leaves have a leading axi
 must be turned into one update first in a chain: `optax.apply_updates` would broadcast it silently.
 """
 
+import collections
 import dataclasses
 import inspect
+import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,6 +28,8 @@ from lscg_jax._problem.outputs import as_values, call, in_order
 from lscg_jax._problem.tracing import flat_jacobian
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
+from lscg_jax._runtime.eager import Recognizer
+from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 
@@ -78,18 +82,11 @@ def common_descent(
         _check_jacobian(leaves, params)
         dtype = jnp.result_type(jnp.float32, *leaves)
         rows = [leaf.reshape(len(leaf), -1).astype(dtype) for leaf in leaves]
-        gram = sum((dot(part, part.T) for part in rows), jnp.zeros((), dtype))
-        dual = dual_rows(cone, len(gram), dtype)
-        gram = gram if dual is None else dot(dot(dual, gram), dual.T)
-
-        # Any rows with this Gram matrix have the same weights. Factoring that of the unit
-        # gradients keeps a short gradient accurate beside a long one.
-        lengths = jnp.sqrt(jnp.maximum(jnp.diag(gram), 0))
-        squares, axes = jnp.linalg.eigh(gram / nonzero(lengths) / nonzero(lengths)[:, None])
-        unit = axes * jnp.sqrt(jnp.maximum(squares, 0))
+        dual = dual_rows(cone, len(leaves[0]), dtype)
+        unit, lengths = _like_gradients(rows, dual)
         weights = steepest_direction(unit if normalize else lengths[:, None] * unit).weights
         if normalize:
-            weights = weights / nonzero(lengths)
+            weights = weights * jnp.where(lengths > 0, jnp.min(lengths) / nonzero(lengths), 1)
             weights = weights / jnp.sum(weights)
         weights = weights if dual is None else dot(weights, dual)
         combined = [
@@ -98,7 +95,49 @@ def common_descent(
         ]
         return jax.tree.unflatten(jax.tree.structure(updates), combined), state
 
-    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
+    def init(params: Any) -> optax.EmptyState:
+        _check_wrappers(params)
+        return optax.EmptyState()
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _like_gradients(parts: list[Array], dual: Array | None) -> tuple[Array, Array]:
+    """Unit rows of width m and their lengths, which have the gradients' Gram matrix up to a factor,
+    and so their weights. Each gradient is scaled apart, so that its square stays in range."""
+    peaks = jnp.stack([jnp.max(jnp.abs(part), axis=1, initial=0) for part in parts]).max(axis=0)
+    exponents = jnp.frexp(jnp.where(peaks > 0, peaks, jnp.max(peaks)))[1]
+    scaled = [jnp.ldexp(part, -exponents[:, None]) for part in parts]
+    gram = sum((dot(part, part.T) for part in scaled), jnp.zeros((), peaks.dtype))
+    sizes = jnp.ldexp(jnp.ones_like(peaks), exponents - jnp.max(exponents))
+    if dual is not None:
+        mixed = dual * sizes[None]
+        sizes = peak(mixed)
+        mixed /= nonzero(sizes)[:, None]
+        gram = dot(dot(mixed, gram), mixed.T)
+    lengths = jnp.sqrt(jnp.maximum(jnp.diag(gram), 0))
+    squares, axes = jnp.linalg.eigh(gram / nonzero(jnp.outer(lengths, lengths)))
+    return axes * jnp.sqrt(jnp.maximum(squares, 0))[None], sizes * lengths
+
+
+def _check_wrappers(params: Any) -> None:
+    """Some wrappers assume that an update has the shape of its gradient. They would fail later, in
+    their own code, or pass a Jacobian on as an update. Only the callers of `init` tell of them."""
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    callers = {
+        frame.f_code.co_qualname.partition(".")[0]
+        for frame in frames
+        if frame.f_globals.get("__name__", "").startswith("optax.")
+    }
+    wrappers = callers & {"MultiSteps", "apply_if_finite", "conditionally_mask", "masked"}
+    nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+    if "partition" in callers or not any(isinstance(node, optax.MaskedNode) for node in nodes):
+        wrappers.discard("masked")  # every leaf gets a transformation
+    for name in wrappers:
+        raise ValueError(
+            f"`optax.{name}` cannot wrap `common_descent`, whose input is a Jacobian. Put the "
+            f"wrapper after it in the chain: optax.chain(common_descent(), optax.{name}(...))."
+        )
 
 
 def _check_jacobian(leaves: list[Array], params: Any) -> None:
@@ -159,8 +198,8 @@ def conjugate_gradient(
     def task_of(fun: Callable[[Any], Any], params: Any, options: Options = options) -> Task:
         layout = Layout.of(params)
         x = layout.flatten(params)
-        static, data = split_arguments(fun, (), None, cone, tol)
-        task = make_task(static, options, layout, x, data)
+        given = split_arguments(fun, (), None, cone, tol)
+        task = make_task(given.call, options, layout, x, given.data)
         if (m := task.objective.program.m) != n_objectives:
             raise ValueError(
                 f"`n_objectives` is {n_objectives}, but `value_fn` returns {m} "
@@ -172,6 +211,27 @@ def conjugate_gradient(
         unnamed = dataclasses.replace(options, maximize=False)
         state = blank_state(task_of(lambda _: jnp.zeros(n_objectives), params, unnamed))
         return DescentState(state, state.iterate.theta)
+
+    def step(fun: Any, params: Any, state: DescentState, value: Any, grad: Any) -> Any:
+        task = task_of(fun, params)
+        layout, names = task.objective.program.layout, task.objective.program.names
+        values = as_values(in_order("value", value, names)).astype(task.x0.dtype)
+        rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, names, "grad"))
+        inner = cond(
+            _continues(task, state, values),
+            lambda: state.inner,
+            lambda: trial.begin_at(task, values, rows),
+        )
+        inner = regime.step(task, inner)
+        moved = inner.iterate.point.x - task.x0
+        return layout.unflatten(moved), DescentState(inner, peak(moved))
+
+    def probe(fun: Any, params: Any, *_: Any) -> Any:
+        task = task_of(fun, params)
+        found = task.objective.evaluate(task.x0), task.objective.jacobian(task.x0)
+        return {repr(task.objective.program.names): found}
+
+    eager_step = Recognizer(step, probe)
 
     def update(
         updates: Any,
@@ -186,19 +246,13 @@ def conjugate_gradient(
         if params is None:
             raise ValueError("`params` got None; a line search needs the current parameters.")
         keywords = _accepted(value_fn, extra)
-        task = task_of(lambda x: call(value_fn, False, x, **keywords)[0], params)
-        layout, x = task.objective.program.layout, task.x0
-        names = task.objective.program.names
-        values = as_values(in_order("value", value, names)).astype(x.dtype)
-        rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, names, "grad"))
-        inner = cond(
-            _continues(task, state, values),
-            lambda: state.inner,
-            lambda: trial.begin_at(task, values, rows),
-        )
-        inner = regime.step(task, inner)
-        step = inner.iterate.point.x - x
-        return layout.unflatten(step), DescentState(inner, peak(step))
+
+        def fun(x: Any) -> Any:
+            values = call(value_fn, False, x, **keywords)[0]
+            # A traced dict would come back sorted by its keys.
+            return collections.OrderedDict(values) if isinstance(values, dict) else values
+
+        return (step if inside_trace() else eager_step)(fun, params, state, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

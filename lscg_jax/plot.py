@@ -98,7 +98,10 @@ def profile(costs: Any, names: Sequence[str], ax: Any = None) -> Any:
     ax.set_xscale("log", base=2)
     ax.set(xlabel="cost relative to the best", ylabel="share of problems", ylim=(0, 1.02))
     ax.set_xlim(1, last)
-    ax.legend(loc="lower right")
+    # Names are set afterwards, as matplotlib leaves out those that start with an underscore.
+    legend = ax.legend(ax.lines[-len(names) :], ["name"] * len(names), loc="lower right")
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
     return ax
 
 

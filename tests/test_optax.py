@@ -76,3 +76,37 @@ def test_the_optimizer_takes_the_steps_of_minimize_and_traces_once(scaling):
 
     moved, state = step(params, state, 3.0)  # a changed loss starts a new descent
     assert np.all(fun(moved, 3.0) < fun(params, 3.0))
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize("size", [1e-36, 1e-20, 1e20, 1e38])
+def test_common_descent_on_gradients_whose_squares_leave_float32(size, normalize):
+    rows = np.float32(size) * np.eye(2, dtype=np.float32)
+    found, _ = lscg.optax.common_descent(normalize=normalize).update(rows, None)
+    np.testing.assert_allclose(found, np.full(2, size / 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda inner: optax.MultiSteps(inner, 1).gradient_transformation(),
+        lambda inner: optax.apply_if_finite(inner, 3),
+        lambda inner: optax.masked(inner, {"a": True, "b": False}),
+    ],
+)
+def test_wrappers_go_after_common_descent(wrap):
+    params, jacobian = {"a": jnp.ones(2), "b": jnp.ones(1)}, {"a": np.eye(2), "b": np.zeros((2, 1))}
+    with pytest.raises(ValueError, match="Put the wrapper after it"):
+        wrap(optax.chain(lscg.optax.common_descent(), optax.sgd(1.0))).init(params)
+    optimizer = optax.chain(lscg.optax.common_descent(), wrap(optax.sgd(1.0)))
+    updates, _ = optimizer.update(jacobian, optimizer.init(params), params)
+    chex.assert_trees_all_close(updates, {"a": np.full(2, -0.5), "b": np.zeros(1)})
+
+
+def test_each_part_of_a_partition_may_have_its_own_common_descent():
+    params = {"a": jnp.ones(2), "b": jnp.ones(2)}
+    optimizer = optax.partition(
+        dict.fromkeys("ab", lscg.optax.common_descent()), {"a": "a", "b": "b"}
+    )
+    updates, _ = optimizer.update(dict.fromkeys("ab", np.eye(2)), optimizer.init(params), params)
+    chex.assert_trees_all_close(updates, dict.fromkeys("ab", np.full(2, 0.5)))

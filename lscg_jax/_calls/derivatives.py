@@ -99,9 +99,10 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
     active |= own(objective).equalities
     pivot = jnp.argmax(jnp.where(goals, multipliers, -1))
     # ridge·dx keeps the ties and the limits.
-    ridge = jnp.where(active[:, None] & free, rows - jnp.where(goals[:, None], rows[pivot], 0), 0)
+    ridge = rows - jnp.where(goals[:, None], rows[pivot], 0)
+    ridge = jnp.where(active[:, None] & free[None], ridge, 0)
     lengths = nonzero(norm(ridge))
-    inverse = jnp.linalg.pinv(ridge / lengths[:, None]) / lengths if ties else ridge.T
+    inverse = jnp.linalg.pinv(ridge / lengths[:, None]) / lengths[None] if ties else ridge.T
     _, hessian = jax.linearize(lambda x: dot(multipliers, own(objective).jacobian(x)), x)
 
     def project(v: Array) -> Array:

@@ -11,7 +11,7 @@ from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
-from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
 from lscg_jax.methods import Method
@@ -47,7 +47,8 @@ def minimize(
         x0: the start, any pytree of real arrays. A list of numbers is a vector.
         method: a name from `methods.NAMES`, or the result of a factory in `methods`.
         args: further arguments of `fun`. Arrays and numbers in them are traced.
-        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. Entries may be infinite.
+        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`, or SciPy's `Bounds`. Entries
+            may be infinite.
         constraints: a `Constraint`, SciPy's `LinearConstraint` or `NonlinearConstraint`, or a
             list of them. With any, the steps are those of sequential quadratic programming,
             whatever the method.
@@ -75,8 +76,9 @@ def minimize(
     options = Options(
         resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize
     )
-    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
-    return call.cached(compile_minimize, options)(lists_as_vectors(x0), data)
+    given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
+    x0, solve = as_arrays("x0", x0), given.call.cached(compile_minimize, options)
+    return given.run(lambda data: solve(x0, data), options.form, lambda: Layout.of(x0))
 
 
 def compile_minimize(

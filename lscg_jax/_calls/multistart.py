@@ -16,11 +16,11 @@ from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
-from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime import batch, xla
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.host import Chunked
-from lscg_jax._runtime.sharded import over_mesh
+from lscg_jax._runtime.sharded import explicit_mesh, over_mesh
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.result import Result
@@ -68,24 +68,20 @@ def multistart(
     options = Options(
         resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize
     )
-    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
-    starts = lists_as_vectors(starts)
+    given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
+    starts = as_arrays("starts", starts)
     count = batch_size(starts)
     mesh = checked_mesh(mesh)
     if lanes is not None and not (isinstance(lanes, numbers.Integral) and lanes > 0):
         raise ValueError(f"`lanes` got {lanes!r}; give a positive integer or None.")
 
     if xla.inside_trace() or not count:
-        return call.cached(_compile_traced, options, mesh if count else None, lanes)(starts, data)
-    chunked = call.cached(_compile_chunked, options, mesh, lanes)
-    result = chunked(starts, data, progress)
-    return result if isinstance(result.status, Array) else _to_device(result)
-
-
-@jax.jit
-def _to_device(result: Result) -> Result:
-    """Faster than `device_put` of each leaf."""
-    return result
+        mesh = (mesh or explicit_mesh(starts)) if count else None
+        solve = functools.partial(given.call.cached(_compile_traced, options, mesh, lanes), starts)
+    else:
+        chunked = given.call.cached(_compile_chunked, options, mesh, lanes)
+        solve = functools.partial(chunked.on_device, starts, progress=progress)
+    return given.run(solve, options.form, lambda: Layout.of(starts, batch_axes=1))
 
 
 def _compile_traced(

@@ -1,6 +1,7 @@
 """Solving step by step, in the user's own loop."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_ru
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
-from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime.cache import Call
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
@@ -101,15 +102,17 @@ def solver(
         True
     """
     options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, maximize=maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
+    given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
+    init, step, result = given.call.cached(_compile_solver, options)
 
-    init, step, result = call.cached(_compile_solver, options)
-    # The compiled functions refer to `fun` weakly, so the default arguments keep it alive.
-    return Solver(
-        lambda x0, _fun=fun: init(lists_as_vectors(x0), data),  # type: ignore[misc]
-        lambda state, _fun=fun: step(state, data),  # type: ignore[misc]
-        lambda state, _fun=fun: result(state, data),  # type: ignore[misc]
-    )
+    def begin(x0: Any) -> SolverState:
+        x0 = as_arrays("x0", x0)
+        return given.run(lambda data: init(x0, data), options.form, lambda: Layout.of(x0))
+
+    def on_state(function: Callable[..., Any], state: SolverState) -> Any:
+        return given.run(lambda data: function(state, data), options.form, lambda: state._layout)
+
+    return Solver(begin, functools.partial(on_state, step), functools.partial(on_state, result))
 
 
 def _compile_solver(call: Call, options: Options) -> list[Any]:

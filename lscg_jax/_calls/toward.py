@@ -1,6 +1,7 @@
 """The Pareto point that a reference point and weights prefer."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.outputs import in_order
 from lscg_jax._problem.tracing import Jac
-from lscg_jax._problem.variables import Layout, lists_as_vectors
+from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.xla import is_tracer, vary_like
@@ -64,13 +65,22 @@ def minimize_toward(
         1.0
     """
     options = Options(TOWARD, "auto", max_iter, jac, has_aux, history, maximize=maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
-    x0, reference, weights = map(lists_as_vectors, (x0, reference, weights))
+    given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
+    x0 = as_arrays("x0", x0)
+    reference, weights = _by_objective("reference", reference), _by_objective("weights", weights)
     if weights is not None and not any(map(is_tracer, jax.tree.leaves(weights))):
         values = np.asarray(jax.tree.leaves(weights))
         if not (np.all(values >= 0) and np.any(values > 0)):
             raise ValueError(f"`weights` got {values}; none may be negative, and not all zero.")
-    return call.cached(_compile, options)(x0, reference, weights, data)
+    solve = functools.partial(given.call.cached(_compile, options), x0, reference, weights)
+    return given.run(solve, options.form, lambda: Layout.of(x0))
+
+
+def _by_objective(name: str, values: Any) -> Any:
+    """A pandas Series with names for an index goes by those names, as a dict does."""
+    if hasattr(values, "to_dict") and all(isinstance(key, str) for key in values.index):
+        values = values.to_dict()
+    return as_arrays(name, values)
 
 
 def _compile(call: Call, options: Options) -> Callable[..., Result]:

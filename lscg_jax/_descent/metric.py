@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime.arrays import cond, dot, eps, inner, nonzero, safe_norm, while_loop
+from lscg_jax._runtime.arrays import cond, dot, each_row, eps, inner, nonzero, safe_norm, while_loop
 
 ALWAYS_DENSE = 32  # variables, up to which every check measures the whole Hessian
 MAX_DENSE = 128  # and up to which a check does so once the solve has proved hard
@@ -43,7 +43,7 @@ class Diagonal(NamedTuple):
     scales: Array  # 1/√Hⱼⱼ
 
     def whiten(self, rows: Array) -> Array:
-        return rows * self.scales
+        return rows * each_row(self.scales, rows)
 
     def expand(self, u: Array) -> Array:
         return u * self.scales
@@ -74,7 +74,7 @@ class Dense(NamedTuple):
             inside = jnp.where(self.coupled, rows, 0)
             return dot(self.axes, inside) if rows.ndim == 1 else inner(inside, self.axes)
 
-        return self._mixed(along_axes, rows * self.scales)
+        return self._mixed(along_axes, rows * each_row(self.scales, rows))
 
     def expand(self, u: Array) -> Array:
         return self._mixed(lambda: dot(jnp.where(self.coupled, u, 0), self.axes), u * self.scales)
@@ -97,7 +97,7 @@ class Dense(NamedTuple):
 
     def couple(self, variables: Array) -> "Dense":
         """The same metric, with an axis for each of these variables too."""
-        kept = self.coupled[:, None] & self.coupled
+        kept = self.coupled[:, None] & self.coupled[None]
         alone = jnp.where(jnp.eye(len(variables), dtype=bool), self.scales, 0)
         return Dense(self.scales, jnp.where(kept, self.axes, alone), self.coupled | variables)
 
@@ -116,7 +116,7 @@ class Dense(NamedTuple):
             mirror = column + jnp.where(own, jnp.where(column < 0, -1, 1), 0).astype(column.dtype)
             image = dot(mirror, metric.axes) * (2 / jnp.sum(mirror * mirror))
             return Dense(
-                metric.scales, metric.axes - mirror[:, None] * image, metric.coupled & ~own
+                metric.scales, metric.axes - jnp.outer(mirror, image), metric.coupled & ~own
             )
 
         return while_loop(lambda metric: jnp.any(metric.coupled & variables), drop_one, self)

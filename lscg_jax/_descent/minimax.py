@@ -47,7 +47,8 @@ def _begin(task: Task) -> _Staged:
 
 def _advance(task: Task, staged: _Staged) -> _Staged:
     assert task.objective.order is not None
-    order = task.objective.order + jnp.where(staged.stage == _AUGMENTED, _augmentation(task), 0)
+    extra = jnp.where(staged.stage == _AUGMENTED, _augmentation(task), 0)
+    order = task.objective.order + extra[None]
     objective = dataclasses.replace(task.objective, order=order, held=staged.held)
     # By default, aim beyond the tolerance: the last digits come cheaply here, and finite
     # differences of the result need them.

@@ -36,7 +36,9 @@ class Options:
             raise ValueError(
                 f"`max_iter` got {self.max_iter!r}; give a Python integer from 0 to 2**31 - 1."
             )
-        if not callable(self.jac) and str(self.jac) not in ("auto", "forward", "reverse"):
+        if callable(self.jac):  # it goes with `fun`, so that the options keep nothing alive
+            object.__setattr__(self, "jac", "auto")
+        if str(self.jac) not in ("auto", "forward", "reverse"):
             raise ValueError(
                 f"`jac` got {self.jac!r}; give 'auto', 'forward', 'reverse' or a function."
             )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._problem.variables import lists_as_vectors
+from lscg_jax._problem.variables import as_arrays
 from lscg_jax._runtime.xla import is_tracer
 
 _NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -99,7 +99,7 @@ def _side(side: Any, far: float, name: str) -> Any:
     if side is None:
         return None
     if any(map(is_tracer, jax.tree.leaves(side))):
-        return jnp.asarray(lists_as_vectors(side))
+        return jnp.asarray(as_arrays("constraints", side))
     try:
         values = np.asarray(side, float)
     except (TypeError, ValueError):

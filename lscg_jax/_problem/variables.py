@@ -1,5 +1,6 @@
 """The user's pytree of variables as one flat vector, and the box that it may be confined to."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
@@ -10,19 +11,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._runtime.arrays import eps, nonzero
+from lscg_jax._runtime.arrays import each_row, eps, nonzero
 from lscg_jax._runtime.xla import is_tracer
 
 
-def lists_as_vectors(tree: Any) -> Any:
-    """Turn each plain list or tuple of numbers into an array, and leave other pytrees alone."""
-    if isinstance(tree, jax.Array | np.ndarray):
+def as_arrays(name: str, tree: Any) -> Any:
+    """A pytree of arrays and numbers. A plain list or tuple of numbers becomes an array, and so
+    does what can act as one, such as a pandas Series. `name` is that of the argument."""
+
+    def convert(node: Any) -> Any:
+        if _shape_of_numbers(node):
+            traced = any(map(is_tracer, jax.tree.leaves(node)))
+            return jnp.asarray(node) if traced else np.asarray(node)
+        if isinstance(node, jax.Array | numbers.Number):
+            return node
+        array = np.asarray(node if hasattr(node, "__array__") or type(node) is range else None)
+        if array.dtype == object and array.ndim:
+            with contextlib.suppress(TypeError, ValueError):
+                array = array.astype(float)
+        if array.dtype.kind in "OSUMm":
+            raise TypeError(
+                f"`{name}` holds {node!r}, which is no array of numbers. For an Equinox model, "
+                "pass `arrays` of `arrays, rest = eqx.partition(model, eqx.is_inexact_array)`, and "
+                "call `eqx.combine(arrays, rest)` in `fun`."
+            )
+        return array
+
+    if isinstance(tree, jax.Array):
         return tree
-    return jax.tree.map(
-        lambda node: jnp.asarray(node) if _shape_of_numbers(node) else node,
-        tree,
-        is_leaf=lambda node: bool(_shape_of_numbers(node)),
-    )
+    return jax.tree.map(convert, tree, is_leaf=lambda node: bool(_shape_of_numbers(node)))
 
 
 def _shape_of_numbers(node: Any) -> tuple[int, ...] | None:
@@ -122,7 +139,8 @@ class Box(NamedTuple):
 
     def blocks(self, x: Array | float, direction: Array) -> Array:
         """Where a move from x along the direction would leave the box at once."""
-        return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
+        low, high = each_row(x <= self.lower, direction), each_row(x >= self.upper, direction)
+        return (low & (direction <= 0)) | (high & (direction >= 0))
 
     def just_inside(self, x: Array) -> Array:
         """x, moved off the boundary by a rounding error, where a slope like √x's is finite."""
@@ -131,39 +149,15 @@ class Box(NamedTuple):
         return x - self.side(x) * jnp.minimum(margin, width / 2)
 
 
-def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
-    """The user's `bounds` as a pair of pytrees. Values that are not traced are checked too."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"`bounds` got {bounds!r}; give a pair (lower, upper).")
-    lower, upper = (
-        lists_as_vectors(far if side is None else side)
-        for side, far in zip(bounds, (-math.inf, math.inf), strict=True)
-    )
-    lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
-    if len(lows) == 1 or len(highs) == 1:
-        lows, highs = lows * len(highs), highs * len(lows)
-    for low, high in zip(lows, highs, strict=False):
-        if is_tracer(low) or is_tracer(high) or len(lows) != len(highs):
-            continue
-        comparable = np.shape(low) == np.shape(high) or 1 in (np.size(low), np.size(high))
-        if comparable and not np.all(np.asarray(low) <= np.asarray(high)):
-            raise ValueError(
-                f"`bounds` has lower = {low} and upper = {high}; each lower bound must be at "
-                "most its upper bound, and neither may be NaN."
-            )
-    return lower, upper
-
-
 def _flatten_bound(bound: Any, layout: Layout) -> Array:
     like = layout.tree.unflatten([jax.ShapeDtypeStruct(s, layout.dtype) for s in layout.shapes])
+
+    def over(value: Any, part: Any) -> Any:
+        value = jnp.reshape(value, ()) if jnp.size(value) == 1 else value
+        return jax.tree.map(lambda x: jnp.broadcast_to(value, x.shape), part)
+
     try:
-        spread = jax.tree.map(
-            lambda value, part: jax.tree.map(lambda x: jnp.broadcast_to(value, x.shape), part),
-            bound,
-            like,
-        )
+        spread = jax.tree.map(over, bound, like)
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"`bounds` has a side of shapes {jax.tree.map(jnp.shape, bound)}, but `x0` has "

@@ -46,6 +46,11 @@ def safe_norm(a: Array) -> Array:
     return largest * norm(a / nonzero(largest)[..., None])
 
 
+def each_row(vector: Array, like: Array) -> Array:
+    """A vector, with the rank of a vector or a matrix whose rows it is to meet."""
+    return vector if like.ndim == 1 else vector[None]
+
+
 def nonzero(a: Array) -> Array:
     """A denominator: `a`, with ones in place of zeros."""
     return jnp.where(a == 0, 1, a)

@@ -17,6 +17,10 @@ def run(job: Job, inputs: Any, lanes: int | None = None, axes: Axes | None = Non
     Plain `vmap` of a loop would make every member wait for the slowest, at each nested loop. A
     number of `lanes` asks for the accelerator's path on every platform.
     """
+    return _run(*job.on_leaves(inputs), lanes, axes)
+
+
+def _run(job: Job, inputs: list[Any], lanes: int | None, axes: Axes | None) -> Any:
     if axes is None and xla.trace(job.alone, inputs)[1]:
         return job.alone(inputs)  # a β closes over a tracer, which a batching rule cannot see
     known = Axes.none(inputs) if axes is None else axes
@@ -33,7 +37,7 @@ def run(job: Job, inputs: Any, lanes: int | None = None, axes: Axes | None = Non
 
     @batch.def_vmap
     def add_axis(size: int, batched: Any, inputs: Any) -> tuple[Any, Any]:
-        outputs = run(job, inputs, lanes, known.nest(size, batched[0]))
+        outputs = _run(job, inputs, lanes, known.nest(size, batched[0]))
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     if not known.count:
@@ -44,6 +48,7 @@ def run(job: Job, inputs: Any, lanes: int | None = None, axes: Axes | None = Non
 
 def run_rows(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:
     """Run a job for the rows of the leaves `batched`: on a CPU those in `span`, or else all."""
+    job, inputs = job.on_leaves(inputs)
     axes = Axes.of_rows(inputs, batched)
     if span is None:
         return _run_on_accelerator(job, axes, inputs, DEFAULT_LANES)

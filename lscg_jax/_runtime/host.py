@@ -2,37 +2,53 @@
 
 import collections
 import contextlib
-import itertools
+import functools
 import math
 import os
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
 from lscg_jax._runtime import xla
 
+P, T = ParamSpec("P"), TypeVar("T")
+
 _CHUNK_BYTES = 32 << 20  # of rows, for each device
 _CPU_ROWS, _DEVICE_ROWS = 8192, 1 << 18
-_IN_FLIGHT_BYTES, _MAX_IN_FLIGHT = 256 << 20, 30
+_IN_FLIGHT_BYTES = 256 << 20
 _CALL_SECONDS = 3e-4  # what a call costs, apart from its work
 _WORTH_SHARING = 1.5e-3  # seconds of work
-_MAX_ROUNDS = 12  # pieces for each core
+_QUICK = 0.03  # seconds of work that may be queued all at once
+_PIECE_SECONDS = 0.1  # nothing stops a queued piece, so Ctrl-C waits for a few of these
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _type(leaf: Any) -> Any:
-    """`jax.typeof` is slow on NumPy arrays."""
-    return (
-        (leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray | np.generic) else jax.typeof(leaf)
-    )
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function whose transfers between host and device are deliberate."""
+
+    @functools.wraps(function)
+    def allowed(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.transfer_guard("allow"):
+            return function(*args, **kwargs)
+
+    return allowed
+
+
+def gathered(tree: Any, mesh: Any) -> Any:
+    """Without a mesh, arrays that were laid out for one come to the host."""
+
+    def gather(leaf: Any) -> Any:
+        spread = isinstance(getattr(leaf, "sharding", None), jax.sharding.NamedSharding)
+        return np.asarray(leaf) if spread else leaf
+
+    return jax.tree.map(gather, tree) if mesh is None else tree
 
 
 class Chunked:
@@ -45,119 +61,158 @@ class Chunked:
     def __init__(
         self, kernel: Callable[..., Any], copies: int = 1, mesh: Any = None, serial: bool = True
     ) -> None:
-        self._kernel, self._copies, self._mesh, self._serial = jax.jit(kernel), copies, mesh, serial
+        self._kernel, self._copies, self._mesh, self._serial = kernel, copies, mesh, serial
         self._runners: dict[Any, _Runner] = {}
 
-    def __call__(
-        self, rows: Any, shared: Any, progress: bool = False, size: int | None = None
-    ) -> Any:
-        """The outputs; NumPy arrays if they had to be merged on the host.
+    @on_host
+    def on_device(self, rows: Any, shared: Any, progress: bool = False) -> Any:
+        """The outputs, on the device that the inputs are committed to."""
+        rows, shared = gathered((rows, shared), self._mesh)
+        leaves, count = jax.tree.leaves((rows, shared)), len(jax.tree.leaves(rows)[0])
+        homes = [leaf.device for leaf in leaves if getattr(leaf, "committed", False)]
+        home = homes[0] if homes and self._mesh is None else None
+        with contextlib.nullcontext() if home is None else jax.default_device(home):
+            outputs = self._runner(rows, shared)(rows, shared, count, progress)
+        if home is not None:
+            return jax.device_put(outputs, home)
+        return _to_device(outputs) if type(jax.tree.leaves(outputs)[0]) is np.ndarray else outputs
 
-        With `size`, the rows are NumPy arrays, and one program of that size serves any number.
-        """
-        count, example = len(jax.tree.leaves(rows)[0]), rows
-        if size is not None:
-            example = jax.tree.map(lambda leaf: leaf[np.arange(size) % count], rows)
-            rows = example if count < size else rows
-        leaves, tree = jax.tree.flatten((example, shared))
-        types = tuple((_type(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
-        key = (tree, types, jax.enable_x64.value, jax.default_device.value)
-        with jax.disable_jit(False):  # a compiled program cannot run op by op
-            if key not in self._runners:
-                self._runners[key] = self._compile(example, shared)
-            return self._runners[key](rows, shared, count, progress)
+    def in_numpy(self, rows: Any, shared: Any, size: int) -> Any:
+        """The same for NumPy rows, of which one program for `size` serves any number."""
+        count = len(jax.tree.leaves(rows)[0])
+        index = np.arange(size) % count
+        example = jax.tree.map(lambda leaf: leaf[index], rows)
+        runner = self._runner(example, shared)
+        return runner.merged(example if count < size else rows, shared, count)
 
-    def _compile(self, rows: Any, shared: Any) -> "_Runner":
+    def _runner(self, rows: Any, shared: Any) -> "_Runner":
+        leaves, tree = jax.tree.flatten((rows, shared))
+        types = tuple(
+            (getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves
+        )
+        places = frozenset(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+        key = (tree, types, places, jax.enable_x64.value, jax.default_device.value)
+        if key not in self._runners:
+            self._runners[key] = self._plan(rows, shared)
+        return self._runners[key]
+
+    def _plan(self, rows: Any, shared: Any) -> "_Runner":
         arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
-        devices = set().union(*(array.devices() for array in [jnp.zeros(()), *arrays]))
-        on_cpu = all(device.platform == "cpu" for device in devices)
+        arrays = [array for array in arrays if array.committed] or [jax.device_put(0)]
+        on_cpu = all(device.platform == "cpu" for array in arrays for device in array.devices())
         serial = self._serial and on_cpu
 
         leaves = jax.tree.leaves(rows)
         row_bytes = 8 * self._copies * sum(math.prod(np.shape(leaf)[1:]) for leaf in leaves)
         capacity = min(_CHUNK_BYTES // max(row_bytes, 1) + 1, _CPU_ROWS if on_cpu else _DEVICE_ROWS)
-        capacity *= 1 if self._mesh is None else self._mesh.size
+        capacity = min(capacity * (1 if self._mesh is None else self._mesh.size), len(leaves[0]))
         if capacity < len(leaves[0]):
-            rows = jax.tree.map(lambda leaf: np.asarray(leaf[:capacity]), rows)
-        span = np.zeros(2, np.int32) if serial else None
-        lowered = self._kernel.lower(rows, shared, span)
-        compiled = xla.compile_for_cpu(lowered) if serial else lowered.compile()
-        return _Runner(compiled, min(capacity, len(leaves[0])), serial)
+            rows = jax.tree.map(lambda leaf: np.asarray(leaf)[:capacity], rows)
+        with jax.disable_jit(False):
+            span = np.zeros(2, np.int32) if serial else None
+            outputs = jax.jit(self._kernel).eval_shape(rows, shared, span)
+            options = xla.cpu_options(outputs) if serial else None
+        return _Runner(jax.jit(self._kernel, compiler_options=options), outputs, capacity, serial)
 
 
 class _Runner:
-    """One compiled kernel. Its pieces queue on separate streams, and a free core takes the next."""
+    """One kernel. Its pieces queue on separate streams, and a free core takes the next."""
 
-    def __init__(self, kernel: Any, capacity: int, spans: bool) -> None:
+    def __init__(self, kernel: Any, outputs: Any, capacity: int, spans: bool) -> None:
         self._kernel, self._capacity, self._spans = kernel, capacity, spans
-        infos = jax.tree.leaves(kernel.out_info)
-        output_bytes = sum(info.size * info.dtype.itemsize for info in infos)
-        self._in_flight = max(2, min(_MAX_IN_FLIGHT, _IN_FLIGHT_BYTES // output_bytes))
-        self._small = output_bytes <= _IN_FLIGHT_BYTES // _MAX_IN_FLIGHT
-        self._whole = jnp.array([0, capacity], jnp.int32) if spans else None
-        self._seconds_per_row = 1.0  # from the last call; it only decides how finely to cut
+        self._infos, self._tree = jax.tree.flatten(outputs)
+        output_bytes = sum(info.size * info.dtype.itemsize for info in self._infos)
+        self._in_flight = max(2, min(2 * cores() * spans, _IN_FLIGHT_BYTES // output_bytes))
+        self._seconds_per_row = math.inf  # from the last call; it only decides how finely to cut
 
     def __call__(self, rows: Any, shared: Any, count: int, progress: bool) -> Any:
-        size = self._piece_size(count, progress)
-        total = len(jax.tree.leaves(rows)[0])
-        spans = [(begin, min(begin + size, count)) for begin in range(0, count, size)]
+        """The outputs; NumPy arrays if they had to be merged on the host."""
+        spans = self._quick_spans(count)
+        if progress or count != self._capacity or spans is None:
+            return self.merged(rows, shared, count, progress)
         began = time.perf_counter()
-        if count == total == self._capacity and not progress and (self._small or size == count):
-            outputs = self._on_device(rows, shared, spans)
-        else:
-            rows = rows if total == self._capacity else jax.tree.map(np.asarray, rows)
-            outputs = self._on_host(rows, shared, spans, progress)
-        busy = time.perf_counter() - began - _CALL_SECONDS * min(len(spans), 2) ** 2
-        self._seconds_per_row = max(busy, 0) / count * (len(spans) == 1 or min(len(spans), cores()))
-        return outputs
-
-    def _piece_size(self, count: int, progress: bool) -> int:
-        if not self._spans:
-            return self._capacity
-        seconds, pieces = self._seconds_per_row * count, 1
-        if seconds > _WORTH_SHARING and cores() > 1:
-            # More pieces cost more calls, and fewer leave a core idle for longer at the end.
-            rounds = math.sqrt(seconds / cores() / _WORTH_SHARING / 3)
-            pieces = cores() * min(max(int(rounds), 1), _MAX_ROUNDS)
-        return min(-(-count // max(pieces, 20 if progress else 1)), self._capacity)
-
-    def _launch(self, rows: Any, shared: Any, span: tuple[int, int], index: int) -> Any:
-        if not self._spans or (span == (0, self._capacity) and index == 0):
-            return self._kernel(rows, shared, self._whole)
-        with xla.stream(index):
-            return self._kernel(rows, shared, np.array(span, np.int32))
-
-    def _on_device(self, rows: Any, shared: Any, spans: list[tuple[int, int]]) -> Any:
         pieces = [self._launch(rows, shared, span, k) for k, span in enumerate(spans)]
         outputs = pieces[0]
         for piece, (begin, _) in zip(pieces[1:], spans[1:], strict=True):
             outputs = _overlay(outputs, piece, np.int32(begin))
         jax.tree.leaves(outputs)[0].block_until_ready()
+        self._time(began, count, len(spans))
         return outputs
 
-    def _on_host(self, rows: Any, shared: Any, spans: list[tuple[int, int]], progress: bool) -> Any:
-        total, count = len(jax.tree.leaves(rows)[0]), spans[-1][1]
-        infos, tree = jax.tree.flatten(self._kernel.out_info)
-        merged = [np.empty((count, *info.shape[1:]), info.dtype) for info in infos]
-
-        def launch(index: int) -> tuple[int, Any]:
-            begin, end = spans[index]
-            first, window = min(begin, total - self._capacity), rows
-            if total > self._capacity:
-                window = jax.tree.map(lambda leaf: leaf[first : first + self._capacity], rows)
-            return first, self._launch(window, shared, (begin - first, end - first), index)
-
-        waiting = map(launch, range(len(spans)))
-        running = collections.deque(itertools.islice(waiting, self._in_flight))
-        with tqdm(total=count, unit="start") if progress else contextlib.nullcontext() as bar:
-            for begin, end in spans:
-                first, outputs = running.popleft()
+    def merged(self, rows: Any, shared: Any, count: int, progress: bool = False) -> Any:
+        """The outputs for the first `count` rows, in NumPy."""
+        total, began = len(jax.tree.leaves(rows)[0]), time.perf_counter()
+        rows = rows if total == self._capacity else jax.tree.map(np.asarray, rows)
+        merged = [np.empty((count, *info.shape[1:]), info.dtype) for info in self._infos]
+        running: collections.deque[tuple[int, int, int, Any]] = collections.deque()
+        quick, queued, done, pieces = self._quick_spans(count), 0, 0, 0
+        with _bar(count, progress) as advance:
+            while done < count:
+                while queued < count and len(running) < self._in_flight:
+                    size = quick[0][1] if quick else self._size(count, queued, done, began)
+                    end, first = min(queued + size, count), min(queued, total - self._capacity)
+                    window = rows if total == self._capacity else self._window(rows, first)
+                    outputs = self._launch(window, shared, (queued - first, end - first), pieces)
+                    running.append((first, queued, end, outputs))
+                    # The first launch may have compiled.
+                    began = time.perf_counter() if self._spans and not pieces else began
+                    queued, pieces = end, pieces + 1
+                first, begin, done, outputs = running.popleft()
                 for into, output in zip(merged, jax.tree.leaves(outputs), strict=True):
-                    into[begin:end] = np.asarray(output)[begin - first : end - first]
-                running.extend(itertools.islice(waiting, 1))
-                if bar is not None:
-                    bar.update(end - begin)
-        return jax.tree.unflatten(tree, merged)
+                    into[begin:done] = np.asarray(output)[begin - first : done - first]
+                advance(done - begin)
+        self._time(began, count, pieces)
+        return self._tree.unflatten(merged)
+
+    def _window(self, rows: Any, first: int) -> Any:
+        return jax.tree.map(lambda leaf: leaf[first : first + self._capacity], rows)
+
+    def _quick_spans(self, count: int) -> list[tuple[int, int]] | None:
+        """Even pieces, if the work is known to be short or cannot be cut any finer."""
+        seconds, pieces = self._seconds_per_row * count, 1
+        if self._spans and count > 1 and seconds > _WORTH_SHARING:
+            if seconds > _QUICK:
+                return None
+            # More pieces cost more calls, and fewer leave a core idle for longer at the end.
+            rounds = max(int(math.sqrt(seconds / cores() / _WORTH_SHARING / 3)), 1)
+            pieces = min(cores() * rounds, self._in_flight) if cores() > 1 else 1
+        size = min(-(-count // pieces), self._capacity)
+        return [(begin, min(begin + size, count)) for begin in range(0, count, size)]
+
+    def _size(self, count: int, queued: int, done: int, began: float) -> int:
+        """The next piece: short ones at first, to learn the pace, and again toward the end."""
+        each = cores() * (time.perf_counter() - began) / done if done else self._seconds_per_row
+        least = min(_WORTH_SHARING / (each + 1e-9), self._capacity)
+        most = min(_PIECE_SECONDS / (each + 1e-9), 8 * done, (count - queued) / self._in_flight)
+        return max(1, int(min(max(most, least), self._capacity)))
+
+    def _launch(self, rows: Any, shared: Any, span: tuple[int, int], index: int) -> Any:
+        with jax.disable_jit(False):  # a single kernel cannot run op by op
+            if not self._spans:
+                return self._kernel(rows, shared, None)
+            with xla.stream(index % self._in_flight):
+                return self._kernel(rows, shared, np.array(span, np.int32))
+
+    def _time(self, began: float, count: int, pieces: int) -> None:
+        busy = time.perf_counter() - began - _CALL_SECONDS * min(pieces, 2) ** 2
+        self._seconds_per_row = max(busy, 0) / count * min(pieces, cores())
+
+
+@contextlib.contextmanager
+def _bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit="start") as bar:
+        yield bar.update
+
+
+@jax.jit
+def _to_device(outputs: Any) -> Any:
+    """Faster than `device_put` of each leaf."""
+    return outputs
 
 
 @jax.jit

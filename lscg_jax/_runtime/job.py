@@ -23,6 +23,18 @@ class Job:
     running: Callable[[Any], Array]
     finish: Callable[[Any, Any], Any]
 
+    def on_leaves(self, inputs: Any) -> tuple["Job", list[Any]]:
+        """The same job for a list of leaves. JAX's caches keep the structure of any argument for
+        good, and with that of these inputs they would keep the user's data."""
+        leaves, tree = jax.tree.flatten(inputs)
+        job = Job(
+            lambda leaves: self.begin(tree.unflatten(leaves)),
+            lambda leaves, state: self.advance(tree.unflatten(leaves), state),
+            self.running,
+            lambda leaves, state: self.finish(tree.unflatten(leaves), state),
+        )
+        return job, leaves
+
     @functools.cached_property
     def alone(self) -> Any:
         """The whole loop for one member. It is jitted so that it is traced only once."""

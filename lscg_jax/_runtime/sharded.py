@@ -8,6 +8,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
+def explicit_mesh(tree: Any) -> Any:
+    """The mesh in the types of these arrays, if their sharding is part of their types."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return next((mesh for mesh in meshes if mesh.explicit_axes and not mesh.manual_axes), None)
+
+
 def over_mesh(fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any) -> Any:
     """`fun(rows, shared)`, with each device taking its part of the rows. Call it under `jit`.
 
@@ -26,6 +32,6 @@ def over_mesh(fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any
         )
     sharded = jax.shard_map(fun, mesh=mesh, in_specs=(split, whole), out_specs=split)
     outputs = sharded(place(rows, split), place(shared, whole))
-    if padding or mesh.is_multi_process:
+    if padding or (isinstance(mesh, Mesh) and mesh.is_multi_process):
         outputs = jax.tree.map(lambda leaf: leaf[:count], place(outputs, whole))
     return outputs

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-import operator
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -72,6 +72,8 @@ def _fusible(equation: Any) -> bool:
         return False
     if name == "dot_general":
         return _fusible_product(*avals, *equation.params["dimension_numbers"])
+    if name == "while":  # a sole carry may be split among threads, which JAX 0.10 then miscompiles
+        return len(equation.outvars) > 1 or avals[-1].size == 1
     if name.startswith(("reduce_", "cum")):
         return avals[0].size <= MAX_REDUCTION
     return True
@@ -90,6 +92,10 @@ def _fusible_product(left: Any, right: Any, out: Any, contracted: Any, batch: An
 def for_one_kernel(traced: Any) -> Callable[[Any], Any] | None:
     """A traced function of one pytree, in a form that XLA:CPU can compile as one kernel. None if
     there is no such form, or no gain in it."""
+    # JAX 0.10 makes such constants operands of the kernel, and aborts if one is unused.
+    hoists = jax.config.values.get("jax_use_simplified_jaxpr_constants")
+    if not single_kernel_allowed() or (hoists and jax.__version_info__ < (0, 12)):
+        return None
     closed = as_loops(traced.jaxpr, _fusible)
     for equation in equations(closed):
         if not _fusible(equation) or any(v.aval.size > _MAX_ELEMENTS for v in equation.outvars):
@@ -106,29 +112,38 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
     leaves, tree = jax.tree.flatten((tracers, *operands))
     empty = [None if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
 
-    def kernel(*passed: Any) -> T:
+    def kernel(*passed: Any) -> tuple[T, Any]:
         remaining = iter(passed)
         outputs = replay(
             *jax.tree.unflatten(tree, [next(remaining) if e is None else e for e in empty])
         )
-        # JAX 0.10 aborts the process if XLA finds an operand of the kernel unused. So every output
-        # depends on every operand, through a condition that is never true.
-        firsts = [leaf[(0,) * leaf.ndim].astype(np.float32) for leaf in passed]
-        never = functools.reduce(operator.or_, ((first > 1) & (first < 0) for first in firsts))
-        return jax.tree.map(lambda out: jnp.where(never, jnp.zeros_like(out), out), outputs)
+        # JAX 0.10 aborts the process if XLA finds an operand of the kernel unused, and fails to
+        # split a sole output among threads. So one more output depends on every operand.
+        return outputs, sum(leaf[(0,) * leaf.ndim].astype(np.float32) for leaf in passed)
 
     outputs = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    tagged = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(tagged)[0]
 
 
-def compile_for_cpu(lowered: Any) -> Any:
-    """Compile a batch of solves. With rows of middling length, XLA's defaults spend seconds on
-    unrolling sums, and the result is no faster."""
-    width = max(math.prod(info.shape[1:]) for info in jax.tree.leaves(lowered.out_info))
-    if 8 <= width <= MAX_REDUCTION:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
-            return lowered.compile(_MIDDLING_OPTIONS)
-    return lowered.compile()
+def single_kernel_allowed() -> bool:
+    return os.environ.get("LSCG_JAX_SINGLE_KERNEL", "1").lower() not in ("0", "false", "no", "off")
+
+
+def cpu_options(outputs: Any) -> dict[str, Any] | None:
+    """Compiler options for a batch of solves with these outputs. With rows of middling length,
+    XLA's defaults spend seconds on unrolling sums, and the result is no faster."""
+    width = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(outputs))
+    return _MIDDLING_OPTIONS if 8 <= width <= MAX_REDUCTION and _options_exist() else None
+
+
+@functools.cache
+def _options_exist() -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.zeros(1)).compile(_MIDDLING_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # a later XLA may drop one
+        return False
+    return True
 
 
 def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], list[Any], Any]:
@@ -153,6 +168,18 @@ def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], 
         return jax.tree.unflatten(out_tree, evaluate(*tracers, *jax.tree.leaves(operands)))
 
     return replay, tracers, shapes
+
+
+def without_arrays(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`pure` and the arrays that `fun` closes over, such that `pure(arrays, x)` is `fun(x)`."""
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
+    arrays, tree = [jnp.asarray(const) for const in closed.consts], jax.tree.structure(shapes)
+    jaxpr = closed.jaxpr
+
+    def pure(arrays: list[Any], x: Any) -> Any:
+        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(x)))
+
+    return pure, arrays
 
 
 def bind(equation: Any, args: list[Any]) -> list[Any]:

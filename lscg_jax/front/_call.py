@@ -1,5 +1,6 @@
 """`pareto_front`: its arguments, its progress, and its result."""
 
+import functools
 import math
 import numbers
 import time
@@ -16,6 +17,7 @@ from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
+from lscg_jax._runtime.host import on_host
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front._archive import Archive, Stopped
 from lscg_jax.front._chart import SPACINGS
@@ -29,6 +31,7 @@ from lscg_jax.front._verdict import verdict
 from lscg_jax.methods._factories import TOWARD
 
 
+@on_host
 def pareto_front(
     fun: Callable[..., Any],
     bounds: Any = None,
@@ -92,10 +95,11 @@ def pareto_front(
         raise TypeError(f"`callback` got {callback!r}; give a function of the front so far.")
     deadline = _deadline(max_seconds, checked_mesh(mesh))
     options = Options(TOWARD, "auto", max_iter, jac, has_aux, maximize=maximize)
-    call, data = split_arguments(fun, args, bounds, cone, tol, constraints)
+    given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     rng, earlier = _generator(key), earlier_points(resume, starts)
-    begin = make_starts(data.bounds, starts, earlier, rng)
-    solves = Solves(call, options, begin.layout, data, mesh)
+    begin = make_starts(given.data.bounds, starts, earlier, rng)
+    build = functools.partial(Solves, given.call, options, begin.layout, mesh)
+    solves = given.run(build, options.form, lambda: begin.layout)
     archive = Archive(solves, spacing == "log", budget, deadline)
     tracer = Tracer(archive, n_points, rng)
 
@@ -164,4 +168,7 @@ def _check_count(name: str, value: Any) -> None:
 def _generator(key: Any) -> np.random.Generator:
     if key is None or isinstance(key, numbers.Integral):
         return np.random.default_rng([0, int(key or 0) % 2**64])  # the words of jax.random.key(key)
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    try:
+        return np.random.default_rng(np.asarray(jax.random.key_data(key)).reshape(-1))
+    except TypeError as error:
+        raise TypeError(f"`key` got {key!r}; give an integer or a JAX random key.") from error

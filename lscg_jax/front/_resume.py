@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lscg_jax._problem.variables import lists_as_vectors
+from lscg_jax._problem.variables import as_arrays
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._file import shaped_like
 from lscg_jax.front._front import Front
@@ -22,7 +22,9 @@ def earlier_points(front: Any, starts: Any) -> Any:
         )
     if front is None or not len(front):
         return None
-    return front.x if starts is None else shaped_like(front.x, lists_as_vectors(starts), "resume")
+    return (
+        front.x if starts is None else shaped_like(front.x, as_arrays("starts", starts), "resume")
+    )
 
 
 def take_over(archive: Archive, front: Front, x: Any) -> None:

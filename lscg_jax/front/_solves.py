@@ -21,7 +21,7 @@ from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
-from lscg_jax._runtime.host import Chunked
+from lscg_jax._runtime.host import Chunked, gathered
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.sharded import over_mesh
 
@@ -44,10 +44,10 @@ class Solves:
     """
 
     def __init__(
-        self, call: Call, options: Options, layout: Layout, data: Data, mesh: Mesh | None
+        self, call: Call, options: Options, layout: Layout, mesh: Mesh | None, data: Data
     ) -> None:
         self._solve, self._evaluate, describe = call.cached(_compile, options, layout, mesh)
-        self._data, self.layout = jax.tree.map(jnp.asarray, data), layout
+        self._data, self.layout = jax.tree.map(jnp.asarray, gathered(data, mesh)), layout
         self.max_iter, self.together = options.max_iter, mesh is not None
         self._devices = 1 if mesh is None else mesh.size
 
@@ -68,7 +68,7 @@ class Solves:
         if not len(x):
             return np.zeros((0, self.dual.shape[1] + self.n_limits))
         rows = np.asarray(x, self.layout.dtype)
-        return np.asarray(self._evaluate(rows, self._data, size=self._rows(_VALUE_ROWS)), float)
+        return self._evaluate.in_numpy(rows, self._data, self._rows(_VALUE_ROWS)).astype(float)
 
     def __call__(
         self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, loans: Loan, max_iter: int
@@ -78,8 +78,7 @@ class Solves:
         floats = [np.asarray(part, self.layout.dtype) for part in (x, references, orders)]
         loans = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), loans, self.blank.loan)
         shared = np.int32(max_iter), self._data
-        found = self._solve((*floats, repeated, loans), shared, size=self._rows(_SOLVE_ROWS))
-        return jax.tree.map(np.asarray, found)
+        return self._solve.in_numpy((*floats, repeated, loans), shared, self._rows(_SOLVE_ROWS))
 
     def _rows(self, wanted: int) -> int:
         return self._devices * max(2, min(wanted, _ROW_NUMBERS // self.layout.size))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from lscg_jax._calls.multistart import batch_size
-from lscg_jax._problem.variables import Box, Layout, lists_as_vectors
+from lscg_jax._problem.variables import Box, Layout, as_arrays
 
 _STARTS = 64
 _NO_BOUND = 1e15  # a bound that is further off stands for infinity
@@ -22,8 +22,9 @@ def make_starts(
     bounds: tuple[Any, Any] | None, starts: Any, earlier: Any, rng: np.random.Generator
 ) -> Starts:
     """From the user's `starts`, or else from the box, or else from an `earlier` front's points."""
-    example = earlier if starts is None else lists_as_vectors(starts)
+    example = earlier if starts is None else as_arrays("starts", starts)
     if example is not None:
+        example = jax.tree.map(np.asarray, example)
         if not batch_size(example):
             raise ValueError("`starts` is empty; give at least one start.")
         layout = Layout.of(example, batch_axes=1)

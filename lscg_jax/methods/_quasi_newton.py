@@ -90,7 +90,7 @@ def _factor(pairs: _Pairs, rows: Array) -> tuple[Array, Callable[[Array], Array]
 
     def project(rows: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         along = dot(rows, pair[0])
-        return rows - along[:, None] * pair[1], along
+        return rows - along[:, None] * pair[1][None], along
 
     def expand(u: Array) -> Array:
         def correct(d: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, None]:

@@ -192,7 +192,7 @@ def slcdt1(x: Array) -> Array:
 
 def slcdt2(x: Array) -> Array:
     ones = np.ones(len(x), x.dtype)
-    squares = (x - np.stack([ones, -ones, -np.cumprod(-ones)])) ** 2
+    squares = (x[None] - np.stack([ones, -ones, -np.cumprod(-ones)])) ** 2
     return jnp.sum(jnp.where(np.eye(3, len(x), dtype=bool), squares**2, squares), axis=1)
 
 

@@ -1,6 +1,7 @@
 """A study's summary, and the paper's figures."""
 
 import itertools
+import re
 from typing import Any
 
 import numpy as np
@@ -103,4 +104,10 @@ def _header(*cells: str) -> list[str]:
 
 
 def _row(*cells: Any) -> str:
-    return "| " + " | ".join(map(str, cells)) + " |"
+    return "| " + " | ".join(_as_text(str(cell)) for cell in cells) + " |"
+
+
+def _as_text(cell: str) -> str:
+    """With a backslash before what Markdown would read as markup, and on one line."""
+    cell = re.sub(r"[\\|$*`<\[~&]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", cell)
+    return "<br>".join(cell.splitlines())

@@ -1,30 +1,15 @@
 """The tidy table of a study, and its CSV form."""
 
-import csv
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lscg_jax import metrics
+from lscg_jax.study import _csv
+from lscg_jax.study._csv import COLUMNS
 
-COLUMNS: dict[str, Any] = {
-    "problem": str,
-    "n": int,
-    "m": int,
-    "method": str,
-    "start": int,
-    "status": str,
-    "success": bool,
-    "n_iter": int,
-    "n_fun": int,
-    "n_jac": int,
-    "n_subproblem": int,
-    "theta": float,
-    "fun": object,
-}
 COUNTS = ("n_iter", "n_fun", "n_jac", "n_subproblem")
 
 
@@ -101,41 +86,20 @@ class Table(Mapping[str, np.ndarray]):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table. The values in `fun` are separated by spaces, and read back exactly."""
-        columns = {name: column.tolist() for name, column in self.items()}
-        columns["fun"] = [" ".join(map(repr, values.tolist())) for values in self["fun"]]
-        partial = Path(f"{os.fspath(path)}.partial")  # so that an interruption leaves no half file
-        with partial.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
-        partial.replace(path)
+        _csv.write(self, path)
 
     @classmethod
-    def from_csv(cls, path: str | os.PathLike[str]) -> "Table":
-        """Read what `to_csv` wrote, also after a spreadsheet has saved it as comma-separated."""
-        with open(path, newline="", encoding="utf-8-sig") as file:
-            reader = csv.DictReader(file)
-            rows = [row for row in reader if any(row.values())]
-            missing = [name for name in COLUMNS if name not in (reader.fieldnames or ())]
-        if missing:
-            raise ValueError(f"{path} is not a study's table: it lacks the columns {missing}.")
-        read = COLUMNS | {"success": _boolean, "fun": lambda text: np.array(text.split(), float)}
-        try:
-            columns: dict[str, Any] = {
-                name: [read[name](row[name]) for row in rows] for name in COLUMNS
-            }
-        except (ValueError, TypeError, AttributeError) as error:
-            raise ValueError(f"{path} has a damaged or short row: {error}") from error
-        if list(map(len, columns["fun"])) != columns["m"]:
-            raise ValueError(f"{path} has a damaged row: its `fun` does not hold `m` values.")
-        return cls({**columns, "fun": vectors(columns["fun"])})
+    def from_csv(cls, path: str | os.PathLike[str], encoding: str | None = None) -> "Table":
+        """Read what `to_csv` wrote, also after a spreadsheet has saved it in its own way.
+
+        Without an `encoding`, the file must be in UTF-8, UTF-16 or Windows-1252.
+        """
+        return cls(_csv.read(path, encoding))
 
 
 def vectors(rows: Any) -> np.ndarray:
     """A column that holds a vector in each row."""
     return np.fromiter(rows, object, len(rows))
-
-
-def _boolean(text: str) -> bool:
-    return bool(["false", "true"].index(text.strip().lower()))
 
 
 def _inverse_purity(front: np.ndarray, reference: np.ndarray) -> float:

@@ -39,7 +39,7 @@ class Sketch(NamedTuple):
 
 
 def aim(site: Site, metric: Diagonal | Dense, sketch: Sketch) -> Aim:
-    mass = jnp.sum(site.weights * safe_norm(site.rows * metric.scales))
+    mass = jnp.sum(site.weights * safe_norm(site.rows * metric.scales[None]))
     grain = norm(jnp.where(site.gradient == 0, 0, site.sizes.spacing / metric.scales))
     signs = _signs(site, sketch.probes)
     u = jnp.where(sketch.mixed, signs, sketch.second)

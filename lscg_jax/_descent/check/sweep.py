@@ -72,7 +72,7 @@ def absorb(metric: Dense, sweep: Sweep, reading: Reading) -> tuple[Dense, Sweep]
     axis, image = reading.step / root, jnp.where(reading.unresolved, 0, reading.change / root)
     parts = jnp.where(sweep.pending, dot(metric.axes, image), 0)
     scaled = sweep.current & (reading.lift > 0)
-    axes = jnp.where(scaled[:, None], axis, metric.axes - parts[:, None] * axis)
+    axes = jnp.where(scaled[:, None], axis, metric.axes - parts[:, None] * axis[None])
     return metric._replace(axes=axes), sweep._replace(
         finished=sweep.finished | (sweep.current & ~reading.unresolved),
         flipped=jnp.where(sweep.current, reading.flipped, sweep.flipped),

@@ -89,7 +89,7 @@ def many_rows(
         one_pass,
         _Iterate(support, weights, -dot(weights, support.rows)[:n], zero, zero),
     )
-    in_slot = final.support.members == jnp.arange(m, dtype=jnp.int32)[:, None]
+    in_slot = final.support.members[None] == jnp.arange(m, dtype=jnp.int32)[:, None]
     weights = dot(in_slot.astype(rows.dtype), final.weights)
     return final.direction, weights / jnp.sum(soft * weights)
 
@@ -138,7 +138,7 @@ def _update(
 ) -> _Support:
     """Put a row in a slot, where it takes over `parts` of the other slots' duals."""
     here = jnp.arange(len(parts), dtype=jnp.int32) == slot
-    duals = support.duals - parts[:, None] * dual
+    duals = support.duals - parts[:, None] * dual[None]
     return _Support(
         jnp.where(here, index, support.members),
         lax.dynamic_update_index_in_dim(support.rows, row, slot, 0),

@@ -1,0 +1,119 @@
+"""What is compiled again, what is not, and what is freed."""
+
+import contextlib
+import dataclasses
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import normal, off_segment, two_bowls
+
+import lscg_jax as lscg
+
+
+def solve(fun, **options):
+    return float(lscg.minimize(fun, 0.0, scaling="none", tol=1e-14, **options).x)
+
+
+@contextlib.contextmanager
+def compilations():
+    events = []
+
+    def listen(event, *_, **__):
+        events.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Model:
+    target = 1.0
+
+    def loss(self, x):
+        return (x - self.target) ** 2
+
+    __call__ = loss
+
+
+def loss_of(x, model):
+    return (x - model.target) ** 2
+
+
+@pytest.mark.parametrize(
+    "call",
+    [lambda model: solve(model.loss), solve, lambda model: solve(loss_of, args=(model,))],
+    ids=["method", "callable", "args"],
+)
+def test_a_changed_object_gives_the_new_answer(call):
+    model = Model()
+    assert call(model) == pytest.approx(1)
+    model.target = 5.0
+    assert call(model) == pytest.approx(5)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    target: float
+
+
+def test_what_cannot_have_changed_compiles_once():
+    def fun(x, settings, squash, _):
+        return squash(loss_of(x, settings))
+
+    model = Model()
+    for repeated in (False, True):
+        with compilations() as events:
+            assert solve(model) == pytest.approx(1)
+            assert solve(fun, args=(Settings(2), jax.nn.relu, "text")) == pytest.approx(2)
+        assert bool(events) != repeated
+
+
+@pytest.mark.parametrize("entry", [lscg.minimize, lscg.multistart])
+def test_data_is_freed_with_the_functions(entry):
+    def run():
+        data = jnp.asarray(normal(777))
+
+        def fun(x):
+            return jnp.sum((x - data) ** 2)
+
+        limit = lscg.Constraint(lambda x: fun(x))
+        start = 0.0 if entry is lscg.minimize else np.zeros(3)
+        entry(fun, start, jac=jax.jacfwd(fun), constraints=limit, scaling="none")
+        return weakref.ref(fun), weakref.ref(data)
+
+    references = run()
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_eager_optax_steps_compile_once_and_see_each_batch():
+    optimizer = lscg.optax.conjugate_gradient(2, scaling="none")
+    params, batch = jnp.array([30.0, -20]), {}
+    state = optimizer.init(params)
+
+    def losses(params):
+        return two_bowls(params - batch["shift"])
+
+    for step in range(4):
+        batch["shift"] = np.full(2, 3.0 * step)
+        with compilations() as events:
+            value, grad = lscg.optax.value_and_jacobian(losses)(params)
+            given = {"value": value, "grad": grad, "value_fn": lambda p: losses(p)}
+            updates, state = optimizer.update(grad, state, params, **given)
+            params = optax.apply_updates(params, updates)
+        assert off_segment(params - 3 * step) < 1e-6 and not (step and events)
+
+
+def test_a_changed_setting_is_seen():
+    def fun(x):
+        return jnp.sum((x - np.ones((1, 2))) ** 2)
+
+    with jax.numpy_rank_promotion("allow"):
+        assert lscg.multistart(fun, normal(3, 2), scaling="none").success.all()
+    with pytest.raises(ValueError, match="rank_promotion"):
+        lscg.multistart(fun, normal(3, 2), scaling="none")
