@@ -3,12 +3,13 @@
 import argparse
 import importlib
 import platform
-import resource
 import subprocess
 import sys
 import time
 
 import jax
+
+from benchmarks.measure import peak_gib
 
 SECTIONS = {
     "table1": "table1.eager",
@@ -17,6 +18,9 @@ SECTIONS = {
     "success": "table1.default_options",
     "honesty": "honesty.disguised",
     "fits": "honesty.raw_fits",
+    "first-calls": "overhead.first_calls",
+    "overhead": "overhead.table1",
+    "million": "overhead.million",
     "products": "scale.products",
     "cores": "scale.cores",
     "lanes": "scale.lanes",
@@ -56,8 +60,8 @@ def main() -> None:
     print(f"\n## {names[0]}\n\nPython {platform.python_version()}, JAX {jax.__version__}\n")
     began = time.perf_counter()
     getattr(importlib.import_module(f"benchmarks.{module}"), function)()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"\nThis section took {time.perf_counter() - began:.0f} s and at most {peak:.2f} GiB.")
+    took = time.perf_counter() - began
+    print(f"\nThis section took {took:.0f} s and at most {peak_gib():.2f} GiB.")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Timing and printing."""
 
+import multiprocessing
+import resource
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,6 +33,20 @@ def timed(call: Callable[[], Any], budget: float = 0.3) -> Timing:
     while sum(times) < budget:
         times.append(seconds(call)[1])
     return Timing(result, first, min(times))
+
+
+def in_fresh_process(fun: Callable[..., Any], *args: Any) -> Any:
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(1, _use_float64) as pool:
+        return pool.apply(fun, args)
+
+
+def _use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
+
+
+def peak_gib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def geometric_mean(values: Any) -> float:

@@ -23,7 +23,7 @@ class Pair(NamedTuple):
 
 
 def values(x: Any, pair: Pair) -> Any:
-    offsets = x / pair.units - pair.centres
+    offsets = (x / pair.units)[None] - pair.centres
     return pair.sizes * jnp.stack([jnp.sum((pair.roots[i] @ offsets[i]) ** 2) for i in (0, 1)])
 
 

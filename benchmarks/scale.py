@@ -1,9 +1,7 @@
-"""Cores, lanes, and large problems. Core affinity and peak memory are read as on Linux."""
+"""Cores, lanes, and large batches. Core affinity and peak memory are read as on Linux."""
 
-import multiprocessing
 import os
-import resource
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lscg_jax as lscg
-from benchmarks.measure import header, row, seconds, timed
+from benchmarks.measure import header, in_fresh_process, peak_gib, row, seconds, timed
 from lscg_jax._calls.task import descent_job, make_task
 from lscg_jax._descent.options import Options
 from lscg_jax._problem.arguments import split_arguments
@@ -20,46 +18,18 @@ from lscg_jax._runtime.job import Axes
 from lscg_jax._runtime.lanes import run_in_lanes
 
 
-def _in_fresh_process(fun: Callable[..., Any], *args: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(fun, args)
-
-
-def _peak_gib() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
 def _many_starts(name: str, count: int, cores: int | None = None) -> tuple[Any, ...]:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    jax.config.update("jax_enable_x64", True)
     problem = lscg.problems.get(name)
     starts = problem.starts(count)
     timing = timed(lambda: lscg.multistart(problem.fun, starts, scaling="paper").success, budget=4)
-    return timing.warm, timing.compile, int(np.sum(timing.result)), _peak_gib()
-
-
-def _many_variables(n: int) -> tuple[Any, ...]:
-    def fun(x: jax.Array) -> list[jax.Array]:
-        place = jnp.arange(n) / n
-        shifts = [x - jnp.sin(k * jnp.pi * place) for k in range(1, 6)]
-        return [jnp.mean((1 + k * place) * d**2 + d**4) for k, d in enumerate(shifts)]
-
-    jax.config.update("jax_enable_x64", True)
-    start = np.random.default_rng(0).normal(size=n)
-    timing = timed(lambda: lscg.minimize(fun, start))
-    return (
-        timing.warm,
-        timing.compile,
-        bool(timing.result.success),
-        int(timing.result.n_iter),
-        _peak_gib(),
-    )
+    return timing.warm, timing.compile, int(np.sum(timing.result)), peak_gib()
 
 
 def cores() -> None:
     header("100,000 starts", "one core s", "two cores s", "ratio")
     for name in ("Lov1", "AP1", "Toi10"):
-        one, two = (_in_fresh_process(_many_starts, name, 100_000, count)[0] for count in (1, 2))
+        one, two = (in_fresh_process(_many_starts, name, 100_000, count)[0] for count in (1, 2))
         row(name, one, two, one / two)
 
     problem = lscg.problems.get("JOS1")
@@ -79,7 +49,7 @@ def lanes() -> None:
     @jax.jit
     def run(starts: jax.Array) -> Any:
         task = make_task(call, options, Layout.of(starts, batch_axes=1), starts, data)
-        return run_in_lanes(descent_job(), Axes.of_rows(task, [starts]), task, 256)
+        return run_in_lanes(descent_job(task), Axes.of_rows(task, [starts]), task, 256)
 
     result, share = run(problem.starts(10_000))
     trials = np.asarray(result.n_fun)
@@ -90,16 +60,22 @@ def lanes() -> None:
         f"{trials.sum() / sum(len(wave) * wave.max() for wave in waves):.1%} would be."
     )
 
+    solve = partial(lscg.multistart, problem.fun, problem.starts(1000), lanes=256, max_iter=500)
+    plain, logged = (timed(partial(solve, scaling="paper", history=h)).warm for h in (False, True))
+    print(
+        f"\nWith 1,000 starts and 500 iterations, a history takes {logged / plain:.2f} times as long."
+    )
+    for method in ("ls+", "lbfgs"):
+        solve = partial(lscg.multistart, lambda x: (x @ x, x.sum()), method=method, lanes=4096)
+        starts = jax.ShapeDtypeStruct((4096, 10_000), float)
+        size = jax.jit(solve).lower(starts).compile().memory_analysis().temp_size_in_bytes
+        print(f"\n4,096 starts of n = 10,000 with {method} need {size / 2**30:.2f} GiB of scratch.")
+
 
 def large() -> None:
-    header("n, with m = 5", "converged", "iterations", "ms an iteration", "compile s", "peak GiB")
-    for n in (100_000, 1_000_000):
-        warm, compile_time, success, n_iter, peak = _in_fresh_process(_many_variables, n)
-        row(n, success, n_iter, 1e3 * warm / n_iter, compile_time, peak)
-    print()
     header("starts of Lov1", "converged", "µs a start", "compile s", "peak GiB")
     for count in (100_000, 1_000_000):
-        warm, compile_time, converged, peak = _in_fresh_process(_many_starts, "Lov1", count)
+        warm, compile_time, converged, peak = in_fresh_process(_many_starts, "Lov1", count)
         row(count, converged, 1e6 * warm / count, compile_time, peak)
 
 

@@ -1,7 +1,9 @@
 """`ls+` on the paper's Table 1, beside the figures recorded from the authors' Fortran."""
 
 import json
-import timeit
+import shutil
+import subprocess
+import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -43,6 +45,16 @@ def lockstep() -> None:
     _compare(batch, max_m=20)
 
 
+def _pace() -> float:
+    """How much longer this machine takes than the Fortran's did, for a loop in CPython 3.11."""
+    python = sys.executable if sys.version_info[:2] == (3, 11) else shutil.which("python3.11")
+    if python is None:
+        raise SystemExit("The recorded times are adjusted by a loop in `python3.11`; install it.")
+    loop = "sum(i * 0.5 for i in range(1_000_000))"
+    script = f"import timeit; print(min(timeit.repeat({loop!r}, number=1, repeat=9)))"
+    return float(subprocess.check_output([python, "-c", script])) / RECORDED["yardstick_seconds"]
+
+
 def _compare(make_batch: Callable[[Any], Any], max_m: float = np.inf) -> None:
     header(
         "instance",
@@ -54,12 +66,13 @@ def _compare(make_batch: Callable[[Any], Any], max_m: float = np.inf) -> None:
         "ratio",
         "compile s",
     )
-    timings, ratios, excess, total = [], [], [], 0.0
+    timings, ratios, excess, total, pace = [], [], [], 0.0, _pace()
     for problem, fortran in zip(lscg.problems.TABLE1, RECORDED["instances"], strict=True):
         if problem.m > max_m:
             continue
         timing = timed(partial(make_batch(problem.fun), jnp.asarray(problem.starts())))
-        iterations, recorded = np.mean(np.asarray(timing.result.n_iter)), fortran["cpu_seconds"]
+        iterations = np.mean(np.asarray(timing.result.n_iter))
+        recorded = pace * fortran["cpu_seconds"]
         timings.append(timing)
         ratios.append(recorded / timing.warm)
         excess.append(iterations / (1.5 * fortran["mean_iterations"] + 1))
@@ -68,14 +81,12 @@ def _compare(make_batch: Callable[[Any], Any], max_m: float = np.inf) -> None:
         row(problem.label, *work, 1e3 * timing.warm, 1e3 * recorded, ratios[-1], timing.compile)
 
     compiles = [timing.compile for timing in timings]
-    yardstick = min(timeit.repeat("sum(i * 0.5 for i in range(1_000_000))", number=1, repeat=9))
     print(
-        f"\nTimes the recorded Fortran: geometric mean {geometric_mean(ratios):.0f}, least "
-        f"{min(ratios):.0f}. Compiling: median {np.median(compiles):.2f} s, most "
+        f"\nTimes the recorded Fortran, adjusted by {pace:.2f}: geometric mean "
+        f"{geometric_mean(ratios):.0f}, least {min(ratios):.0f}. "
+        f"Compiling: median {np.median(compiles):.2f} s, most "
         f"{max(compiles):.1f} s. All first calls: {sum(t.first for t in timings):.0f} s, against "
-        f"{total:.0f} s. Iterations reach {max(excess):.2f} of 1.5 times the Fortran's plus one. "
-        f"The CPython 3.11 yardstick takes {yardstick:.4f} s here and took "
-        f"{RECORDED['yardstick_seconds']:.4f} s on the Fortran's machine; ratios are not adjusted."
+        f"{total:.0f} s. Iterations reach {max(excess):.2f} of 1.5 times the Fortran's plus one."
     )
 
 

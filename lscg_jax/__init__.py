@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from lscg_jax import methods, metrics, problems
+from lscg_jax import methods
 from lscg_jax._calls.minimize import minimize
 from lscg_jax._calls.multistart import multistart
 from lscg_jax._calls.solver import solver
@@ -10,12 +10,13 @@ from lscg_jax._calls.toward import minimize_toward
 from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.constraints import Constraint
-from lscg_jax._runtime.lazy import slow_module as __getattr__  # noqa: F401
-from lscg_jax.front import Front, knee, pareto_front
+from lscg_jax._runtime.lazy import load as __getattr__  # noqa: F401
+from lscg_jax._runtime.lazy import names as __dir__  # noqa: F401
 from lscg_jax.result import Result, Status
 
 if TYPE_CHECKING:
-    from lscg_jax import optax, plot, study  # noqa: F401
+    from lscg_jax import metrics, optax, plot, problems, study  # noqa: F401
+    from lscg_jax.front import Front, knee, pareto_front
 
 __version__ = "0.1.0"
 __all__ = [

@@ -24,8 +24,8 @@ from lscg_jax._descent.state import START, State, Task, blank_state
 from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
+from lscg_jax._problem.jacobians import flat_jacobian
 from lscg_jax._problem.outputs import as_values, call, in_order
-from lscg_jax._problem.tracing import flat_jacobian
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 from lscg_jax._runtime.eager import Recognizer
@@ -222,7 +222,7 @@ def conjugate_gradient(
             lambda: state.inner,
             lambda: trial.begin_at(task, values, rows),
         )
-        inner = regime.step(task, inner)
+        inner, _ = regime.step(task, inner)
         moved = inner.iterate.point.x - task.x0
         return layout.unflatten(moved), DescentState(inner, peak(moved))
 

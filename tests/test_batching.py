@@ -142,7 +142,7 @@ DETOURS = {
     ],
     "custom_vjp": reverse_only,
     "matrix products": lambda x: TALL.T @ (TALL @ x),
-    "long sum": lambda x: jnp.mean(x[:, None] * jnp.cos(np.arange(600) * 2 * np.pi + 0 * x[0]), 1),
+    "long sum": lambda x: jnp.mean(x[:, None] * jnp.cos(np.full((1, 600), 0.0) * x[0]), 1),
     "gather and cumsum": lambda x: jnp.diff(jnp.cumsum(x), prepend=0)[
         np.array([1, 0, *range(2, 8)])
     ],
@@ -229,7 +229,7 @@ def test_every_entry_point_passes_the_checks_of_shard_map():
 
     def everything(x0):
         def fun(x):
-            return jnp.sum((x - jnp.eye(4, 12)) ** 2, axis=1)
+            return jnp.sum((x[None] - jnp.eye(4, 12)) ** 2, axis=1)
 
         descent = lscg.solver(fun, "lbfgs", bounds=(-1, 1), history=True)
         toward = lscg.minimize_toward(fun, jnp.zeros(12), x0[:4], bounds=(-1, 1))

@@ -12,7 +12,7 @@ import lscg_jax as lscg
 
 
 def quadratics(x, factors, centres):
-    return jnp.sum(jnp.einsum("kij,kj->ki", factors, x - centres) ** 2, axis=1)
+    return jnp.sum(jnp.einsum("kij,kj->ki", factors, x[None] - centres) ** 2, axis=1)
 
 
 def random_quadratics(m, n, seed):

@@ -48,7 +48,7 @@ def test_success_is_true_from_far_starts(name, dtype):
 def test_a_stiff_variable_does_not_hide_a_flat_one(dtype, stiffness):
     starts = 3 * normal(100, 2).astype(dtype)
     result = lscg.multistart(lambda x: stiffness * (x[0] - 1) ** 2 + (x[1] - 2) ** 2, starts)
-    assert result.success.all() and np.abs(result.x - np.array([1, 2])).max() < 5e-3
+    assert result.success.all() and np.abs(result.x - np.array([[1, 2]])).max() < 5e-3
 
 
 def test_a_gradient_that_falls_through_the_whole_range_is_not_taken_for_zero():

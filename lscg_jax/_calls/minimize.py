@@ -88,7 +88,7 @@ def compile_minimize(
     def minimize(x0: Any, data: Data) -> Result:
         layout = Layout.of(x0)
         task = make_task(call, options, layout, layout.flatten(x0), data)
-        job = descent_job(derivatives.solution)
+        job = descent_job(task, derivatives.solution)
         result = derivatives.solve(lambda task: batch.run(job, task, lanes), task)
         return unflatten(result, layout)
 

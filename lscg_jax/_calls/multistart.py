@@ -56,8 +56,8 @@ def multistart(
         mesh: shard the starts over all the devices of this mesh. With several processes, each
             passes the same starts and gets the whole result.
         progress: show a progress bar, when called outside a trace.
-        lanes: advance this many starts together, and give a finished lane the next start. That is
-            what an accelerator does in any case, with 4096 lanes; on a CPU it is slower.
+        lanes: advance up to this many starts together, as memory allows, and give a finished lane
+            the next start. An accelerator does so in any case, with 4096; on a CPU it is slower.
 
     The other arguments are those of `minimize`.
 
@@ -101,7 +101,7 @@ def _compile_chunked(call: Call, options: Options, mesh: Mesh | None, lanes: int
         layout = Layout.of(starts, batch_axes=1)
         x0 = layout.flatten(starts, batch_axes=1)
         task = make_task(call, options, layout, x0, data)
-        return unflatten(batch.run_rows(descent_job(), task, [x0], span), layout)
+        return unflatten(batch.run_rows(descent_job(task), task, [x0], span), layout)
 
     copies = options.max_iter + 2 if options.history else 1
     return Chunked(kernel, copies, mesh, serial=mesh is None and lanes is None)

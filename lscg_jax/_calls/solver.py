@@ -10,6 +10,7 @@ from jax import Array
 
 from lscg_jax._calls.task import make_task, unflatten
 from lscg_jax._descent import regime
+from lscg_jax._descent.history import history_log
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
 from lscg_jax._problem.arguments import Data, split_arguments
@@ -19,7 +20,7 @@ from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime.cache import Call
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
-from lscg_jax.result import Result
+from lscg_jax.result import History, Result
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +31,7 @@ class SolverState:
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _m: int = dataclasses.field(metadata={"static": True})
     _state: State
+    _history: History | None
 
     @property
     def x(self) -> Any:
@@ -122,14 +124,16 @@ def _compile_solver(call: Call, options: Options) -> list[Any]:
     def init(x0: Any, data: Data) -> SolverState:
         layout = Layout.of(x0)
         task = make_task(call, options, layout, layout.flatten(x0), data)
-        return SolverState(
-            layout, task.objective.program.m, regime.step(task, blank_state(task), 0)
-        )
+        state, log = blank_state(task), history_log(task)
+        begun = regime.step(task, state, log and log.blank(state), steps=0)
+        return SolverState(layout, task.objective.program.m, *begun)
 
     def step(state: SolverState, data: Data) -> SolverState:
-        return dataclasses.replace(state, _state=regime.step(task_of(state, data), state._state))
+        stepped = regime.step(task_of(state, data), state._state, state._history)
+        return SolverState(state._layout, state._m, *stepped)
 
     def result(state: SolverState, data: Data) -> Result:
-        return unflatten(flat_result(task_of(state, data), state._state), state._layout)
+        flat = flat_result(task_of(state, data), state._state)
+        return unflatten(dataclasses.replace(flat, history=state._history), state._layout)
 
     return [jax.jit(function) for function in (init, step, result)]

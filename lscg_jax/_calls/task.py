@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._descent.history import history_log
 from lscg_jax._descent.options import Options
 from lscg_jax._descent.regime import advance
 from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
@@ -31,8 +32,8 @@ def make_task(call: Call, options: Options, layout: Layout, x0: Array, data: Dat
     )
 
 
-def descent_job(finish: Callable[[Task, State], Any] = flat_result) -> batch.Job:
-    return batch.Job(blank_state, advance, is_running, finish)
+def descent_job(task: Task, finish: Callable[[Task, State], Any] = flat_result) -> batch.Job:
+    return batch.Job(blank_state, advance, is_running, finish, history_log(task))
 
 
 def unflatten(result: Result, layout: Layout) -> Result:

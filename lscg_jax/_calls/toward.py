@@ -95,7 +95,7 @@ def _compile(call: Call, options: Options) -> Callable[..., Result]:
         m, n_rows = task.objective.program.m, task.objective.n_goals
         reference = _vector("reference", reference, m, x0.dtype)
         weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
-        job = minimax_job(derivatives.solution)
+        job = minimax_job(task, derivatives.solution)
         task = _aim(task, reference, weights)
         return unflatten(derivatives.solve(lambda task: batch.run(job, task), task), layout)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._descent.history import history_log
 from lscg_jax._descent.regime import advance
 from lscg_jax._descent.state import START, State, Task, blank_state, has, is_running
 from lscg_jax._descent.stop import Accuracy
@@ -29,13 +30,15 @@ class _Staged(NamedTuple):
     held: Array | None  # variables that the largest term presses against a bound
 
 
-def minimax_job(finish: Callable[[Task, State], Any]) -> batch.Job:
+def minimax_job(task: Task, finish: Callable[[Task, State], Any]) -> batch.Job:
     """The loop for a task with a reference."""
+    log = history_log(task)
     return batch.Job(
         _begin,
         _advance,
         lambda staged: is_running(staged.state),
         lambda task, end: finish(task, end.state),
+        log and log._replace(entry=lambda staged: log.entry(staged.state)),
     )
 
 

@@ -1,8 +1,12 @@
 """The outer loop of a solve with kinks or constraints. Any other solve compiles none of it."""
 
 import dataclasses
+from typing import Any
+
+from jax import Array
 
 from lscg_jax._descent import narrowing, restoration
+from lscg_jax._descent.history import history_log
 from lscg_jax._descent.state import SEARCH, State, Task, is_running
 from lscg_jax._descent.trial import trial
 from lscg_jax._runtime.arrays import while_loop
@@ -25,11 +29,15 @@ def advance(task: Task, state: State) -> State:
     return state
 
 
-def step(task: Task, state: State, steps: int = 1) -> State:
+def step(task: Task, state: State, history: Any = None, steps: int = 1) -> tuple[State, Any]:
     """Trials, until so many are accepted and a search is about to begin, or the solve stops."""
-    goal = state.counts.n_iter + steps
-    return while_loop(
-        lambda now: is_running(now) & ((now.counts.n_iter < goal) | (now.phase != SEARCH)),
-        lambda now: advance(task, now),
-        state,
-    )
+    goal, log = state.counts.n_iter + steps, history_log(task)
+
+    def unfinished(now: tuple[State, Any]) -> Array:
+        return is_running(now[0]) & ((now[0].counts.n_iter < goal) | (now[0].phase != SEARCH))
+
+    def one_trial(now: tuple[State, Any]) -> tuple[State, Any]:
+        state = advance(task, now[0])
+        return state, log and log.write(now[1], state)
+
+    return while_loop(unfinished, one_trial, (state, history))

@@ -57,8 +57,6 @@ def review(task: Task, state: State, stepped: Array) -> State:
         kept = fresh.iterate._replace(
             fun=iterate.fun, aux=iterate.aux, start_size=iterate.start_size
         )
-        return fresh._replace(
-            iterate=kept, regime=following, counts=state.counts, history=state.history
-        )
+        return fresh._replace(iterate=kept, regime=following, counts=state.counts)
 
     return when((begins | ends) & evaluated, switch, state)

@@ -19,7 +19,7 @@ from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import dot, eps, nonzero, peak
 from lscg_jax._runtime.xla import vary_like
-from lscg_jax.result import History, Result, Status
+from lscg_jax.result import Result, Status
 
 # What the next evaluation is for. CHECK asks for the check to begin, and becomes PROBE within the
 # same trial. LEAP moves to a lower point that a probe has found.
@@ -144,7 +144,6 @@ class State(NamedTuple):
     # These are large and change seldom, so a trial keeps them out of its branches.
     metric: Any = None
     check: Check | None = None
-    history: History | None = None
 
 
 def blank_state(task: Task) -> State:
@@ -153,7 +152,7 @@ def blank_state(task: Task) -> State:
     x = jnp.where(jnp.isfinite(task.x0), objective.project(task.x0), task.x0)
     if box is not None:
         x = jnp.where(box.lower <= box.upper, x, task.x0)
-    m, rows = objective.program.m, jnp.zeros(objective.n_rows, x.dtype)
+    rows = jnp.zeros(objective.n_rows, x.dtype)
     zero, count, no = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
     vector, fun = jnp.zeros_like(x), jnp.zeros(objective.program.size, x.dtype)
     jacobian = jnp.zeros((len(rows), x.size), x.dtype)
@@ -198,11 +197,6 @@ def blank_state(task: Task) -> State:
         free=jnp.ones(x.size, bool) if task.auto and box is not None else no,
         probed=jnp.ones(x.size, bool) if task.auto else no,
     )
-    history = None
-    if task.options.history:
-        shapes = [(x.size,), (m,), (), (), ()]
-        length = task.options.max_iter + 1
-        history = History(*(jnp.full((length, *shape), jnp.nan, x.dtype) for shape in shapes))
     regime = None
     if objective.constrained or objective.width is not None:
         regime = Regime(
@@ -218,7 +212,6 @@ def blank_state(task: Task) -> State:
         regime,
         first_metric(x, box) if task.auto else Identity(),
         blank_check(x) if task.auto else None,
-        history,
     )
     return vary_like(state, task)
 
@@ -284,7 +277,7 @@ def flat_result(task: Task, state: State) -> Result:
         status=state.status,
         **state.counts._asdict(),
         aux=iterate.aux,
-        history=state.history,
+        history=None,
         names=task.objective.program.names,
         maximize=task.objective.program.maximize,
     )

@@ -6,9 +6,8 @@ a line search, a restart and each probe of a check are all trials. So the object
 subproblem appear once in the compiled program, and a batch never waits for its longest search.
 """
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lscg_jax._descent import proof, watch
 from lscg_jax._descent.examine import Evaluation
@@ -39,7 +38,6 @@ from lscg_jax._runtime.arrays import (
     select,
     when,
 )
-from lscg_jax.result import History
 
 _STRIDE = 0.3
 
@@ -100,7 +98,7 @@ def trial(task: Task, state: State) -> State:
     fits = (low_enough & (at_limit | settles | (~too_short & ~too_long))) | diverges
     fits = jnp.where(searching, fits, state.phase != PROBE)
 
-    metric, check, history = state.metric, state.check, state.history
+    metric, check = state.metric, state.check
     if task.cautious:
         guessed = guess_scales(x, objective.ordered(fun)[0], rows[0], metric.scales)
         first = (state.phase == START) & ~state.watch.measured
@@ -111,7 +109,7 @@ def trial(task: Task, state: State) -> State:
     counts = state.counts._replace(
         n_fun=state.counts.n_fun + 1, n_jac=state.counts.n_jac + differentiate.astype(jnp.int32)
     )
-    state = state._replace(line=line, counts=counts, metric=None, check=None, history=None)
+    state = state._replace(line=line, counts=counts, metric=None, check=None)
 
     def arrive() -> tuple[State, Array]:
         moved, accepted = iterate(task, state._replace(metric=metric), found)
@@ -127,9 +125,7 @@ def trial(task: Task, state: State) -> State:
         lambda: _narrow(task, state, outcome, low_enough & too_short),
     )
     state = state._replace(metric=metric, check=check)
-    if task.auto:
-        state = _check(task, state, x, measured, rows)
-    return _record(state, history, objective.program.m)
+    return _check(task, state, x, measured, rows) if task.auto else state
 
 
 def _stride(task: Task, state: State) -> Array:
@@ -213,16 +209,3 @@ def _diverges(task: Task, iterate: Iterate, x: Array, fun: Array) -> Array:
     far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1))
     depths = task.objective.mapped(fun) - jnp.minimum(task.objective.mapped(iterate.start_fun), 0)
     return far | jnp.any(depths < -(float(limits.max) ** 0.9))
-
-
-def _record(state: State, history: History | None, m: int) -> State:
-    if history is None:
-        return state
-    it = state.iterate
-    row = History(it.point.x, it.fun[:m], it.theta, it.step_size, it.beta)
-    history = jax.tree.map(
-        lambda rows, value: lax.dynamic_update_index_in_dim(rows, value, state.counts.n_iter, 0),
-        history,
-        row,
-    )
-    return state._replace(history=history)

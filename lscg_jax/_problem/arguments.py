@@ -89,9 +89,9 @@ class Given(NamedTuple):
 
 
 def _explained(error: Exception) -> Exception:
-    if "data.arrays[" in str(error):
+    if "data.arrays[" in str(error) or isinstance(error, jax.errors.NonConcreteBooleanIndexError):
         error.add_note(
-            "`data.arrays` are the arrays in `args` and in the fields of `fun`, which are traced. "
+            "The arrays in `args` and in the fields of `fun` are traced, as `data.arrays`. "
             "Close over an array whose values decide a shape or a branch."
         )
     return error

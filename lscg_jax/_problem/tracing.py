@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._problem import constraints, kinks, outputs
+from lscg_jax._problem.jacobians import autodiff, flat_jacobian
 from lscg_jax._problem.objective import Objective, Program
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import xla
@@ -77,13 +78,13 @@ def trace_objective(
         def values(x: Array, _: None) -> Array:
             return exact(x)[0][m:] if on_aux else joined(limited(x, None))
 
-        differentiate, given = _autodiff(values, x, None, size - m, "auto")
+        differentiate, given = autodiff(values, x, None, size - m, "auto")
         return jnp.concatenate([rows, differentiate(given, x, None)])
 
     if callable(form.jac):
         differentiate, jacobian_parameters, _ = xla.trace(given_jacobian, x, None)
     else:
-        differentiate, jacobian_parameters = _autodiff(
+        differentiate, jacobian_parameters = autodiff(
             lambda x, width: program(parameters, x, width)[0], x, width, size, form.jac
         )
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
@@ -91,37 +92,3 @@ def trace_objective(
     blocks, sides = constraints.layout_rows(rules, seen["shapes"], m, layout.dtype)
     static = Program(layout, m, size, names, flags, blocks, eps, shapes[1], program, differentiate)
     return Objective(static, parameters, jacobian_parameters, sides, width)
-
-
-def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, name: str) -> Array:
-    """A Jacobian as an m × n matrix, from any of the forms that `jax.jacfwd(fun)` has."""
-    if names is not None and isinstance(jacobian, dict) and set(jacobian) == set(names):
-        jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *map(jacobian.get, names))
-    elif jax.tree.structure(jacobian) != layout.tree and isinstance(jacobian, tuple | list):
-        jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *jacobian)
-    shapes = tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(jacobian))
-    if jax.tree.structure(jacobian) == layout.tree:
-        if shapes == tuple((m, *shape) for shape in layout.shapes):
-            return layout.flatten(jacobian, batch_axes=1)
-        if m == 1 and shapes == layout.shapes:
-            return layout.flatten(jacobian)[None]
-    raise ValueError(
-        f"`{name}` gave leaves of shapes {list(shapes)}; give a pytree like the variables, with "
-        f"leaves of shapes {[(m, *shape) for shape in layout.shapes]}."
-    )
-
-
-def _autodiff(
-    values: Callable[[Array, Any], Array], x: Array, width: Array | None, m: int, mode: str
-) -> tuple[Callable[..., Array], list[Any]]:
-    """Forward mode costs n passes and reverse mode m dearer ones. Some functions allow only one."""
-    transforms = {"forward": jax.jacfwd, "reverse": jax.jacrev}
-    if mode != "auto":
-        return xla.trace(transforms[mode](values), x, width)[:2]
-    first, second = ("reverse", "forward") if x.size > 2 * m + 2 else ("forward", "reverse")
-    if xla.has_custom_vjp(values, x, width):
-        first, second = "reverse", "forward"
-    try:
-        return _autodiff(values, x, width, m, first)
-    except (ValueError, TypeError, NotImplementedError):
-        return _autodiff(values, x, width, m, second)

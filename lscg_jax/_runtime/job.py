@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,26 @@ from jax import Array, lax
 
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.arrays import while_loop
+
+
+class Log(NamedTuple):
+    """A table that gets a row after each step. It is no part of the state, which lanes copy."""
+
+    length: int
+    entry: Callable[[Any], tuple[Array, Any]]  # the index and the row, for a state
+    attach: Callable[[Any, Any], Any]  # the outputs, with the table in them
+
+    def blank(self, state: Any, *leading: int) -> Any:
+        def rows(leaf: Any) -> Array:
+            return jnp.full((*leading, self.length, *leaf.shape), jnp.nan, leaf.dtype)
+
+        return jax.tree.map(rows, self.entry(state)[1])
+
+    def write(self, table: Any, state: Any) -> Any:
+        index, row = self.entry(state)
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), table, row
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,6 +42,7 @@ class Job:
     advance: Callable[[Any, Any], Any]
     running: Callable[[Any], Array]
     finish: Callable[[Any, Any], Any]
+    log: Log | None = None
 
     def on_leaves(self, inputs: Any) -> tuple["Job", list[Any]]:
         """The same job for a list of leaves. JAX's caches keep the structure of any argument for
@@ -32,6 +53,7 @@ class Job:
             lambda leaves, state: self.advance(tree.unflatten(leaves), state),
             self.running,
             lambda leaves, state: self.finish(tree.unflatten(leaves), state),
+            self.log,
         )
         return job, leaves
 
@@ -40,9 +62,15 @@ class Job:
         """The whole loop for one member. It is jitted so that it is traced only once."""
 
         def loop(inputs: Any) -> Any:
-            start = self.begin(inputs)
-            end = while_loop(self.running, lambda state: self.advance(inputs, state), start)
-            return self.finish(inputs, end)
+            def step(now: tuple[Any, Any]) -> tuple[Any, Any]:
+                state = self.advance(inputs, now[0])
+                return state, log and log.write(now[1], state)
+
+            log, state = self.log, self.begin(inputs)
+            start = state, log and log.blank(state)
+            state, table = while_loop(lambda now: self.running(now[0]), step, start)
+            outputs = self.finish(inputs, state)
+            return log.attach(outputs, table) if log else outputs
 
         return jax.jit(loop)
 

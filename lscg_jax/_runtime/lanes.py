@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._runtime.arrays import cond, select, while_loop
+from lscg_jax._runtime.arrays import select, when, while_loop
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.xla import vary_like
 
 DEFAULT_LANES = 4096
 _NARROWING = 8
+_STATE_BYTES = 256 << 20  # of all lanes together. A step holds a few copies of that
 
 
 class _Pool(NamedTuple):
@@ -19,6 +20,7 @@ class _Pool(NamedTuple):
     states: Any
     queued: Array  # the first member that has not begun
     outputs: Any
+    tables: Any  # each member's log
     useful_steps: Array
     lane_steps: Array
 
@@ -29,7 +31,10 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
     Once the queue is empty the slowest members would keep all lanes waiting, so the last few move
     to a narrower pool. That compiles the loop twice, which pays only if there was a queue.
     """
-    count, width = axes.count, min(lanes, axes.count)
+    count, log, first = axes.count, job.log, axes.member(inputs, jnp.int32(0))
+    shapes = jax.eval_shape(job.begin, first)
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    width = max(min(lanes, count, _STATE_BYTES // size), 1)
 
     def each(fun: Any, members: Array, *states: Any) -> Any:
         def one(member: Array, *state: Any) -> Any:
@@ -63,15 +68,25 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
             useful_steps=pool.useful_steps + jnp.sum(busy, dtype=jnp.float32),
             lane_steps=pool.lane_steps + len(busy),
         )
+        tables = pool.tables
+        if log:
+            index, rows = jax.vmap(log.entry)(pool.states)
+            tables = jax.tree.map(
+                lambda table, row: table.at[pool.members, index].set(row, mode="drop"), tables, rows
+            )
         finished = busy & ~jax.vmap(job.running)(pool.states)
-        return cond(jnp.any(finished), lambda: refill(pool, finished), lambda: pool)
+        pool = when(jnp.any(finished), lambda p: refill(p, finished), pool._replace(tables=None))
+        return pool._replace(tables=tables)
 
     def run(pool: _Pool, until: int) -> _Pool:
         return while_loop(lambda now: jnp.sum(now.members < count) > until, tick, pool)
 
     members, zero = jnp.arange(width, dtype=jnp.int32), jnp.zeros((), jnp.float32)
-    outputs = axes.blank_outputs(job.alone.eval_shape(axes.member(inputs, members[0])), inputs)
-    pool = _Pool(members, each(job.begin, members), jnp.int32(width), outputs, zero, zero)
+    outputs = axes.blank_outputs(
+        jax.eval_shape(lambda i: job.finish(i, job.begin(i)), first), inputs
+    )
+    tables = log and log.blank(job.begin(first), count)
+    pool = _Pool(members, each(job.begin, members), jnp.int32(width), outputs, tables, zero, zero)
     pool, narrow = vary_like(pool, inputs), width // _NARROWING
     if count > width and narrow:
         pool = run(pool, until=narrow)
@@ -79,4 +94,5 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
         states = jax.tree.map(lambda leaf: leaf[keep], pool.states)
         pool = pool._replace(members=pool.members[keep], states=states)
     pool = run(pool, until=0)
-    return axes.unravel(pool.outputs), pool.useful_steps / pool.lane_steps
+    outputs = log.attach(pool.outputs, pool.tables) if log else pool.outputs
+    return axes.unravel(outputs), pool.useful_steps / pool.lane_steps

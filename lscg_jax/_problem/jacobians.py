@@ -1,0 +1,59 @@
+"""The Jacobian of the values: as the user gives it, or by the cheapest mode of autodiff."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._problem import outputs
+from lscg_jax._problem.variables import Layout
+from lscg_jax._runtime import parts, xla
+
+Values = Callable[[Array, Any], Array]
+_FEW = 32  # variables, up to which one small program beats several
+
+
+def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, name: str) -> Array:
+    """A Jacobian as an m × n matrix, from any of the forms that `jax.jacfwd(fun)` has."""
+    if names is not None and isinstance(jacobian, dict) and set(jacobian) == set(names):
+        jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *map(jacobian.get, names))
+    elif jax.tree.structure(jacobian) != layout.tree and isinstance(jacobian, tuple | list):
+        jacobian = jax.tree.map(lambda *rows: jnp.stack(rows), *jacobian)
+    shapes = tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(jacobian))
+    if jax.tree.structure(jacobian) == layout.tree:
+        if shapes == tuple((m, *shape) for shape in layout.shapes):
+            return layout.flatten(jacobian, batch_axes=1)
+        if m == 1 and shapes == layout.shapes:
+            return layout.flatten(jacobian)[None]
+    raise ValueError(
+        f"`{name}` gave leaves of shapes {list(shapes)}; give a pytree like the variables, with "
+        f"leaves of shapes {[(m, *shape) for shape in layout.shapes]}."
+    )
+
+
+def autodiff(
+    values: Values, x: Array, width: Array | None, m: int, mode: str
+) -> tuple[Callable[..., Array], list[Any]]:
+    """Forward mode costs n passes and reverse mode m dearer ones. Some functions allow only one."""
+    transforms = {"forward": jax.jacfwd, "reverse": _reverse}
+    if mode != "auto":
+        return xla.trace(transforms[mode](values), x, width)[:2]
+    first, second = ("reverse", "forward") if x.size > 2 * m + 2 else ("forward", "reverse")
+    if xla.has_custom_vjp(values, x, width):
+        first, second = "reverse", "forward"
+    try:
+        return autodiff(values, x, width, m, first)
+    except (ValueError, TypeError, NotImplementedError):
+        return autodiff(values, x, width, m, second)
+
+
+def _reverse(values: Values) -> Values:
+    """`jax.jacrev` sends each objective's cotangent through all the others, at m² the cost."""
+
+    def jacobian(x: Array, width: Any) -> Array:
+        each = parts.split(values, x, width) if x.size > _FEW else [values]
+        return jnp.concatenate([jax.jacrev(part)(x, width).reshape(-1, x.size) for part in each])
+
+    return jacobian

@@ -1,0 +1,54 @@
+"""Splitting a function whose output is joined from parts that share little of their work."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Literal
+from jax.interpreters import partial_eval
+
+_JOINS = ("concatenate", "stack", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type")
+_MAX_PARTS = 32  # each gets a program of its own
+_MAX_REPEATED = 1.5  # times the work of the whole
+
+
+def split(fun: Callable[..., Array], *operands: Any) -> list[Callable[..., Array]]:
+    """Functions whose outputs, flattened and joined, are the vector that `fun` returns."""
+    closed = jax.make_jaxpr(fun)(*operands)
+    jaxpr = closed.jaxpr
+    makers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
+
+    def pieces(atom: Any) -> list[Any]:
+        maker = None if isinstance(atom, Literal) else makers.get(atom)
+        if maker is None or maker.primitive.name not in _JOINS or atom.aval.ndim > 1:
+            return [atom]
+        sources = [source.aval for source in maker.invars]
+        whole = sum(source.size for source in sources) == atom.aval.size
+        if not whole or any(s.ndim > 1 or s.dtype != atom.aval.dtype for s in sources):
+            return [atom]
+        return [piece for source in maker.invars for piece in pieces(source)]
+
+    def only(atom: Any) -> Any:
+        return partial_eval.dce_jaxpr(jaxpr.replace(outvars=[atom]), [True], instantiate=True)[0]
+
+    def evaluator(part: Any) -> Callable[..., Array]:
+        return lambda *given: jax.core.eval_jaxpr(part, consts, *jax.tree.leaves(given))[0]
+
+    consts, atoms = closed.consts, pieces(jaxpr.outvars[0])
+    if not 1 < len(atoms) <= _MAX_PARTS or jaxpr.effects:
+        return [fun]
+    found = [*map(only, atoms)]
+    if sum(map(_work, found)) > _MAX_REPEATED * _work(only(jaxpr.outvars[0])):
+        return [fun]
+    return [*map(evaluator, found)]
+
+
+def _work(jaxpr: Any) -> int:
+    """The numbers that it reads, with a loop's body counted once for each of its steps."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = sum(map(_work, jax.extend.core.jaxprs_in_params(equation.params)))
+        steps = 1000 if equation.primitive.name == "while" else equation.params.get("length", 1)
+        total += steps * inner + sum(getattr(atom.aval, "size", 0) for atom in equation.invars)
+    return total
