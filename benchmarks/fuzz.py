@@ -125,7 +125,7 @@ def case(seed: int) -> tuple[Callable[[], lscg.Result], str]:
 def check(seed: int) -> None:
     solve, description = case(seed)
     with mock.patch.dict(os.environ, LSCG_JAX_SINGLE_KERNEL="0"):
-        plain = solve()
+        plain = jax.block_until_ready(solve())
     fast, tolerance = solve(), 10 * np.finfo(plain.x.dtype).eps ** 0.5
     for ours, theirs in ((fast.x, plain.x), (fast.fun, plain.fun)):
         np.testing.assert_allclose(ours, theirs, tolerance, tolerance, err_msg=description)

@@ -13,6 +13,7 @@ import numpy as np
 
 import lscg_jax as lscg
 from benchmarks.measure import geometric_mean, header, in_fresh_process, peak_gib, row, timed
+from lscg_jax._runtime import xla
 
 _SCRIPT = """
 import time
@@ -55,7 +56,7 @@ def first_calls() -> None:
 
 
 def _each(fun: Callable[..., Any], points: jax.Array, count: int, *args: Any) -> float:
-    """The seconds of one evaluation, in a compiled loop that keeps each result."""
+    """The seconds of one evaluation, in a loop that is one kernel wherever a solve would be."""
 
     def loop(points: jax.Array, count: jax.Array, *args: Any) -> Any:
         def evaluate(k: jax.Array, kept: jax.Array) -> jax.Array:
@@ -65,13 +66,9 @@ def _each(fun: Callable[..., Any], points: jax.Array, count: int, *args: Any) ->
         one = jax.eval_shape(fun, points[0], *args)
         return jax.lax.fori_loop(0, count, evaluate, jnp.zeros((len(points), *one.shape)))
 
-    small = points.size < 100_000
-    options = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000"}
-    try:
-        run = jax.jit(loop, compiler_options=options if small else None)
-        return timed(partial(run, points, count, *args), budget=0.05).warm / count
-    except jax.errors.JaxRuntimeError:  # XLA cannot make one kernel of this loop
-        return timed(partial(jax.jit(loop), points, count, *args), budget=0.05).warm / count
+    kernel = xla.for_one_kernel(jax.jit(lambda given: loop(*given)).trace((points, count, *args)))
+    run = jax.jit(lambda *given: xla.as_one_kernel(kernel, given) if kernel else loop(*given))
+    return timed(partial(run, points, count, *args), budget=0.05).warm / count
 
 
 def _evaluations(fun: Any, points: jax.Array, result: lscg.Result, count: int, *args: Any) -> float:
@@ -89,7 +86,7 @@ def table1() -> None:
         starts = jnp.asarray(problem.starts(300 if problem.m <= 20 else 10))
         timing = timed(partial(jax.jit(partial(lscg.multistart, problem.fun)), starts), 0.1)
         least = _evaluations(
-            problem.fun, starts, timing.result, 3_000_000 // problem.n // problem.m
+            problem.fun, starts, timing.result, 1_000_000 // problem.n // problem.m
         )
         ratios[problem] = timing.warm / least
         row(problem.label, *(1e6 * t / len(starts) for t in (timing.warm, least)), ratios[problem])

@@ -62,9 +62,7 @@ def lanes() -> None:
 
     solve = partial(lscg.multistart, problem.fun, problem.starts(1000), lanes=256, max_iter=500)
     plain, logged = (timed(partial(solve, scaling="paper", history=h)).warm for h in (False, True))
-    print(
-        f"\nWith 1,000 starts and 500 iterations, a history takes {logged / plain:.2f} times as long."
-    )
+    print(f"\nA history of 500 rows for 1,000 starts takes {logged / plain:.2f} times as long.")
     for method in ("ls+", "lbfgs"):
         solve = partial(lscg.multistart, lambda x: (x @ x, x.sum()), method=method, lanes=4096)
         starts = jax.ShapeDtypeStruct((4096, 10_000), float)

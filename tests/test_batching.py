@@ -174,16 +174,19 @@ def test_ordinary_problems_take_the_one_kernel_path(problem):
     assert "xla_cpu_small_call" in batch.lower(problem.starts(5)).as_text()
 
 
-def test_least_squares_is_one_kernel():
-    matrix = normal(12, 8)
+@pytest.mark.parametrize("matrix", [normal(12, 8), np.eye(5, dtype=int)])
+def test_least_squares_is_one_kernel_without_products_of_matrices(matrix):
     batch = jax.jit(lambda s: lscg.multistart(lambda x: (jnp.sum((matrix @ x - 1) ** 2), x @ x), s))
-    assert "xla_cpu_small_call" in batch.lower(np.ones((100, 8))).as_text()
+    text = batch.lower(np.ones((100, matrix.shape[1]))).as_text()
+    assert "xla_cpu_small_call" in text
+    assert not re.search(r"dot_general.*\(tensor<\d+x\d+x\w+>, tensor<\d+x\d+x", text)
 
 
 @pytest.mark.parametrize(
     "fun",
     [
         lambda a: a @ a.transpose(0, 2, 1),
+        lambda a: np.arange(9) @ a[0] + np.eye(12, dtype=bool) @ a[0, 0],
         lambda a: jnp.einsum("ijk,ljk->li", a, a[:2]),
         lambda a: a.at[np.array([4, 1, 1, 9])].add(a[:4]),
         lambda a: a.at[np.array([9, 0]), :, 2].add(a[:2, :, 0], mode="clip"),

@@ -9,7 +9,7 @@ from lscg_jax._descent import limits, proof, scaling, stop, subproblem, watch
 from lscg_jax._descent.point import Move, Point, below_largest
 from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task
 from lscg_jax._problem.objective import Objective
-from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
+from lscg_jax._runtime.arrays import absolute_dot, cond, nonzero, peak
 
 
 class Evaluation(NamedTuple):
@@ -48,10 +48,10 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
 
     values = objective.ordered(found.fun) / scale
     rounding = objective.magnitudes(found.fun) / scale
-    rounding += dot(jnp.abs(found.rows), jnp.abs(found.x)) / divisors
+    rounding += absolute_dot(found.rows, found.x) / divisors
     if objective.constrained:
         sizes = scaling.units(found.x, floor, objective.box)
-        terms = dot(jnp.abs(found.rows), sizes) / divisors
+        terms = absolute_dot(found.rows, sizes) / divisors
         least = limits.least_size(objective, terms, rows, old.point.weights, sizes / metric.scales)
         rounding = jnp.maximum(rounding, least)
     noise = 4 * task.eps * rounding + state.watch.roughness / scale

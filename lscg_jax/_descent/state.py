@@ -17,7 +17,7 @@ from lscg_jax._descent.options import Options
 from lscg_jax._descent.point import Point
 from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
 from lscg_jax._problem.objective import Objective
-from lscg_jax._runtime.arrays import dot, eps, nonzero, peak
+from lscg_jax._runtime.arrays import absolute_dot, eps, nonzero, peak
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import Result, Status
 
@@ -240,8 +240,8 @@ def sizes(task: Task, iterate: Iterate) -> Sizes:
     falls = jnp.abs(objective.mapped(iterate.start_fun - iterate.fun)) / iterate.scale
     least = float(limits.tiny / limits.eps) / iterate.scale
     if objective.box is not None:  # at a bound of zero, the slopes are those of a point beside it
-        aside = jnp.where(x == 0, jnp.abs(objective.just_inside(x)), 0)
-        least += GRAINS * dot(jnp.abs(iterate.gradients), aside)
+        aside = jnp.where(x == 0, objective.just_inside(x), 0)
+        least += GRAINS * absolute_dot(iterate.gradients, aside)
     values, hard = objective.magnitudes(iterate.fun) / iterate.scale, iterate.point.hard
     if hard is not None:  # however large a multiplier is, it must not excuse anything
         values, falls = jnp.where(hard, 0, values), jnp.where(hard, 0, falls)

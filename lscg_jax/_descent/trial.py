@@ -161,15 +161,14 @@ def _place(task: Task, state: State, step_size: Array) -> tuple[Array, Array]:
 
 
 def _scaled_jacobian(task: Task, state: State, x: Array) -> Array:
-    jacobian = task.objective.jacobian(x)
-    rows = jacobian / state.iterate.scale[:, None]
-    if not task.auto:
-        return rows
-    # A gradient that underflows in the old scale would pass for zero. Such a step is too long.
-    limits = jnp.finfo(x.dtype)
-    least = float(limits.tiny / limits.eps)
-    lost = (row_sums(jnp.abs(rows)) < least) & (row_sums(jnp.abs(jacobian)) >= least)
-    return jnp.where(lost[:, None] & (state.phase == SEARCH), jnp.inf, rows)
+    jacobian, scale = task.objective.jacobian(x), state.iterate.scale
+    if task.auto:
+        # A gradient that underflows in the old scale would pass for zero. Such a step is too long.
+        limits, total = jnp.finfo(x.dtype), row_sums(jnp.abs(jacobian))
+        least = float(limits.tiny / limits.eps)
+        lost = (total / scale < least) & (total >= least) & (state.phase == SEARCH)
+        scale = jnp.where(lost, 0, scale)
+    return jacobian / scale[:, None]
 
 
 def _narrow(task: Task, state: State, outcome: Trial, too_short: Array) -> State:

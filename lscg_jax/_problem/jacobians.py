@@ -37,7 +37,7 @@ def autodiff(
     values: Values, x: Array, width: Array | None, m: int, mode: str
 ) -> tuple[Callable[..., Array], list[Any]]:
     """Forward mode costs n passes and reverse mode m dearer ones. Some functions allow only one."""
-    transforms = {"forward": jax.jacfwd, "reverse": _reverse}
+    transforms: dict[str, Any] = {"forward": jax.jacfwd, "reverse": _reverse}
     if mode != "auto":
         return xla.trace(transforms[mode](values), x, width)[:2]
     first, second = ("reverse", "forward") if x.size > 2 * m + 2 else ("forward", "reverse")

@@ -24,13 +24,25 @@ def inner(a: Array, b: Array) -> Array:
 
 
 def row_sums(a: Array) -> Array:
-    """`a.sum(-1)`. XLA:CPU vectorizes a product with a vector, but not a sum along rows."""
-    return dot(a, jnp.ones(a.shape[-1], a.dtype)) if a.shape[-1] >= 8 else jnp.sum(a, axis=-1)
+    """`a.sum(-1)`. XLA:CPU vectorizes a product with a vector, but only a long sum along rows."""
+    middling = 8 <= a.shape[-1] <= MAX_REDUCTION
+    return dot(a, jnp.ones(a.shape[-1], a.dtype)) if middling else jnp.sum(a, axis=-1)
+
+
+def absolute_dot(rows: Array, vector: Array) -> Array:
+    """`abs(rows) @ abs(vector)`."""
+    if len(vector) > MAX_REDUCTION:  # in one pass
+        return jnp.sum(jnp.abs(rows * vector[None]), axis=-1)
+    return dot(jnp.abs(rows), jnp.abs(vector))
 
 
 def peak(a: Array) -> Array:
     """The largest magnitude in a vector, or in each row of a matrix."""
-    if a.ndim == 1 or a.size <= MAX_REDUCTION or a.shape[-1] > MAX_REDUCTION:
+    if a.shape[-1] > MAX_REDUCTION:
+        # Within a loop, JAX 0.12 takes ten times as long over floats. Their bits are in order too.
+        bits = lax.bitcast_convert_type(jnp.abs(a), f"int{8 * a.dtype.itemsize}")
+        return lax.bitcast_convert_type(jnp.max(bits, axis=-1), a.dtype)
+    if a.size <= MAX_REDUCTION:
         return jnp.max(jnp.abs(a), axis=-1)
     return lax.map(peak, a)  # a row at a time, so that the solver still fits one kernel
 
@@ -42,8 +54,15 @@ def norm(a: Array) -> Array:
 
 def safe_norm(a: Array) -> Array:
     """`norm` for entries whose squares may overflow or underflow."""
-    largest = peak(a)
-    return largest * norm(a / nonzero(largest)[..., None])
+
+    def scaled() -> Array:
+        largest = peak(a)
+        return largest * norm(a / nonzero(largest)[..., None])
+
+    if a.shape[-1] <= MAX_REDUCTION:
+        return scaled()
+    plain, least = norm(a), float(jnp.finfo(a.dtype).tiny) ** 0.5 / eps(a)
+    return cond(jnp.all((least < plain) & (plain < jnp.inf)), lambda: plain, scaled)
 
 
 def each_row(vector: Array, like: Array) -> Array:

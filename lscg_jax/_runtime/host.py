@@ -15,7 +15,8 @@ import numpy as np
 
 from lscg_jax._runtime import xla
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _CHUNK_BYTES = 32 << 20  # of rows, for each device
 _CPU_ROWS, _DEVICE_ROWS = 8192, 1 << 18
@@ -162,7 +163,7 @@ class _Runner:
                     into[begin:done] = np.asarray(output)[begin - first : done - first]
                 advance(done - begin)
         self._time(began, count, pieces)
-        return self._tree.unflatten(merged)
+        return jax.tree.unflatten(self._tree, merged)
 
     def _window(self, rows: Any, first: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[first : first + self._capacity], rows)

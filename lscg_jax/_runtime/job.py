@@ -48,13 +48,11 @@ class Job:
         """The same job for a list of leaves. JAX's caches keep the structure of any argument for
         good, and with that of these inputs they would keep the user's data."""
         leaves, tree = jax.tree.flatten(inputs)
-        job = Job(
-            lambda leaves: self.begin(tree.unflatten(leaves)),
-            lambda leaves, state: self.advance(tree.unflatten(leaves), state),
-            self.running,
-            lambda leaves, state: self.finish(tree.unflatten(leaves), state),
-            self.log,
-        )
+
+        def flat(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda leaves, *rest: function(jax.tree.unflatten(tree, leaves), *rest)
+
+        job = Job(flat(self.begin), flat(self.advance), self.running, flat(self.finish), self.log)
         return job, leaves
 
     @functools.cached_property

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 
 _JOINS = ("concatenate", "stack", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type")
@@ -48,7 +48,7 @@ def _work(jaxpr: Any) -> int:
     """The numbers that it reads, with a loop's body counted once for each of its steps."""
     total = 0
     for equation in jaxpr.eqns:
-        inner = sum(map(_work, jax.extend.core.jaxprs_in_params(equation.params)))
+        inner = sum(_work(body) for body in jaxprs_in_params(equation.params))
         steps = 1000 if equation.primitive.name == "while" else equation.params.get("length", 1)
         total += steps * inner + sum(getattr(atom.aval, "size", 0) for atom in equation.invars)
     return total

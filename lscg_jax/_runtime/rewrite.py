@@ -41,9 +41,11 @@ def as_loops(jaxpr: Any, fusible: Callable[[Any], bool]) -> Any:
         if rule is not None:
             avals = [var.aval for var in equation.invars]
             loop = None if fusible(equation) else rule(*avals, **equation.params)
-            if loop is None or avals[0].dtype != equation.outvars[0].aval.dtype:
+            if loop is None:
                 return equation
             (call,) = jax.make_jaxpr(jax.jit(loop))(*avals).eqns
+            if call.outvars[0].aval.dtype != equation.outvars[0].aval.dtype:
+                return equation
             return equation.replace(primitive=call.primitive, params=call.params)
         params = {name: visit(value) for name, value in equation.params.items()}
         same = all(params[name] is value for name, value in equation.params.items())
@@ -52,10 +54,10 @@ def as_loops(jaxpr: Any, fusible: Callable[[Any], bool]) -> Any:
     return visit(jaxpr)
 
 
-def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Any:
+def _product(left: Any, right: Any, *, dimension_numbers: Any, **params: Any) -> Any:
     contracted, batch = dimension_numbers
     shared = math.prod(left.shape[axis] for axis in (*contracted[0], *batch[0]))
-    if left.dtype != right.dtype or not 0 < left.size * right.size <= _MAX_PRODUCTS * shared:
+    if not 0 < left.size * right.size <= _MAX_PRODUCTS * shared:
         return None
 
     def arranged(array: Array, side: int) -> tuple[Array, list[int]]:
@@ -72,7 +74,8 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Any:
 
     def product(a: Array, b: Array) -> Array:
         leading = [a.shape[axis] for axis in batch[0]]
-        (a, rows), (b, columns) = arranged(a, 0), arranged(b, 1)
+        dtype = params["preferred_element_type"] or jnp.result_type(a, b)  # as for integer data
+        (a, rows), (b, columns) = arranged(a.astype(dtype), 0), arranged(b.astype(dtype), 1)
         return _map(by_vectors, a, b).reshape((*leading, *rows, *columns))
 
     return product

@@ -44,13 +44,12 @@ _FUSIBLE = frozenset(
     """.split()  # noqa: SIM905
 )
 _FUSIBLE_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
-# JAX 0.10 hands longer reductions and larger matrix products to a library that one kernel cannot
-# call. Products with a vector are safe.
+# XLA hands longer reductions, and products of two matrices, to a library that one kernel cannot
+# call. JAX 0.10 then fails, and JAX 0.12 silently dispatches every operation by itself.
 MAX_REDUCTION = 4095
-_MAX_MATRIX_SIDE = 7
 # One kernel is one thread. Past this size, XLA's own threaded kernels are faster.
 _MAX_ELEMENTS = 100_000
-_MIDDLING_OPTIONS = {
+_MIDDLING_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
@@ -86,7 +85,7 @@ def _fusible_product(left: Any, right: Any, out: Any, contracted: Any, batch: An
         return False
     if rows == columns == 1:
         return left.size <= MAX_REDUCTION
-    return 1 in (rows, inner, columns) or max(rows, inner, columns) <= _MAX_MATRIX_SIDE
+    return 1 in (rows, inner, columns)
 
 
 def for_one_kernel(traced: Any) -> Callable[[Any], Any] | None:
@@ -177,7 +176,7 @@ def without_arrays(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any
     jaxpr = closed.jaxpr
 
     def pure(arrays: list[Any], x: Any) -> Any:
-        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(x)))
 
     return pure, arrays
 

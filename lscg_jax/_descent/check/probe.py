@@ -13,7 +13,7 @@ from jax import Array
 
 from lscg_jax._descent.stop import GRAINS, Accuracy, Sizes
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime.arrays import dot, eps, nonzero, peak
+from lscg_jax._runtime.arrays import absolute_dot, dot, eps, nonzero, peak
 
 _COARSE = 1e-4  # of the values
 _MAX_TRIES = 12
@@ -118,7 +118,7 @@ def read(
     slopes, lifts = dot(site.rows, step), dot(changes, step)
     change = dot(jnp.where(lifts < 0, -weights, weights), changes)
     # A linear objective has no curvature. Lend it enough to keep its steps to the size of x.
-    reach = site.sizes.values + dot(jnp.abs(site.rows), site.sizes.variables)
+    reach = site.sizes.values + absolute_dot(site.rows, site.sizes.variables)
     change += dot(weights * (slopes / nonzero(reach)), site.rows)
     lift = jnp.sum(jnp.where(mixed, jnp.abs(change * step), change * step))
 
@@ -132,7 +132,7 @@ def read(
     extent = peak(intended / site.sizes.variables)
     bent = jnp.array(False) if site.box is None else jnp.any(x != site.x + intended)
     slope = jnp.abs(jnp.sum(weights * slopes))
-    terms = jnp.sum(weights * dot(jnp.abs(site.rows), jnp.abs(step)))
+    terms = jnp.sum(weights * absolute_dot(site.rows, step))
     held = (slope > eps(x) ** 0.5 * terms) & (jnp.sum(weights * lifts) < 0.1 * slope)
     flat = short & (bent | ((extent > 0.99) & ~held))
     # Any other slope is rounding. Enough curvature stands in to keep the descent from following it.
