@@ -31,6 +31,7 @@ plugins:
           options:
             docstring_options: {warnings: false}
             docstring_section_style: list
+            filters: ["!^_", "!^as_text$"]
             heading_level: 3
             show_root_heading: true
             show_source: false

@@ -205,6 +205,7 @@ _FACTORIES: list[Callable[[], Method]] = [
 ]
 _BY_NAME = {method.name: method for method in (factory() for factory in _FACTORIES)}
 NAMES = tuple(_BY_NAME)
+"""The names that `method` takes."""
 
 
 def resolve(method: str | Method) -> Method:

@@ -106,6 +106,7 @@ _FAMILIES = _TABLE1 | {
     "DTLZ7": _Family(bounded.dtlz7, [(22, 3)], (0, 1), min_n=2, m_is_free=True),
 }
 NAMES = tuple(_FAMILIES)
+"""The names that `get` takes."""
 
 
 def get(name: str, n: int | None = None, m: int | None = None) -> Problem:

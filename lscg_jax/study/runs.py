@@ -21,6 +21,7 @@ from lscg_jax.result import Status
 from lscg_jax.study.table import COUNTS, Table, vectors
 
 PAPER_METHODS = ("ls+", "mls", "armijo-ls", "armijo-ls+", "prp+", "sd")
+"""The methods that the paper compares."""
 _FORMAT = 1  # of the files in `keep`
 
 
