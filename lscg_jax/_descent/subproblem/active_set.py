@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._runtime.arrays import cond, dot, eps, nonzero, norm, while_loop
+from lscg_jax._runtime.arrays import dot, eps, nonzero, norm, when, while_loop
 
 _PASSES_PER_ROW = 10  # a guard against cycling under rounding; the weights are convex at any pass
 _REFINEMENTS = 2
@@ -71,10 +71,11 @@ def many_rows(
         enters = jnp.max(excess) > 0
         exact = spread <= jnp.max(jnp.where(used, slack[index], 0)) + 64 * noise * size**2
 
-        support, weights, direction = cond(
-            (blocking >= 0) | enters,
-            lambda: _pivot(it.support, weights, direction, lifted, entering, blocking),
-            lambda: (it.support, weights, direction),
+        support, weights = when(blocking >= 0, lambda c: _drop(*c, blocking), (it.support, weights))
+        support, weights, direction = when(
+            enters & (blocking < 0),
+            lambda c: _enter(*c, lifted[entering], entering),
+            (support, weights, direction),
         )
         refinements = jnp.where(exact, _REFINEMENTS + 1, it.refinements + 1)
         refinements = jnp.where((blocking >= 0) | enters, 0, refinements)
@@ -138,6 +139,7 @@ def _update(
 ) -> _Support:
     """Put a row in a slot, where it takes over `parts` of the other slots' duals."""
     here = jnp.arange(len(parts), dtype=jnp.int32) == slot
+    row = jnp.where(index >= 0, row, 0)  # so the write follows all reads, and XLA copies nothing
     duals = support.duals - parts[:, None] * dual[None]
     return _Support(
         jnp.where(here, index, support.members),
@@ -147,42 +149,31 @@ def _update(
     )
 
 
-def _pivot(
-    support: _Support,
-    weights: Array,
-    direction: Array,
-    lifted: Array,
-    entering: Array,
-    blocking: Array,
-) -> tuple[_Support, Array, Array]:
-    """Drop the blocking slot if there is one. If not, add the entering row or exchange it in."""
-    drops = blocking >= 0
-    row = lifted[entering]
-    # A slot is dropped by projecting its dual out of the others.
-    dropped = support.duals[blocking]
-    dropped_length = jnp.sum(dropped * dropped)
-    parts, normal, independent = _decompose(support, row)
+def _drop(support: _Support, weights: Array, slot: Array) -> tuple[_Support, Array]:
+    """Empty a slot, by projecting its dual out of the others."""
+    dual = support.duals[slot]
+    parts = dot(support.duals, dual) / jnp.sum(dual * dual)
+    here = jnp.arange(len(parts), dtype=jnp.int32) == slot
+    duals = jnp.where(here[:, None], 0, support.duals - parts[:, None] * dual[None])
+    members = jnp.where(here, -1, support.members)
+    return support._replace(members=members, duals=duals), jnp.where(here, 0, weights)
 
+
+def _enter(
+    support: _Support, weights: Array, direction: Array, row: Array, index: Array
+) -> tuple[_Support, Array, Array]:
+    """Add a row, or exchange it in if it depends on the others."""
+    parts, normal, independent = _decompose(support, row)
     # A dependent row takes weight from the rows that it combines, until one of them has none.
     room = jnp.where(parts > 64 * eps(row) * jnp.max(parts), weights / parts, jnp.inf)
-    taken = jnp.where(drops | independent, 0, jnp.min(room))
+    taken = jnp.where(independent, 0, jnp.min(room))
     slot = jnp.where(independent, jnp.argmin(support.members), jnp.argmin(room)).astype(jnp.int32)
     dual = jnp.where(
         independent, normal / jnp.sum(normal * normal), support.duals[slot] / parts[slot]
     )
-
-    slot = jnp.where(drops, blocking, slot)
     here = jnp.arange(len(parts), dtype=jnp.int32) == slot
-    support = _update(
-        support,
-        slot,
-        jnp.where(drops, -1, entering),
-        row,
-        jnp.where(drops, dot(support.duals, dropped) / dropped_length, parts),
-        jnp.where(drops, dropped, dual),
-    )
     weights = jnp.where(here, taken, jnp.maximum(weights - taken * parts, 0))
-    return support, weights, direction - taken * normal[:-1]
+    return _update(support, slot, index, row, parts, dual), weights, direction - taken * normal[:-1]
 
 
 def _build(lifted: Array, wanted: Array, slots: int) -> _Support:
