@@ -212,3 +212,14 @@ def test_a_portfolio_has_the_least_variance_for_each_return():
 def test_a_front_without_a_feasible_point_is_empty():
     front = lscg.pareto_front(two_bowls, ([0, 0], 1), constraints=Constraint(jnp.sum, 3))
     assert (len(front), front.status) == (0, "no_solution") and "INFEASIBLE" in front.message
+
+
+def test_a_saddle_on_a_constraint_is_left():
+    """Hock and Schittkowski's problem 33. Its start leads straight to the saddle (0, 0, 2)."""
+    result = lscg.minimize(
+        lambda x: (x[0] - 1) * (x[0] - 2) * (x[0] - 3) + x[2],
+        [0, 0, 3],
+        bounds=(0, 5),
+        constraints=Constraint(lambda x: (x[2] ** 2 - x[:2] @ x[:2], x @ x - 4), 0),
+    )
+    assert result.success and abs(result.fun[0] - (2**0.5 - 6)) < 1e-8

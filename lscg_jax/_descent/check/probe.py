@@ -139,11 +139,11 @@ def read(
     stand_in = jnp.maximum(jnp.where(held, 1, 100) * slope, eps(x) * site.value)
     unresolved = short & ~(lift > stand_in)
 
-    margin = 2 * site.noise + 2 * jnp.abs(slopes) + site.span(jnp.zeros_like(floor), floor)
-    lower = rises < -margin
+    margin, fall = 2 * site.noise + 2 * jnp.abs(slopes), site.span(jnp.zeros_like(floor), floor)
+    lower = rises < -margin - fall
     if site.headroom is not None:  # room gained on a limit is as good as a fall, if nothing rises
         lower = rises <= site.headroom + site.noise
-        lower &= jnp.sum(weights * rises) < -jnp.sum(weights * margin)
+        lower &= jnp.sum(weights * (rises + margin)) < -fall
     grain = jnp.where(unresolved, 0, grain)
     scale = site.value + 1e-3 * jnp.sum(weights * site.sizes.falls) + jnp.where(unresolved, 0, mass)
     least = site.span(jnp.zeros_like(floor), probe.floor + GRAINS * grain)
