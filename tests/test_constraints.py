@@ -223,3 +223,41 @@ def test_a_saddle_on_a_constraint_is_left():
         constraints=Constraint(lambda x: (x[2] ** 2 - x[:2] @ x[:2], x @ x - 4), 0),
     )
     assert result.success and abs(result.fun[0] - (2**0.5 - 6)) < 1e-8
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+def test_an_infinite_slope_excuses_neither_a_violation_nor_a_stop(dtype):
+    """The cheapest inputs for an output of Σ√x. They cost 1.2² / Σ 1/price."""
+    prices, starts = np.array([3, 1, 2], dtype), np.clip(normal(60, 3) + 0.5, 0, 1)
+    starts[::3, 0] = np.geomspace(1e-30, 1e-5, 20)
+    output = Constraint(lambda x: jnp.sqrt(x).sum(), 1.2)
+    result = lscg.multistart(
+        lambda x: prices @ x, starts.astype(dtype), bounds=(0, 1), constraints=output
+    )
+    assert result.success.all() and result.violation.max() < 1e-5
+    np.testing.assert_allclose(result.fun, 1.44 / np.sum(1 / prices), 1e-4)
+
+
+@pytest.mark.slow
+def test_an_infinite_slope_against_a_bound_does_not_swamp_the_rest():
+    starts = np.vstack([np.clip(normal(30, 3) + 0.5, 0, 1), [4.33297624e-17, 0, 1]])
+    result = lscg.multistart(
+        lambda x: x[0] + (x[1] - 0.1) ** 2 + (x[2] - 0.2) ** 2,
+        starts,
+        bounds=(0, 1),
+        constraints=Constraint(lambda x: x[1] + x[2] - jnp.sqrt(x[0]), 1),
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, np.tile([0, 0.45, 0.55], (31, 1)), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_front_is_found_though_every_solve_from_the_starts_is_infeasible():
+    def fun(x):
+        ripples = jnp.sum(x[1:] ** 2 + 1 - jnp.cos(20 * jnp.pi * x[1:]))
+        return (x[0] + ripples, 1 - x[0] + ripples), ripples
+
+    calm = Constraint(lambda ripples: ripples, upper=0.005, on_aux=True)
+    front = lscg.pareto_front(fun, (np.full(7, -1.0), 2), has_aux=True, constraints=calm)
+    assert len(front) == 100 and np.ptp(front.fun[:, 0]) > 2.99
+    np.testing.assert_allclose(front.fun.sum(axis=1), 1, atol=1e-6)

@@ -49,11 +49,13 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
     values = objective.ordered(found.fun) / scale
     rounding = objective.magnitudes(found.fun) / scale
     rounding += absolute_dot(found.rows, found.x) / divisors
+    excused = None
     if objective.constrained:
         sizes = scaling.units(found.x, floor, objective.box)
         terms = absolute_dot(found.rows, sizes) / divisors
         least = limits.least_size(objective, terms, rows, old.point.weights, sizes / metric.scales)
-        rounding = jnp.maximum(rounding, least)
+        excused = limits.excused(task, found.x, found.fun, found.rows * old.scale[:, None], sizes)
+        rounding = jnp.minimum(jnp.maximum(rounding, least), excused / scale / (4 * task.eps))
     noise = 4 * task.eps * rounding + state.watch.roughness / scale
     offsets, hard = _offsets(objective, values, noise), objective.hard
     steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room, hard)  # (6)
@@ -65,6 +67,7 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
         scale=scale,
         rows=found.rows / divisors[:, None] if task.auto else None,
         noise=noise,
+        excused=excused,
         floor=floor,
         step_size=jnp.where(state.phase == RESTART, old.step_size, state.line.step_size),
         start_fun=jnp.where(starting, found.fun, old.start_fun),

@@ -69,6 +69,7 @@ class Iterate(NamedTuple):
     scale: Array  # the point's rows are the cone-mapped objectives divided by this
     rows: Array | None  # those rows in the user's variables, if the metric is not the identity
     noise: Array  # the rounding error of the point's values
+    excused: Array | None  # with constraints, the most that this can be, in the user's units
     gauge: Gauge | None
     theta: Array
     direction: Array
@@ -164,6 +165,7 @@ def blank_state(task: Task) -> State:
         scale=rows + 1,
         rows=jacobian if task.auto else None,
         noise=rows,
+        excused=rows if objective.constrained else None,
         gauge=Gauge(zero, zero, zero, zero, zero, no) if task.auto else None,
         theta=zero,
         direction=vector,

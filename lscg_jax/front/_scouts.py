@@ -23,6 +23,22 @@ _PATIENCE = 8  # rounds without news, for ten variables
 _MAX_VARIABLES = 200  # beyond which chance finds nothing
 
 
+def toward_feasible(
+    archive: Archive, starts: Members, box: np.ndarray, rng: np.random.Generator
+) -> Members:
+    """New starts, bred for less violation, for when every solve has stuck outside the limits."""
+    if starts.x.shape[1] > _MAX_VARIABLES:
+        return starts
+    population, idle = Population(starts, box, rng), 0
+    while idle < _PATIENCE // 2 and (least := population.members.violations[0]) > 0:
+        for _ in range(_GENERATIONS):
+            archive.check_clock()
+            x = population.children()
+            population.admit(x, *archive.assess(x))
+        idle = 0 if population.members.violations[0] < 0.9 * least else idle + 1
+    return population.members
+
+
 class Scouts:
     def __init__(
         self,

@@ -9,7 +9,7 @@ from lscg_jax.front._breeding import Members
 from lscg_jax.front._curve import Curve
 from lscg_jax.front._ends import Ends
 from lscg_jax.front._points import Aims, join, take
-from lscg_jax.front._scouts import Scouts
+from lscg_jax.front._scouts import Scouts, toward_feasible
 from lscg_jax.front._starts import Starts
 from lscg_jax.front._surface import Surface, proper_mix
 
@@ -33,6 +33,10 @@ class Tracer:
             size = np.abs(values).max(axis=0)
             archive.spare = np.where(spread > 0, spread, np.where(size > 0, size, 1))
             self._begin(x, values, violations)
+            if not len(archive) and violations.min() > 0:
+                stuck = Members(x, values, violations)
+                x, values, violations = toward_feasible(archive, stuck, starts.box, self._rng)
+                self._begin(x, values, violations)
         if not len(archive):
             return
         self._sketch()

@@ -128,13 +128,15 @@ def read(
     span = site.span(mass, floor)
     long, short = ~finite | (lift > 3 * site.accuracy.probe * span), finite & ~(lift > span)
 
-    # A probe need not outgrow the variables, unless its slope has held all the way.
+    # A probe need not outgrow the variables, unless its slope has held all the way, or the sum
+    # still falls at its end, as −√x does next to zero.
     extent = peak(intended / site.sizes.variables)
     bent = jnp.array(False) if site.box is None else jnp.any(x != site.x + intended)
     slope = jnp.abs(jnp.sum(weights * slopes))
     terms = jnp.sum(weights * absolute_dot(site.rows, step))
     held = (slope > eps(x) ** 0.5 * terms) & (jnp.sum(weights * lifts) < 0.1 * slope)
-    flat = short & (bent | ((extent > 0.99) & ~held))
+    falling = jnp.sum(weights * (slopes + lifts)) < -(eps(x) ** 0.5) * terms
+    flat = short & (bent | ((extent > 0.99) & ~held & ~falling))
     # Any other slope is rounding. Enough curvature stands in to keep the descent from following it.
     stand_in = jnp.maximum(jnp.where(held, 1, 100) * slope, eps(x) * site.value)
     unresolved = short & ~(lift > stand_in)

@@ -51,9 +51,11 @@ def many_rows(
     )
     lifted = jnp.concatenate([rows, lift * soft[:, None]], axis=1)
     noise = 4 * eps(rows)
+    # A part that the offsets share changes nothing, but its rounding would swamp short rows.
+    apart = offsets - soft * jnp.max(jnp.where(soft > 0, offsets, -jnp.inf))
 
     def slopes(direction: Array) -> Array:
-        return offsets + dot(rows, direction)
+        return apart + dot(rows, direction)
 
     def one_pass(it: _Iterate) -> _Iterate:
         index = it.support.members

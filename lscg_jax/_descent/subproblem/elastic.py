@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import eps, nonzero, safe_norm
 
 
@@ -18,9 +19,13 @@ def solve_elastic(
     offsets: Array,
     guess: Array,
     hard: Array,
+    room: Box | None,
 ) -> tuple[Array, Array]:
     """`solve(rows, offsets, guess)`, with that coordinate added and hard rows of length one."""
     lengths = safe_norm(rows)
+    if room is not None:  # a slope against a bound may be huge, and must not swamp the rest
+        rest = safe_norm(jnp.where(room.blocks(0, -rows), 0, rows))
+        lengths = jnp.where(rest > eps(rows) ** 1.5 * lengths, rest, lengths)
     flat = hard & (lengths == 0)  # no step can mend such a row
     lengths = jnp.where(hard, nonzero(lengths), 1)
     give = jnp.where(hard, -(eps(rows) ** 0.5) / 8, 0).astype(rows.dtype)

@@ -10,6 +10,7 @@ from lscg_jax._descent.subproblem.bounded import solve_bounded
 from lscg_jax._descent.subproblem.elastic import solve_elastic
 from lscg_jax._descent.subproblem.simplex import solve_unbounded
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
+from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import dot
 
 
@@ -37,6 +38,7 @@ def solve(
 ) -> tuple[Array, Array]:
     """The direction, between the bounds `room` if there are any, and its weights. Those are
     convex, apart from those of `hard` rows."""
+    box = None if room is None else Box(*room)
     if hard is not None and room is not None:
         room = jnp.append(room[0], -jnp.inf), jnp.append(room[1], jnp.inf)
 
@@ -48,7 +50,7 @@ def solve(
     if hard is None:
         return plain(rows, offsets, guess)
     assert offsets is not None
-    return solve_elastic(plain, rows, offsets, guess, hard)
+    return solve_elastic(plain, rows, offsets, guess, hard, box)
 
 
 def steepest_direction(jacobian: Any, cone: Cone | None = None) -> SteepestDirection:
