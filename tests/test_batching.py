@@ -41,6 +41,7 @@ def test_vmap_over_starts_args_and_both(alone):
     same(jax.vmap(solve, (1, 0))(STARTS.T, SHIFTS), alone[range(6), range(6)])
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_closed_over_tracers(alone):
     with jax.checking_leaks():
         same(jax.jit(jax.vmap(jax.vmap(closing_over, (None, 0)), (0, None)))(STARTS, SHIFTS), alone)
@@ -104,6 +105,7 @@ def test_lanes_are_refilled_and_narrowed():
     assert np.mean(lanes.n_fun == serial.n_fun) > 0.9
 
 
+@pytest.mark.slow
 def test_chunks_and_progress(monkeypatch, capsys):
     starts = {"x": 3 * normal(103, 2)}
     whole = lscg.multistart(lambda p: two_bowls(p["x"]), starts)

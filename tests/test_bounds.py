@@ -70,6 +70,7 @@ def test_an_infinite_slope_at_a_bound(dtype):
     np.testing.assert_allclose(result.x[:, 1], 0.3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_bounds_as_pytrees_and_under_vmap():
     def solve(upper):
         def fun(p):

@@ -190,7 +190,8 @@ def test_a_wrong_constraint_is_explained(limit, words):
         lscg.minimize(two_bowls, [1, 2], constraints=limit)
 
 
-@pytest.mark.parametrize("name", ["tnk", pytest.param("osy", marks=slow)])
+@slow
+@pytest.mark.parametrize("name", ["tnk", "osy"])
 def test_a_front_follows_constraints_that_cut_it_into_pieces(name):
     problem, front = suites.get_problem(name), constrained.design_front(name)
     values, limits = problem.evaluate(front.x)
@@ -225,20 +226,22 @@ def test_a_saddle_on_a_constraint_is_left():
     assert result.success and abs(result.fun[0] - (2**0.5 - 6)) < 1e-8
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
-def test_an_infinite_slope_excuses_neither_a_violation_nor_a_stop(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "unit"), [(np.float32, 1), pytest.param(np.float64, 1e-12, marks=slow)]
+)
+def test_an_infinite_slope_excuses_neither_a_violation_nor_a_stop(dtype, unit):
     """The cheapest inputs for an output of Σ√x. They cost 1.2² / Σ 1/price."""
     prices, starts = np.array([3, 1, 2], dtype), np.clip(normal(60, 3) + 0.5, 0, 1)
     starts[::3, 0] = np.geomspace(1e-30, 1e-5, 20)
-    output = Constraint(lambda x: jnp.sqrt(x).sum(), 1.2)
+    output = Constraint(lambda x: unit * jnp.sqrt(x).sum(), 1.2 * unit)
     result = lscg.multistart(
         lambda x: prices @ x, starts.astype(dtype), bounds=(0, 1), constraints=output
     )
-    assert result.success.all() and result.violation.max() < 1e-5
+    assert result.success.all() and result.violation.max() < 1e-5 * unit
     np.testing.assert_allclose(result.fun, 1.44 / np.sum(1 / prices), 1e-4)
 
 
-@pytest.mark.slow
+@slow
 def test_an_infinite_slope_against_a_bound_does_not_swamp_the_rest():
     starts = np.vstack([np.clip(normal(30, 3) + 0.5, 0, 1), [4.33297624e-17, 0, 1]])
     result = lscg.multistart(
@@ -251,7 +254,7 @@ def test_an_infinite_slope_against_a_bound_does_not_swamp_the_rest():
     np.testing.assert_allclose(result.x, np.tile([0, 0.45, 0.55], (31, 1)), atol=1e-6)
 
 
-@pytest.mark.slow
+@slow
 def test_a_front_is_found_though_every_solve_from_the_starts_is_infeasible():
     def fun(x):
         ripples = jnp.sum(x[1:] ** 2 + 1 - jnp.cos(20 * jnp.pi * x[1:]))

@@ -62,7 +62,7 @@ def test_five_objectives():
     assert front.fun.max(axis=0).min() > 0.85 and front.fun.min(axis=0).max() < 1e-6
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=slow), np.float32])
 @pytest.mark.parametrize("n", [5, pytest.param(50, marks=slow)])
 def test_a_quadratic_front_is_whole_or_says_so(n, dtype):
     runs = [quadratics.trace(n, seed, dtype) for seed in range(20 if n < 10 else 8)]

@@ -105,3 +105,30 @@ def test_a_kink_in_a_constraint():
 def test_the_lasso_path_is_that_of_lars(scaled):
     front, excess, length = constrained.lasso(scaled)
     assert front.converged.mean() >= 0.9 and excess.max() < 1e-3 and length > 0.999
+
+
+@pytest.mark.slow
+def test_a_far_start_does_not_make_every_value_pass_for_zero():
+    corner, starts = np.array([1.0, 2, 3]), normal(20, 3) * np.geomspace(1, 1e12, 20)[:, None]
+    result = lscg.multistart(lambda x: jnp.abs(x - corner).sum() + jnp.linalg.norm(x), starts)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, 14**0.5, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_linear_goal_is_least_at_the_tip_of_a_cone():
+    inside = lscg.Constraint(lambda x: jnp.linalg.norm(x[:2] - 1) - x[2], upper=0)
+    result = lscg.multistart(
+        lambda x: x @ np.array([1, 2, 3]), 5 * normal(40, 3), constraints=inside
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, 3, 1e-5)
+
+
+@pytest.mark.slow
+def test_least_squares_as_a_cone_program():
+    matrix = normal(12, 4)
+    above = lscg.Constraint(lambda x: jnp.linalg.norm(matrix @ x[:4] - 1) - x[4], upper=0)
+    result = lscg.multistart(lambda x: x[4], 50 * normal(40, 5), constraints=above)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, np.linalg.lstsq(matrix, np.ones(12))[1][0] ** 0.5, 1e-6)

@@ -57,6 +57,7 @@ def test_a_gradient_that_falls_through_the_whole_range_is_not_taken_for_zero():
     assert result.success.all() and np.abs(result.x + 50).max() < 1e-2
 
 
+@pytest.mark.slow
 def test_one_sparse_gradient_that_vanishes_among_many_is_a_success():
     problem = lscg.problems.get("Toi9", 50)
     assert lscg.multistart(problem.fun, problem.starts(60)).success.all()

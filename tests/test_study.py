@@ -113,6 +113,7 @@ def test_the_front_command_and_its_cache(command, tmp_path):
     assert len(cached) == 1 and kernels() == cached
 
 
+@pytest.mark.slow
 def test_the_front_of_a_users_own_problem(command, tmp_path):
     (tmp_path / "model.py").write_text(
         "from lscg_jax.problems import Problem\n"

@@ -140,6 +140,7 @@ def test_far_starts_above_a_small_bound():
     assert result.success.all() and np.allclose(result.x, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_starts_next_to_zero():
     with jax.enable_x64(False):
         for size in (1e-12, 1e-20, 1e-30):

@@ -52,7 +52,7 @@ def excused(task: Task, x: Array, fun: Array, rows: Array, sizes: Array) -> Arra
         edge = jnp.minimum(edge, jnp.minimum(x - box.lower, box.upper - x))
     share = 4 * task.eps * math.prod(_tolerances(task))
     moves = jnp.minimum(share * sizes, jnp.maximum(2 * edge, 4 * task.eps * jnp.abs(x)))
-    most = absolute_dot(rows, moves) + share * (objective.magnitudes(fun) + 1)
+    most = absolute_dot(rows, moves) + share * objective.magnitudes(fun)
     return jnp.where(objective.limits, most, jnp.inf)
 
 

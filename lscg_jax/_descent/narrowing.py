@@ -11,19 +11,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._descent import scaling
 from lscg_jax._descent.state import SEARCH, START, State, Task, blank_state, has, is_running
-from lscg_jax._runtime.arrays import select, when, while_loop
+from lscg_jax._runtime.arrays import peak, select, when, while_loop
 from lscg_jax.result import Status
 
 _FIRST_GAP = 1e-2  # of the values
 _SHRINK = 20
 _MAX_WIDTHS = 40
 _BISECTIONS = 11
+_JAMMED = 2  # such steps in a row
 
 
 def review(task: Task, state: State) -> State:
     """Change the width if the solve has stopped, or has been at this one for long."""
     slow = state.counts.n_iter >= state.regime.since + min(40 + 10 * task.x0.size, 400)
+    if task.objective.constrained:  # a kink in a limit shows as steps that do little for it
+        jammed = (state.regime.trouble == _JAMMED) & (state.regime.width == 0)
+        slow |= jammed & ~state.regime.restoring & (state.counts.n_iter > state.regime.since)
     due = ~is_running(state) | (slow & (state.phase == SEARCH))
     return when(due, lambda state: _next_width(task, state), state)
 
@@ -31,6 +36,7 @@ def review(task: Task, state: State) -> State:
 class _Survey(NamedTuple):
     looks: Array
     exact: tuple[Array, Any]  # the values and the auxiliary output
+    floor: Array  # what a value that is zero on the kink is measured against
     low: Array  # exponents of two, between which the wanted width lies
     high: Array
     gap: Array  # at `low`
@@ -41,21 +47,38 @@ def _gap(task: Task, weights: Array, fun: Array, other: Array) -> Array:
     return jnp.sum(weights * jnp.abs(task.objective.mapped(fun - other)))
 
 
-def _survey(task: Task, state: State, weights: Array, wanted: Array, looks: Array) -> _Survey:
-    """The exact values. With more looks, the width that gives the wanted gap, by bisection."""
-    iterate = state.iterate
+def _size(task: Task, weights: Array, fun: Array) -> Array:
+    return jnp.sum(weights * task.objective.magnitudes(fun))
+
+
+def _survey(task: Task, state: State, weights: Array, share: Array, looks: Array) -> _Survey:
+    """The exact values, here and on the way back to the start. With more looks, the width whose
+    gap is this share of the values, by bisection."""
+    iterate, x, objective = state.iterate, state.iterate.point.x, task.objective
+    size = _size(task, weights, iterate.fun)
+    least = float(jnp.finfo(x.dtype).tiny) ** 0.3 * jnp.sum(weights)
+    # No further back than the size of x: beside that of a far start, any value would pass for zero.
+    back = objective.project(task.x0) - x
+    back /= jnp.maximum(peak(back / scaling.units(x, iterate.floor, objective.box)), 1)
 
     def look(now: _Survey) -> _Survey:
-        middle, first, last = (now.low + now.high) / 2, now.looks == 0, now.looks > _BISECTIONS
-        width = jnp.where(first, 0, jnp.exp2(jnp.where(last, now.low - 3, middle)))
-        found = dataclasses.replace(task.objective, width=width).evaluate(iterate.point.x)
+        middle, last = (now.low + now.high) / 2, now.looks > _BISECTIONS + 1
+        width = jnp.where(now.looks < 2, 0, jnp.exp2(jnp.where(last, now.low - 3, middle)))
+        place = jnp.where(now.looks == 1, objective.project(x + back), x)
+        found = dataclasses.replace(objective, width=width).evaluate(place)
         gap = _gap(task, weights, found[0], now.exact[0])
-        halved = select(gap <= wanted, now._replace(low=middle, gap=gap), now._replace(high=middle))
-        later = select(last, now._replace(narrow_gap=gap), halved)
-        return select(first, now._replace(exact=found), later)._replace(looks=now.looks + 1)
+        floor = least + 1e-3 * jnp.nan_to_num(_size(task, weights, found[0]), posinf=0)
+        fits = gap <= share * (size + now.floor)
+        after = select(fits, now._replace(low=middle, gap=gap), now._replace(high=middle))
+        after = select(last, now._replace(narrow_gap=gap), after)
+        after = select(now.looks == 1, now._replace(floor=floor), after)
+        return select(now.looks == 0, now._replace(exact=found), after)._replace(
+            looks=now.looks + 1
+        )
 
-    zero, reach = jnp.zeros_like(wanted), 0.3 * float(jnp.finfo(wanted.dtype).maxexp)
-    start = _Survey(0 * looks, (iterate.fun, iterate.aux), zero - reach, zero + reach, zero, zero)
+    zero, reach = jnp.zeros_like(size), 0.3 * float(jnp.finfo(x.dtype).maxexp)
+    exact = iterate.fun, iterate.aux
+    start = _Survey(0 * looks, exact, zero, zero - reach, zero + reach, zero, zero)
     return while_loop(lambda now: now.looks < looks, look, start)
 
 
@@ -67,18 +90,13 @@ def _next_width(task: Task, state: State) -> State:
     weights = jnp.where(jnp.all(jnp.isfinite(weights)), weights, 1)
     converged, sharp = has(state, Status.CONVERGED), regime.width == 0
 
-    # A value that is zero on the kink is measured against the value at the start.
-    start_fun = jnp.where(sharp, iterate.start_fun, regime.start_fun)
-    size, floor = (
-        jnp.sum(weights * task.objective.magnitudes(f)) for f in (iterate.fun, start_fun)
-    )
-    floor = 1e-3 * floor + float(jnp.finfo(size.dtype).tiny) ** 0.3 * jnp.sum(weights)
-    wanted = jnp.where(converged, tolerance / 2, _FIRST_GAP) * (size + floor)
-    looks = jnp.where(sharp, _BISECTIONS + 2, 1).astype(jnp.int32)
-    survey = _survey(task, state, weights, wanted, looks)
+    share = jnp.where(converged, tolerance / 2, _FIRST_GAP).astype(weights.dtype)
+    looks = jnp.where(sharp, _BISECTIONS + 3, 2).astype(jnp.int32)
+    survey = _survey(task, state, weights, share, looks)
+    size, floor = _size(task, weights, iterate.fun), survey.floor
 
     # On a kink the gap shrinks in proportion to the width. Beside one it vanishes much sooner.
-    on_kink = (survey.narrow_gap > survey.gap / 40) & (survey.gap > wanted / 1e3)
+    on_kink = (survey.narrow_gap > survey.gap / 40) & (survey.gap > share * (size + floor) / 1e3)
     gap = _gap(task, weights, iterate.fun, survey.exact[0])
     allowed = tolerance * jnp.where(size < 10 * gap, size + floor, size)
     # A slow solve stays at its width for as long as it gains more there than the width costs.
@@ -88,7 +106,7 @@ def _next_width(task: Task, state: State) -> State:
     narrower = regime.width / jnp.clip(2 * gap / allowed, 2, _SHRINK)
 
     state = state._replace(
-        regime=regime._replace(since=state.counts.n_iter, mark=iterate.fun, start_fun=start_fun),
+        regime=regime._replace(since=state.counts.n_iter, mark=iterate.fun),
         counts=state.counts._replace(n_fun=state.counts.n_fun + looks),
     )
     fun, aux = select(is_running(state), (iterate.fun, iterate.aux), survey.exact)

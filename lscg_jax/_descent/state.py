@@ -126,7 +126,6 @@ class Regime(NamedTuple):
     since: Array  # the iteration at which this one began
     last_width: Array  # zero unless its solve converged
     last_x: Array
-    start_fun: Array
     mark: Array  # the values at that iteration
     restoring: Array
     restorations: Array
@@ -201,9 +200,7 @@ def blank_state(task: Task) -> State:
     )
     regime = None
     if objective.constrained or objective.width is not None:
-        regime = Regime(
-            zero, count, count, zero, vector, fun, fun, no, count, count, zero + jnp.inf
-        )
+        regime = Regime(zero, count, count, zero, vector, fun, no, count, count, zero + jnp.inf)
     state = State(
         iterate,
         Line.begin(zero, rows, zero, method.search.init(rows)),

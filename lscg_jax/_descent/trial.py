@@ -40,6 +40,7 @@ from lscg_jax._runtime.arrays import (
 )
 
 _STRIDE = 0.3
+_LEAP = 1e3  # times the size of x
 
 
 def begin_at(task: Task, fun: Array, rows: Array) -> State:
@@ -58,6 +59,10 @@ def trial(task: Task, state: State) -> State:
     line, at_limit = state.line, jnp.array(False)
     if task.cautious and isinstance(search, Wolfe):
         line = line._replace(step_size=jnp.minimum(line.step_size, _stride(task, state)))
+    if objective.constrained:  # where all is linear, nothing else keeps a step finite
+        size = jnp.maximum(jnp.maximum(peak(here.point.x), here.start_size), 1)
+        longest = _LEAP * size / nonzero(peak(here.step))
+        line = line._replace(step_size=jnp.minimum(line.step_size, longest))
     dense_in_box = box is not None and isinstance(state.metric, Dense)
     if dense_in_box:
         limit = state.metric.longest_step(box, here.point.x, here.step)

@@ -41,6 +41,9 @@ class Lbfgs:
     def __call__(self, move: Move, memory: _Pairs) -> Turn:
         point = move.point
         change = dot(point.weights, move.jacobian_change)
+        if point.hard is not None:  # goals are often linear, and rounding is no curvature
+            rounding = 8 * eps(change) * dot(point.weights, jnp.abs(point.jacobian))
+            change = jnp.where(jnp.abs(change) > rounding, change, 0)
         rescale = jnp.sum(point.goal_weights * move.rescale)
         pairs = _Pairs(
             jnp.concatenate([move.displacement[None], memory.steps[:-1]]),
