@@ -36,7 +36,7 @@ class Merit(Backtracking):
         recent = jnp.where(move.fresh, now[None], recent)
         violations = jnp.max(jnp.where(point.hard[None], jnp.maximum(recent, 0), 0), axis=1)
         # Multipliers from a poor metric may be so low that the merit has no minimum.
-        grows = (violations[0] > jnp.max(violations[1:])) & (violations[1] > 0)
+        grows = (violations[0] > 1.5 * jnp.max(violations[1:])) & (violations[1] > 0)
         markup = jnp.clip(memory.markup * jnp.where(grows, 8, 0.7), 1, 1e4)
         price = markup * point.price(direction)
         rises = recent - now[None] + price * (violations - violations[0])[:, None]
