@@ -100,12 +100,13 @@ def test_minimize_toward_agrees_with_slsqp(m, n, bound):
             values = np.sum(np.einsum("kij,kj->ki", data[0], x - data[1]) ** 2, axis=1)
             return weights * (values - reference)
 
+        unit = np.abs(terms(np.zeros(n))).max()  # SLSQP may give up on terms that are not near one
         theirs = scipy.optimize.minimize(
             lambda z: z[-1],
-            np.append(np.zeros(n), terms(np.zeros(n)).max()),
+            np.append(np.zeros(n), 1),
             method="SLSQP",
             bounds=[bounds or (None, None)] * n + [(None, None)],
-            constraints={"type": "ineq", "fun": lambda z, terms=terms: z[-1] - terms(z[:-1])},
+            constraints={"type": "ineq", "fun": lambda z, f=terms, u=unit: z[-1] - f(z[:-1]) / u},
             options={"ftol": 1e-13, "maxiter": 500},
         ).x[:-1]
         assert ours.success
