@@ -57,9 +57,10 @@ def test_neither_rounding_nor_a_plateau_hides_the_sphere(name):
 @slow
 def test_five_objectives():
     problem = lscg.problems.get("DTLZ2", m=5)
-    front = lscg.pareto_front(problem.fun, (problem.lower, problem.upper), n_points=60)
-    np.testing.assert_allclose(np.linalg.norm(front.fun, axis=1), np.ones(60), atol=1e-4)
-    assert front.fun.max(axis=0).min() > 0.85 and front.fun.min(axis=0).max() < 1e-6
+    for key in range(8):  # one in five has a solve that crawls along an edge
+        front = lscg.pareto_front(problem.fun, (problem.lower, problem.upper), n_points=60, key=key)
+        np.testing.assert_allclose(np.linalg.norm(front.fun, axis=1), np.ones(60), atol=1e-4)
+        assert front.fun.max(axis=0).min() > 0.85 and front.fun.min(axis=0).max() < 1e-6
 
 
 @pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=slow), np.float32])

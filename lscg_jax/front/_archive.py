@@ -120,6 +120,11 @@ class Archive:
         self.chart = Chart.around(points.values, points.noise, self._log, self.spare)
         self.points = points
 
+    def discard(self, values: np.ndarray) -> None:
+        """Drop the points that have these ordered values."""
+        named = (self.points.values[:, None] == values).all(axis=2).any(axis=1)
+        self.points = take(self.points, np.flatnonzero(~named))
+
     def _run(self, aims: Aims, max_iter: int | None) -> Points:
         lent, measured_at = _lending.lent(self.points, aims, self.chart)
         orders = aims.mix @ (self.solves.dual / aims.unit[:, :, None])

@@ -10,18 +10,36 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lscg_jax.front._archive import Archive
-from lscg_jax.front._points import join
+from lscg_jax.front._points import Aims, join, take
 from lscg_jax.front._predict import between
 from lscg_jax.front._spacing import one_per_cell, pick_over_surface, shadow
 from lscg_jax.result import Status
 
 _FINEST = 1e-5
+_TIE = 1e-9  # in the chart
 _ROUNDS = 30
 
 
 def proper_mix(k: int) -> np.ndarray:
     """Each term with a little of the others, so that none is left needlessly high."""
     return np.eye(k) + 1e-4
+
+
+def polish(archive: Archive) -> None:
+    """Solve again from the few points that did not converge, or that left an objective aside.
+
+    On an edge, one term cannot fall. The others then count for so little in `proper_mix` that a
+    solve crawls, or not at all. Here they count for more, and that term keeps them from rising.
+    """
+    points = archive.points
+    loose = take(points, np.flatnonzero(~points.converged | (points.weights == 0).any(axis=1)))
+    if 10 * len(loose.x) > len(archive):
+        return
+    unit, mix = archive.chart.stretch(loose.values), np.eye(archive.k) + 0.01
+    found = archive.solve(Aims.of(loose.x, loose.values, unit, mix))
+    gains = (loose.values - found.values) / unit
+    better = found.converged & (gains.min(axis=1) > -_TIE) & (gains.max(axis=1) > _FINEST)
+    archive.discard(loose.values[better])
 
 
 class Surface:

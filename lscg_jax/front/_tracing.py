@@ -11,7 +11,7 @@ from lscg_jax.front._ends import Ends
 from lscg_jax.front._points import Aims, join, take
 from lscg_jax.front._scouts import Scouts, toward_feasible
 from lscg_jax.front._starts import Starts
-from lscg_jax.front._surface import Surface, proper_mix
+from lscg_jax.front._surface import Surface, polish, proper_mix
 
 _OUTDATED = 0.05  # a change of the front, in the chart, after which it is sketched anew
 _LAST_LOOKS = 3
@@ -62,6 +62,8 @@ class Tracer:
             self.body.forget()
             self._sketch()
             self._fill()
+        if archive.k > 2:
+            polish(archive)
         if cut_short:
             limit = "max_seconds" if late else "max_solves"
             raise Stopped(
