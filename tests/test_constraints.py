@@ -45,7 +45,7 @@ def draw(seed):
 
 
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=slow), np.float32])
 def test_any_units_and_redundant_rows_give_scipys_answer(dtype):
     for seed in range(25):
         target, matrix, lower, upper, inside = draw(seed)
@@ -215,6 +215,7 @@ def test_a_front_without_a_feasible_point_is_empty():
     assert (len(front), front.status) == (0, "no_solution") and "INFEASIBLE" in front.message
 
 
+@slow
 def test_a_saddle_on_a_constraint_is_left():
     """Hock and Schittkowski's problem 33. Its start leads straight to the saddle (0, 0, 2)."""
     result = lscg.minimize(
@@ -226,9 +227,8 @@ def test_a_saddle_on_a_constraint_is_left():
     assert result.success and abs(result.fun[0] - (2**0.5 - 6)) < 1e-8
 
 
-@pytest.mark.parametrize(
-    ("dtype", "unit"), [(np.float32, 1), pytest.param(np.float64, 1e-12, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize(("dtype", "unit"), [(np.float32, 1), (np.float64, 1e-12)])
 def test_an_infinite_slope_excuses_neither_a_violation_nor_a_stop(dtype, unit):
     """The cheapest inputs for an output of Σ√x. They cost 1.2² / Σ 1/price."""
     prices, starts = np.array([3, 1, 2], dtype), np.clip(normal(60, 3) + 0.5, 0, 1)

@@ -28,7 +28,7 @@ def true_front(name):
         pytest.param("ZDT2", 30, 4.2e-3, marks=slow),
         ("ZDT3", 30, 5.4e-3),
         pytest.param("ZDT4", 10, 4.2e-3, marks=slow),
-        ("DTLZ2", 12, 5.8e-2),
+        pytest.param("DTLZ2", 12, 5.8e-2, marks=slow),
         pytest.param("ZDT1", 1000, 4.2e-3, marks=slow),
     ],
 )

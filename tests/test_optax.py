@@ -47,7 +47,7 @@ def test_common_descent_chains_before_adam():
         optimizer.update(params, optimizer.init(params), params)
 
 
-@pytest.mark.parametrize("scaling", ["auto", "paper"])
+@pytest.mark.parametrize("scaling", ["auto", pytest.param("paper", marks=pytest.mark.slow)])
 def test_the_optimizer_takes_the_steps_of_minimize_and_traces_once(scaling):
     problem = lscg.problems.get("FDS")
 

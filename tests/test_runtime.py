@@ -26,6 +26,7 @@ def test_the_result_stays_on_the_device_of_the_starts(count, progress):
         assert result.x.devices() == {second} and off_segment(result.x) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_result_of_a_mesh_serves_as_starts():
     mesh = jax.make_mesh((2,), ("starts",))
     x = lscg.multistart(two_bowls, normal(4, 2), mesh=mesh, max_iter=0, **PLAIN).x

@@ -135,6 +135,7 @@ def test_the_study_command(command, tmp_path):
     assert written >= {"runs.csv", "summary.md", "figure1.png", "figure2.png", "figure3.png"}
 
 
+@pytest.mark.slow
 def test_problems_are_listed_and_mistakes_explained(command):
     assert len(command("problems").stdout.splitlines()) == 46
     failed = command("front nope --out a")

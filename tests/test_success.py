@@ -18,7 +18,11 @@ DTYPES = [np.float64, np.float32]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("case", ["AP3", "SK2", "Toi9", "diode", "kinetics", "two decays"])
+@pytest.mark.parametrize(
+    "case",
+    ["SK2", "diode"]
+    + [pytest.param(c, marks=pytest.mark.slow) for c in ("AP3", "Toi9", "kinetics", "two decays")],
+)
 def test_no_disguise_makes_a_false_success(case, dtype):
     if case in lscg.problems.NAMES:
         runs = [judge.table(lscg.problems.get(case), seed, dtype) for seed in range(20)]
@@ -53,7 +57,7 @@ def ridge():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("job", [class_losses, ridge])
+@pytest.mark.parametrize("job", [pytest.param(class_losses, marks=pytest.mark.slow), ridge])
 def test_raw_features_on_the_fast_path(job, dtype):
     fun, starts = job()
     with jax.enable_x64(dtype == np.float64):
