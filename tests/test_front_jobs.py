@@ -149,3 +149,11 @@ def test_values_that_are_only_as_smooth_as_an_ode_solver():
     with jax.enable_x64(False):
         front = lscg.pareto_front(fun, (np.full(10, -3), np.full(10, 3)), n_points=30)
     assert widest_gap(front) < 0.15 and front.n_jac < 15_000
+
+
+@slow
+def test_an_end_that_is_a_whole_edge_is_confirmed_off_its_tips():
+    fun, problem = suites.suite()["DTLZ4"]
+    with jax.enable_x64(False):
+        fronts = [lscg.pareto_front(fun, (problem.xl, problem.xu), key=key) for key in range(6)]
+    assert sum(front.status == "complete" for front in fronts) >= 4

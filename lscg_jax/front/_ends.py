@@ -11,7 +11,7 @@ from lscg_jax.front._points import Aims, Points
 from lscg_jax.result import Status
 
 _TRIES = 3
-_SAME = 0.03  # in the chart
+_SAME, _TIE = 0.03, 1e-5  # in the chart
 
 
 class Ends:
@@ -49,23 +49,29 @@ class Ends:
             found = archive.solve(self._aims(points.x[starts], ends, starts, low))
             self.record(ends, found)
             with np.errstate(invalid="ignore"):
-                moved = np.abs(before(found.values) - placed[best]).max(axis=1)
-            ends = ends[(ends < archive.k) & ~(found.converged & (moved < _SAME))]
+                same = self._same(ends, before(found.values) - placed[best])
+            ends = ends[(ends < archive.k) & ~(found.converged & same)]
             if not len(ends):
                 return
 
     def in_doubt(self) -> np.ndarray:
         """The objectives whose last solve did not converge at the end that the archive has."""
-        archive = self._archive
+        archive, ends = self._archive, np.arange(self._archive.k)
         with np.errstate(invalid="ignore"):
-            offsets = np.abs(
-                archive.chart(self._reached) - archive.placed[self._best()[: archive.k]]
-            )
-        distances = offsets.max(axis=1) if archive.k == 2 else np.diag(offsets)
-        return np.flatnonzero((self.status != Status.CONVERGED) | ~(distances < _SAME))
+            offsets = archive.chart(self._reached) - archive.placed[self._best()[ends]]
+        return np.flatnonzero((self.status != Status.CONVERGED) | ~self._same(ends, offsets))
+
+    def _same(self, ends: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Whether offsets from the ends are small. On a surface, only their own rows count."""
+        counts = self._mixes[ends].any(axis=1) | (self._archive.k == 2)
+        return np.where(counts, np.abs(offsets), 0).max(axis=1) < _SAME
 
     def _best(self) -> np.ndarray:
-        return self._levels(self._archive.points.values).argmin(axis=1)
+        """On a surface a whole edge may tie. Its middle is safer than its tips, where slopes often
+        vanish."""
+        archive = self._archive
+        tips = _TIE * archive.placed.max(axis=1) if archive.k > 2 else 0
+        return (self._levels(archive.points.values) + tips).argmin(axis=1)
 
     def _levels(self, values: np.ndarray) -> np.ndarray:
         """For each end, what its solve minimizes, at each of these points."""
