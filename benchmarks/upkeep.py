@@ -77,6 +77,7 @@ def files() -> None:
 
 def interruption() -> None:
     """Ctrl-C comes two seconds into a long call. The wait ends when a next small call has."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     header("call", "wait, s")
     problem, data = lscg.problems.get("QV1"), np.linspace(0, 1, 3000)
 
