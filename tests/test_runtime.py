@@ -105,3 +105,10 @@ def test_the_single_kernel_can_be_turned_off(monkeypatch):
 )
 def test_the_single_kernel_agrees_with_the_plain_path(seed):
     fuzz.check(seed)
+
+
+def test_a_cheap_piece_keeps_its_span_and_counts_as_work_for_another_thread():
+    span = np.array([3, 8], np.int32)
+    program = jax.jit(xla.never_inline).lower(span).compile()
+    assert program(span).tolist() == [3, 8]
+    assert program.cost_analysis()["flops"] >= 1000

@@ -62,7 +62,10 @@ class Chunked:
     def __init__(
         self, kernel: Callable[..., Any], copies: int = 1, mesh: Any = None, serial: bool = True
     ) -> None:
-        self._kernel, self._copies, self._mesh, self._serial = kernel, copies, mesh, serial
+        def queued(rows: Any, shared: Any, span: Any) -> Any:
+            return kernel(rows, shared, None if span is None else xla.never_inline(span))
+
+        self._kernel, self._copies, self._mesh, self._serial = queued, copies, mesh, serial
         self._runners: dict[Any, _Runner] = {}
 
     @on_host
