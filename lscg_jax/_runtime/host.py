@@ -62,6 +62,7 @@ class Chunked:
     def __init__(
         self, kernel: Callable[..., Any], copies: int = 1, mesh: Any = None, serial: bool = True
     ) -> None:
+        @functools.wraps(kernel)  # profiles and the persistent cache name a program after it
         def queued(rows: Any, shared: Any, span: Any) -> Any:
             return kernel(rows, shared, None if span is None else xla.never_inline(span))
 
