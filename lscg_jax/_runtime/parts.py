@@ -23,7 +23,7 @@ def split(fun: Callable[..., Array], *operands: Any) -> list[Callable[..., Array
         maker = None if isinstance(atom, Literal) else makers.get(atom)
         if maker is None or maker.primitive.name not in _JOINS or atom.aval.ndim > 1:
             return [atom]
-        sources = [source.aval for source in maker.invars]
+        sources: list[Any] = [source.aval for source in maker.invars]
         whole = sum(source.size for source in sources) == atom.aval.size
         if not whole or any(s.ndim > 1 or s.dtype != atom.aval.dtype for s in sources):
             return [atom]

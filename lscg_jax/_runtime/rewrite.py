@@ -43,6 +43,7 @@ def as_loops(jaxpr: Any, fusible: Callable[[Any], bool]) -> Any:
             loop = None if fusible(equation) else rule(*avals, **equation.params)
             if loop is None:
                 return equation
+            call: Any
             (call,) = jax.make_jaxpr(jax.jit(loop))(*avals).eqns
             if call.outvars[0].aval.dtype != equation.outvars[0].aval.dtype:
                 return equation

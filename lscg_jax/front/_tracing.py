@@ -56,8 +56,8 @@ class Tracer:
         self._fill()
         # Local solves have shown the gaps, but cannot cross a plateau or a ridge into one.
         for _ in range(_LAST_LOOKS if len(x) and archive.k > 1 and not cut_short else 0):
-            size = self.body.gap_size()
-            if size is None or scouts.scout(size) < size / 4:
+            gap = self.body.gap_size()
+            if gap is None or scouts.scout(gap) < gap / 4:
                 break
             self.body.forget()
             self._sketch()
