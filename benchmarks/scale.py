@@ -10,10 +10,12 @@ import numpy as np
 
 import lscg_jax as lscg
 from benchmarks.measure import header, in_fresh_process, peak_gib, row, seconds, timed
-from lscg_jax._calls.task import descent_job, make_task
-from lscg_jax._descent.options import Options
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import make_problem
+from lscg_jax._descent.engine import Descent
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.variables import Layout
+from lscg_jax._runtime import fused
 from lscg_jax._runtime.job import Axes
 from lscg_jax._runtime.lanes import run_in_lanes
 
@@ -48,10 +50,11 @@ def lanes() -> None:
 
     @jax.jit
     def run(starts: jax.Array) -> Any:
-        task = make_task(call, options, Layout.of(starts, batch_axes=1), starts, data)
-        return run_in_lanes(descent_job(task), Axes.of_rows(task, [starts]), task, 256)
+        posed = make_problem(call, options, Layout.of(starts, batch_axes=1), starts, data)
+        return run_in_lanes(fused.job(Descent()), Axes.of_rows(posed, [starts]), posed, 256)
 
-    result, share = run(problem.starts(10_000))
+    ((solution, _), _), share = run(problem.starts(10_000))
+    result = solution.result
     trials = np.asarray(result.n_fun)
     waves = np.array_split(trials, range(256, len(trials), 256))
     print(

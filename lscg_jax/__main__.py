@@ -7,6 +7,7 @@ import os
 import runpy
 import sys
 import time
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,6 +17,8 @@ import numpy as np
 from lscg_jax import Front, knee, methods, pareto_front, problems, study
 from lscg_jax.study._csv import as_cell
 
+_USERS = "__lscg_jax_problem_file__"  # marks the globals of that file
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
@@ -24,9 +27,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(options.command(options))
     except (ValueError, OSError) as error:
+        if _from_users_code(error):
+            raise
         parser.exit(2, f"{parser.prog}: error: {error}\n")
     except KeyboardInterrupt:
         parser.exit(130, "Interrupted. A study resumes when the same command is run again.\n")
+
+
+def _from_users_code(error: BaseException) -> bool:
+    """Whether it passed through the file that was given, so that its traceback is needed."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(_USERS in frame.f_globals for frame, _ in frames) or (
+        error.__cause__ is not None and _from_users_code(error.__cause__)
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -113,7 +126,7 @@ def _problem(options: argparse.Namespace) -> problems.Problem:
     if not Path(file).is_file():
         raise ValueError(f"there is no file {file}; give FILE.py:NAME, or a problem's name.")
     sys.path.insert(0, str(Path(file).resolve().parent))  # for its own imports, as in a script
-    defined = runpy.run_path(file, run_name=Path(file).stem)
+    defined = runpy.run_path(file, {_USERS: True}, run_name=Path(file).stem)
     found = [key for key, value in defined.items() if isinstance(value, problems.Problem)]
     if name not in found:
         raise ValueError(f"{file} has no lscg_jax.problems.Problem named {name!r}; it has {found}.")

@@ -39,7 +39,8 @@ def nondominated(front: Any) -> np.ndarray:
 
 def reference_front(fronts: Sequence[Any]) -> np.ndarray:
     """The paper's PF_p: the nondominated points of several solvers' fronts together."""
-    joined = np.concatenate([_matrix(front, "fronts") for front in fronts])
+    tables = [_matrix(front, "fronts") for front in fronts] or [np.empty((0, 0))]
+    joined = np.concatenate([table for table in tables if table.size] or tables[:1])
     return joined[nondominated(joined)]
 
 

@@ -6,9 +6,11 @@ must be turned into one update first in a chain: `optax.apply_updates` would bro
 
 import collections
 import dataclasses
+import functools
 import inspect
+import numbers
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import chex
@@ -17,18 +19,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from lscg_jax._calls.task import make_task
-from lscg_jax._descent import regime, trial
-from lscg_jax._descent.options import Options
+from lscg_jax import _released
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import advance, start_problem
+from lscg_jax._descent import trial
+from lscg_jax._descent.engine import Descent
 from lscg_jax._descent.state import START, State, Task, blank_state
 from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
 from lscg_jax._problem.jacobians import flat_jacobian
-from lscg_jax._problem.outputs import as_values, call, in_order
-from lscg_jax._problem.variables import Layout
+from lscg_jax._problem.outputs import as_values, call, check_order, in_order
+from lscg_jax._runtime import fused
 from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
 from lscg_jax._runtime.eager import Recognizer
+from lscg_jax._runtime.fused import Problem, Progress
+from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
@@ -155,16 +161,35 @@ def _check_jacobian(leaves: list[Array], params: Any) -> None:
 class DescentState(NamedTuple):
     """The state of `conjugate_gradient`. `theta` and `status` are as in `Result`."""
 
-    inner: State
+    inner: dict[str, Array]  # the method's memory, as plain arrays, so that a pickle names no class
     last_step: Array  # its largest entry
 
     @property
     def theta(self) -> Array:
-        return self.inner.iterate.theta
+        return _released.theta_and_status(self.inner)[0]
 
     @property
     def status(self) -> Array:
-        return self.inner.status
+        return _released.theta_and_status(self.inner)[1]
+
+
+_released.register_classes()
+
+
+def _named(state: State) -> dict[str, Array]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in leaves}
+
+
+def _restored(inner: Any, blank: State) -> State:
+    """The state that `inner` holds, or the blank one if another release or method has made it."""
+    wanted = _named(blank)
+    if not isinstance(inner, Mapping) or inner.keys() != wanted.keys():
+        return blank
+    if any(jnp.shape(inner[name]) != leaf.shape for name, leaf in wanted.items()):
+        return blank
+    leaves = [jnp.asarray(inner[name], leaf.dtype) for name, leaf in wanted.items()]
+    return jax.tree.unflatten(jax.tree.structure(blank), leaves)
 
 
 def conjugate_gradient(
@@ -188,48 +213,44 @@ def conjugate_gradient(
 
     The other arguments are those of `minimize`.
     """
-    if not isinstance(n_objectives, int) or n_objectives < 1:
+    if not isinstance(n_objectives, numbers.Integral) or int(n_objectives) < 1:
         raise ValueError(f"`n_objectives` got {n_objectives!r}; give the number of objectives.")
-    options = Options(
-        resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize, round_kinks=False
-    )
-    cone, tol = checked_cone(cone), checked_tol(tol)
+    options = Options(resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize, kinks=False)
+    cone, tol, m = checked_cone(cone), checked_tol(tol), int(n_objectives)
 
-    def task_of(fun: Callable[[Any], Any], params: Any, options: Options = options) -> Task:
-        layout = Layout.of(params)
-        x = layout.flatten(params)
+    def problem_of(fun: Callable[[Any], Any], params: Any, options: Options = options) -> Problem:
         given = split_arguments(fun, (), None, cone, tol)
-        task = make_task(given.call, options, layout, x, given.data)
-        if (m := task.objective.program.m) != n_objectives:
+        problem = start_problem(given.call, options, given.data, params)
+        if (found := problem.task.objective.shape.m) != m:
             raise ValueError(
-                f"`n_objectives` is {n_objectives}, but `value_fn` returns {m} "
-                "values; make them agree."
+                f"`n_objectives` is {m}, but `value_fn` returns {found} values; make them agree."
             )
-        return task
+        return problem
 
     def init(params: Any) -> DescentState:
         unnamed = dataclasses.replace(options, maximize=False)
-        state = blank_state(task_of(lambda _: jnp.zeros(n_objectives), params, unnamed))
-        return DescentState(state, state.iterate.theta)
+        state = blank_state(problem_of(lambda _: jnp.zeros(m), params, unnamed).task)
+        return DescentState(_named(state), state.iterate.theta)
 
     def step(fun: Any, params: Any, state: DescentState, value: Any, grad: Any) -> Any:
-        task = task_of(fun, params)
-        layout, names = task.objective.program.layout, task.objective.program.names
+        functions, task = problem = problem_of(fun, params)
+        layout, names = functions.program.layout, functions.program.names
         values = as_values(in_order("value", value, names)).astype(task.x0.dtype)
-        rows = task.objective.mapped(flat_jacobian(grad, layout, n_objectives, names, "grad"))
+        rows = task.objective.mapped(flat_jacobian(grad, layout, m, names, "grad"))
+        last = _restored(state.inner, blank_state(task))
         inner = cond(
-            _continues(task, state, values),
-            lambda: state.inner,
+            _continues(task, last, state.last_step, values),
+            lambda: last,
             lambda: trial.begin_at(task, values, rows),
         )
-        inner, _ = regime.step(task, inner)
+        inner = advance(fused.job(Descent()), problem, Progress(inner, None))[0].state
         moved = inner.iterate.point.x - task.x0
-        return layout.unflatten(moved), DescentState(inner, peak(moved))
+        return layout.unflatten(moved), DescentState(_named(inner), peak(moved))
 
     def probe(fun: Any, params: Any, *_: Any) -> Any:
-        task = task_of(fun, params)
-        found = task.objective.evaluate(task.x0), task.objective.jacobian(task.x0)
-        return {repr(task.objective.program.names): found}
+        functions, task = problem_of(fun, params)
+        query = Query(task.x0, jnp.array(True))
+        return {repr(functions.program.names): (functions.values(query), functions.jacobian(query))}
 
     eager_step = Recognizer(step, probe)
 
@@ -248,7 +269,10 @@ def conjugate_gradient(
         keywords = _accepted(value_fn, extra)
 
         def fun(x: Any) -> Any:
-            values = call(value_fn, False, x, **keywords)[0]
+            bound = functools.partial(value_fn, **keywords)
+            values = call(bound, False, x)[0]
+            for argument in [*options.form.by_position, *["cone"] * (cone is not None)]:
+                check_order("`value_fn`", argument, values, bound, x)
             # A traced dict would come back sorted by its keys.
             return collections.OrderedDict(values) if isinstance(values, dict) else values
 
@@ -257,15 +281,15 @@ def conjugate_gradient(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _continues(task: Task, state: DescentState, values: Array) -> Array:
+def _continues(task: Task, state: State, last_step: Array, values: Array) -> Array:
     """Whether the caller's point is the state's, up to the rounding of adding an update."""
-    iterate, eps = state.inner.iterate, task.objective.program.eps
+    iterate, eps = state.iterate, task.eps
     x = iterate.point.x
-    slack = 4 * eps * (jnp.abs(x) + state.last_step)
+    slack = 4 * eps * (jnp.abs(x) + last_step)
     same_x = jnp.all(jnp.abs(task.x0 - x) <= slack)
     gaps = jnp.abs(task.objective.mapped(values - iterate.fun)) / iterate.scale
     noise = 16 * iterate.noise + dot(jnp.abs(iterate.gradients), slack)
-    return (state.inner.phase != START) & same_x & jnp.all(gaps <= noise)
+    return (state.phase != START) & same_x & jnp.all(gaps <= noise)
 
 
 def _accepted(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:

@@ -32,8 +32,9 @@ _MESSAGES = {
     Status.CONVERGED: "The point is Pareto critical within the tolerance.",
     Status.MAX_ITER: 'Out of iterations. Raise `max_iter`, or try method="lbfgs".',
     Status.LINE_SEARCH_FAILED: (
-        "No step lowers the values, though the slopes promise one. Check that `fun` is smooth here "
-        "and that `jac` is right, and give `bounds` if `fun` has a limited domain."
+        "No step lowers the values, though the slopes promise one. A kink is a likely cause, such "
+        "as one made by `where` or `sort`. Check that `fun` is smooth here and that `jac` is "
+        "right, and give `bounds` if `fun` has a limited domain."
     ),
     Status.NON_FINITE: (
         "The start, its values or its Jacobian are not finite, or bounds or a constraint's sides "
@@ -42,7 +43,7 @@ _MESSAGES = {
     Status.UNBOUNDED: "The objectives fall together without end. Give `bounds`, or check signs.",
     Status.PRECISION_LIMIT: (
         "Rounding stopped progress, or hides the curvature, so a solution could not be confirmed. "
-        "Use float64, centre variables that lie far from zero, or raise `tol`."
+        "Raise `tol`, centre variables that lie far from zero, or check `fun` for noise and kinks."
     ),
     Status.RUNNING: "Not finished. Call `step` again.",
     Status.INFEASIBLE: (
@@ -50,6 +51,10 @@ _MESSAGES = {
         "agree with each other and with the bounds, or start elsewhere."
     ),
 }
+
+
+def precision_advice(status: Status, dtype: Any) -> str:
+    return " Or use float64." if status == Status.PRECISION_LIMIT and dtype != np.float64 else ""
 
 
 class History(NamedTuple):
@@ -123,12 +128,16 @@ class Result:
             fields = (f"{key}={value!r}" for key, value in vars(self).items())
             return f"Result({', '.join(fields)})"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+
+        def advice(status: Status) -> str:
+            return status.message + precision_advice(status, self.theta.dtype)
+
         if self.status.ndim:
             lines = [f"Result of {self.status.size} starts"]
             for code, count in zip(map(Status, codes), counts, strict=True):
-                lines.append(f"{count} {code.name}: {code.message}")
+                lines.append(f"{count} {code.name}: {advice(code)}")
         else:
-            lines = [f"Result: {Status(codes[0]).name}. {Status(codes[0]).message}"]
+            lines = [f"Result: {Status(codes[0]).name}. {advice(Status(codes[0]))}"]
             with np.printoptions(threshold=8, precision=6):
                 lines.append(f"x: {jax.tree.map(np.asarray, self.x)}")
                 fun = str(np.asarray(self.fun))

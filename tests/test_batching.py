@@ -13,7 +13,7 @@ from helpers import as_numpy, normal, off_segment, rosenbrock, two_bowls
 from jax.sharding import AxisType, PartitionSpec
 
 import lscg_jax as lscg
-from lscg_jax._runtime import host, xla
+from lscg_jax._runtime import chunks, xla
 
 STARTS, SHIFTS = 3 * normal(6, 3), np.linspace(1, 2, 6)
 
@@ -109,7 +109,7 @@ def test_lanes_are_refilled_and_narrowed():
 def test_chunks_and_progress(monkeypatch, capsys):
     starts = {"x": 3 * normal(103, 2)}
     whole = lscg.multistart(lambda p: two_bowls(p["x"]), starts)
-    monkeypatch.setattr(host, "_CPU_ROWS", 16)
+    monkeypatch.setattr(chunks, "_CPU_ROWS", 16)
     chunked = lscg.multistart(lambda p: two_bowls(p["x"]), starts, progress=True)
     assert isinstance(chunked.x["x"], jax.Array) and "103/103" in capsys.readouterr().err
     jax.tree.map(np.testing.assert_array_equal, chunked, whole)

@@ -10,7 +10,15 @@ from jax import lax
 
 import lscg_jax as lscg
 from benchmarks import constrained
-from lscg_jax._problem.kinks import rounded
+from lscg_jax._problem import kinks
+
+
+def rounded(fun, x):
+    """`fun` with a width for its kinks, or None if it has none."""
+    closed = jax.make_jaxpr(fun)(x)
+    places = kinks.find(closed.jaxpr)
+    return (lambda x, width: [kinks.rounded(closed, places, x, width)]) if places else None
+
 
 KINKED = {
     "abs": lambda x: jnp.abs(x).sum(),

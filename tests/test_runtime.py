@@ -12,7 +12,7 @@ from helpers import normal, off_segment, two_bowls
 
 import lscg_jax as lscg
 from benchmarks import fuzz
-from lscg_jax._runtime import host, xla
+from lscg_jax._runtime import chunks, xla
 
 PLAIN = {"scaling": "none", "tol": 1e-14}
 
@@ -51,15 +51,15 @@ def test_device_arrays_pass_a_transfer_guard():
 
 
 def test_little_work_is_queued_beyond_an_interruption(monkeypatch):
-    launch, spans = host._Runner._launch, []
+    launch, spans = chunks._Runner._launch, []
 
     def interrupted(self, rows, shared, span, index):
-        if len(spans) == 2 * host.cores():
+        if len(spans) == 2 * chunks.cores():
             raise KeyboardInterrupt
         spans.append(span)
         return launch(self, rows, shared, span, index)
 
-    monkeypatch.setattr(host._Runner, "_launch", interrupted)
+    monkeypatch.setattr(chunks._Runner, "_launch", interrupted)
     with pytest.raises(KeyboardInterrupt):
         lscg.multistart(lambda x: two_bowls(x), normal(5000, 2), **PLAIN)
     assert spans[-1][1] == len(spans)  # a start each, until their pace is known

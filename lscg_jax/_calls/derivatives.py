@@ -7,6 +7,7 @@ Hessian-vector products, so memory depends on neither n² nor the number of iter
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,56 +15,49 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._descent.state import State, Task, flat_result, row_weights
+from lscg_jax._descent.engine import Solution
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm
+from lscg_jax._runtime.fused import Problem
+from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.xla import varying_axes
-from lscg_jax.result import Result
+from lscg_jax.result import History
 
 _MAX_PRODUCTS = 10_000
 
 
-class Solution(NamedTuple):
-    result: Result
-    multipliers: Array | None  # λ, if there are ties or limits
-    width: Array | None  # over which kinks were rounded in the end
+class Found(NamedTuple):
+    solution: Solution
+    aux: Any
+    history: History | None
 
 
-def solution(task: Task, state: State) -> Solution:
-    objective = task.objective
-    tied = objective.reference is not None or objective.constrained
-    return Solution(
-        flat_result(task, state),
-        row_weights(state) if tied else None,
-        None if objective.width is None else state.regime.width,
-    )
+def solve(run: Callable[[Problem], Found], problem: Problem, hold_weights: bool) -> Found:
+    """`run(problem)`, with derivatives with respect to everything in the problem."""
+    found = run(_map_floats(lax.stop_gradient, problem))
+    floats = iter(_attach(hold_weights, problem, found))
+    return _map_floats(lambda _: next(floats), found)
 
 
-def solve(run: Callable[[Task], Solution], task: Task) -> Result:
-    """`run(task)[0]`, with derivatives with respect to everything in the task."""
-    found = run(_map_floats(lax.stop_gradient, task))
-    floats = iter(_attach(task, found))
-    return _map_floats(lambda _: next(floats), found)[0]
-
-
-@jax.custom_jvp
-def _attach(task: Task, found: Solution) -> list[Array]:
-    """The floating-point leaves of a solution, as functions of its task."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(hold_weights: bool, problem: Problem, found: Found) -> list[Array]:
+    """The floating-point leaves of a solution, as functions of its problem."""
     return _floats(found)
 
 
 @_attach.defjvp
-def _attach_jvp(primals: tuple[Task, Solution], tangents: tuple[Task, Any]) -> tuple[Any, Any]:
-    task, found = primals
-    _check_unique(task)
-    floats = _attach(task, found)
+def _attach_jvp(hold_weights: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    problem, found = primals
+    if not hold_weights:
+        _check_unique(problem.task.objective)
+    floats = _attach(hold_weights, problem, found)
     attached = iter(floats)
-    return floats, _tangents(task, tangents[0], _map_floats(lambda _: next(attached), found))
+    return floats, _tangents(problem, tangents[0], _map_floats(lambda _: next(attached), found))
 
 
-def _check_unique(task: Task) -> None:
-    m = task.objective.program.m
-    if m > 1 and task.objective.reference is None and not task.options.hold_weights:
+def _check_unique(objective: Objective) -> None:
+    m = objective.shape.m
+    if m > 1 and objective.reference is None:
         raise TypeError(
             f"The result of `minimize` with {m} objectives has no derivative: Pareto points come "
             "in continua, so the end point is not locally unique. Use `minimize_toward`, whose "
@@ -73,37 +67,45 @@ def _check_unique(task: Task) -> None:
         )
 
 
-def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
-    result, ties, m = found.result, found.multipliers is not None, task.objective.program.m
-    objective, x, box = task.objective, result.x, task.objective.box
-    multipliers = result.weights if found.multipliers is None else found.multipliers
+def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
+    (result, tied, width), objective = found.solution, problem.task.objective
+    x, box, m, ties = result.x, objective.box, objective.shape.m, tied is not None
+    multipliers = result.weights if tied is None else tied
+    rounded, yes = None if width is None else width > 0, jnp.array(True)
 
-    def own(objective: Objective) -> Objective:
-        order = objective.order if ties else None
-        return dataclasses.replace(objective, box=box, order=order, width=found.width)
+    def own(problem: Problem) -> Objective:
+        objective = problem.task.objective
+        return dataclasses.replace(objective, box=box, order=objective.order if ties else None)
 
-    def conditions(objective: Objective, x: Array) -> tuple[Array, Array]:
-        objective = own(objective)
-        values = objective.ordered(objective.evaluate(objective.just_inside(x))[0])
-        return dot(multipliers, objective.jacobian(x)), values
+    def evaluate(problem: Problem, x: Array) -> tuple[Array, Any]:
+        values, aux = problem.functions.values(Query(objective.just_inside(x), yes, rounded, width))
+        fun = values.exact if rounded is None else jnp.where(rounded, values.rounded, values.exact)
+        return fun, aux
 
-    def outputs(objective: Objective, x: Array, multipliers: Array) -> tuple[Array, Any, Array]:
-        objective = own(objective)
-        fun, aux = objective.evaluate(objective.just_inside(x))
-        weights = objective.transposed(multipliers)
+    def gradients(problem: Problem, x: Array) -> Array:
+        query = Query(objective.just_inside(x), yes, rounded, width)
+        return own(problem).gradients(problem.functions.jacobian(query))
+
+    def conditions(problem: Problem, x: Array) -> tuple[Array, Array]:
+        values = own(problem).ordered(evaluate(problem, x)[0])
+        return dot(multipliers, gradients(problem, x)), values
+
+    def outputs(problem: Problem, x: Array, multipliers: Array) -> tuple[Array, Any, Array]:
+        fun, aux = evaluate(problem, x)
+        weights = own(problem).transposed(multipliers)
         return fun[:m], aux, weights / jnp.sum(abs(weights[:m]))
 
     side = jnp.zeros_like(x) if box is None else box.side(x)
-    rows, goals = own(objective).jacobian(x), ~own(objective).limits
+    rows, goals = gradients(problem, x), ~own(problem).limits
     free, active = side == 0, (multipliers > 0) & (~goals | (objective.reference is not None))
-    active |= own(objective).equalities
+    active |= own(problem).equalities
     pivot = jnp.argmax(jnp.where(goals, multipliers, -1))
     # ridge·dx keeps the ties and the limits.
     ridge = rows - jnp.where(goals[:, None], rows[pivot], 0)
     ridge = jnp.where(active[:, None] & free[None], ridge, 0)
     lengths = nonzero(norm(ridge))
     inverse = jnp.linalg.pinv(ridge / lengths[:, None]) / lengths[None] if ties else ridge.T
-    _, hessian = jax.linearize(lambda x: dot(multipliers, own(objective).jacobian(x)), x)
+    _, hessian = jax.linearize(lambda x: dot(multipliers, gradients(problem, x)), x)
 
     def project(v: Array) -> Array:
         return jnp.where(free, v, 0) - dot(inverse, dot(ridge, v))
@@ -111,11 +113,12 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
     solve_reduced, regular = _reduced_solver(hessian, project, x)
     valid = result.success & regular
 
-    dobjective = _map_floats(lambda leaf: _zero_unless(valid, leaf), dtask.objective)
+    total = sum(jnp.sum(leaf).astype(x.dtype) for leaf in _floats(dproblem))
+    dproblem = _map_floats(lambda leaf: _zero_unless(valid, leaf), dproblem)
     dx = jnp.zeros_like(x)
-    if dobjective.box is not None:
-        dx = jnp.where(side < 0, dobjective.box.lower, jnp.where(free, 0, dobjective.box.upper))
-    dgradient, dvalues = jax.jvp(conditions, (objective, x), (dobjective, dx))[1]
+    if (dbox := dproblem.task.objective.box) is not None:
+        dx = jnp.where(side < 0, dbox.lower, jnp.where(free, 0, dbox.upper))
+    dgradient, dvalues = jax.jvp(conditions, (problem, x), (dproblem, dx))[1]
     across = -dot(inverse, jnp.where(active, dvalues - jnp.where(goals, dvalues[pivot], 0), 0))
     dgradient = dgradient + hessian(across)
     along = solve_reduced(-project(dgradient))
@@ -125,22 +128,17 @@ def _tangents(task: Task, dtask: Task, found: Solution) -> list[Array]:
         jnp.arange(len(shift)) == pivot
     ).astype(x.dtype)
 
-    primals, seeds = (objective, x, multipliers), (dobjective, dx, dmultipliers)
+    primals, seeds = (problem, x, multipliers), (dproblem, dx, dmultipliers)
     dfun, daux, dweights = jax.jvp(outputs, primals, seeds)[1]
-    total = sum(jnp.sum(leaf).astype(x.dtype) for leaf in _floats(dtask))
-    zeros = _map_floats(jnp.zeros_like, result)
+    zeros = _map_floats(jnp.zeros_like, found)
     dresult = dataclasses.replace(
-        zeros, x=dx, fun=dfun, aux=daux, weights=dweights[:m], history=None
+        zeros.solution.result, x=dx, fun=dfun, weights=dweights[:m], multipliers=dweights[m:]
     )
-    if result.multipliers is not None:
-        dresult = dataclasses.replace(dresult, multipliers=dweights[m:])
-    dresult = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), dresult)
+    dresult, daux = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), (dresult, daux))
     # The path to a solution has no implicit derivative.
     dhistory = _map_floats(lambda leaf: _nan_unless(valid & False, leaf, total), zeros.history)
-    dresult = dataclasses.replace(dresult, history=dhistory)
-    return _floats(
-        (dresult, dmultipliers if ties else None, _map_floats(jnp.zeros_like, found.width))
-    )
+    dsolution = Solution(dresult, dmultipliers if ties else None, zeros.solution.width)
+    return _floats(Found(dsolution, daux, dhistory))
 
 
 def _reduced_solver(

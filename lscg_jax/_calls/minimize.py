@@ -3,17 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
-from lscg_jax._calls import derivatives
-from lscg_jax._calls.task import descent_job, make_task, unflatten
-from lscg_jax._descent.options import Options
-from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._calls import single
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import start_problem
+from lscg_jax._descent.engine import Descent
+from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
-from lscg_jax._problem.variables import Layout, as_arrays
-from lscg_jax._runtime import batch
-from lscg_jax._runtime.cache import Call
+from lscg_jax._problem.variables import as_arrays
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.result import Result
@@ -34,6 +31,7 @@ def minimize(
     max_iter: int = 5000,
     jac: Jac = "auto",
     has_aux: bool = False,
+    kinks: bool = True,
     history: bool = False,
     hold_weights: bool = False,
 ) -> Result:
@@ -64,6 +62,8 @@ def minimize(
         jac: "forward", "reverse", "auto" for the cheaper one, or a function `jac(x, *args)` that
             returns a pytree like `x0` whose leaves have a leading axis of length m.
         has_aux: `fun` returns `(values, aux)`.
+        kinks: look inside the functions for `abs`, `max` and the like, so that a solve can go on
+            where it meets one. False takes the functions as smooth.
         history: record every iterate.
         hold_weights: with several objectives, allow derivatives of the result, as those of the
             minimizer of Σ weightsᵢ·Fᵢ with the final weights held fixed.
@@ -74,22 +74,7 @@ def minimize(
         (True, True)
     """
     options = Options(
-        resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize
+        resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize, kinks
     )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
-    x0, solve = as_arrays("x0", x0), given.call.cached(compile_minimize, options)
-    return given.run(lambda data: solve(x0, data), options.form, lambda: Layout.of(x0))
-
-
-def compile_minimize(
-    call: Call, options: Options, lanes: int | None = None
-) -> Callable[[Any, Data], Result]:
-    @jax.jit
-    def minimize(x0: Any, data: Data) -> Result:
-        layout = Layout.of(x0)
-        task = make_task(call, options, layout, layout.flatten(x0), data)
-        job = descent_job(task, derivatives.solution)
-        result = derivatives.solve(lambda task: batch.run(job, task, lanes), task)
-        return unflatten(result, layout)
-
-    return minimize
+    return single.solve(Descent(), start_problem, given, options, as_arrays("x0", x0))

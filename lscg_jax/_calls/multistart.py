@@ -10,16 +10,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from lscg_jax._calls.minimize import compile_minimize
-from lscg_jax._calls.task import descent_job, make_task, unflatten
-from lscg_jax._descent.options import Options
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.single import compile_fused
+from lscg_jax._calls.task import make_problem, present, start_problem
+from lscg_jax._descent.engine import Descent
+from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
-from lscg_jax._runtime import batch, xla
+from lscg_jax._runtime import batch, fused, xla
 from lscg_jax._runtime.cache import Call
-from lscg_jax._runtime.host import Chunked
+from lscg_jax._runtime.chunks import Chunked
 from lscg_jax._runtime.sharded import explicit_mesh, over_mesh
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
@@ -41,6 +43,7 @@ def multistart(
     max_iter: int = 5000,
     jac: Jac = "auto",
     has_aux: bool = False,
+    kinks: bool = True,
     history: bool = False,
     hold_weights: bool = False,
     mesh: Mesh | None = None,
@@ -66,7 +69,7 @@ def multistart(
         [True, True, True]
     """
     options = Options(
-        resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize
+        resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize, kinks
     )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     starts = as_arrays("starts", starts)
@@ -74,6 +77,8 @@ def multistart(
     mesh = checked_mesh(mesh)
     if lanes is not None and not (isinstance(lanes, numbers.Integral) and lanes > 0):
         raise ValueError(f"`lanes` got {lanes!r}; give a positive integer or None.")
+    if history:
+        sizes.check_history(options.history_rows, count, Layout.of(starts, batch_axes=1))
 
     if xla.inside_trace() or not count:
         mesh = (mesh or explicit_mesh(starts)) if count else None
@@ -88,8 +93,8 @@ def _compile_traced(
     call: Call, options: Options, mesh: Mesh | None, lanes: int | None
 ) -> Callable[[Any, Data], Result]:
     def solve(starts: Any, data: Data) -> Result:
-        one = compile_minimize(call, options, lanes)
-        return jax.vmap(one, in_axes=(0, None))(starts, data)
+        one = compile_fused(call, Descent(), start_problem, options, lanes)
+        return jax.vmap(one, in_axes=(None, 0))(data, starts)
 
     return jax.jit(solve if mesh is None else functools.partial(over_mesh, solve, mesh))
 
@@ -100,11 +105,12 @@ def _compile_chunked(call: Call, options: Options, mesh: Mesh | None, lanes: int
             return _compile_traced(call, options, mesh, lanes)(starts, data)
         layout = Layout.of(starts, batch_axes=1)
         x0 = layout.flatten(starts, batch_axes=1)
-        task = make_task(call, options, layout, x0, data)
-        return unflatten(batch.run_rows(descent_job(task), task, [x0], span), layout)
+        problem = make_problem(call, options, layout, x0, data)
+        job = fused.job(Descent(), options.history_rows)
+        (solution, aux), history = batch.run_rows(job, problem, [x0], span)
+        return present(problem.functions.program, solution.result, aux, history)
 
-    copies = options.max_iter + 2 if options.history else 1
-    return Chunked(kernel, copies, mesh, serial=mesh is None and lanes is None)
+    return Chunked(kernel, options.history_rows + 1, mesh, serial=mesh is None and lanes is None)
 
 
 def checked_mesh(mesh: Any) -> Mesh | None:

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from lscg_jax._calls.task import make_task, unflatten
-from lscg_jax._descent import regime
-from lscg_jax._descent.history import history_log
-from lscg_jax._descent.options import Options
-from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import advance, make_problem, present, start_problem
+from lscg_jax._descent.engine import Descent
+from lscg_jax._descent.state import State, flat_result, is_running
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
+from lscg_jax._runtime import fused
 from lscg_jax._runtime.cache import Call
+from lscg_jax._runtime.fused import Problem, Progress
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.result import History, Result
@@ -31,6 +32,7 @@ class SolverState:
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _m: int = dataclasses.field(metadata={"static": True})
     _state: State
+    _aux: Any
     _history: History | None
 
     @property
@@ -39,7 +41,7 @@ class SolverState:
 
     @property
     def fun(self) -> Array:
-        return self._state.iterate.fun[..., : self._m]
+        return self._state.iterate.reported[..., : self._m]
 
     @property
     def direction(self) -> Any:
@@ -91,6 +93,7 @@ def solver(
     max_iter: int = 5000,
     jac: Jac = "auto",
     has_aux: bool = False,
+    kinks: bool = True,
     history: bool = False,
 ) -> Solver:
     """The iteration of `minimize`, one step at a time. The arguments are the same.
@@ -103,7 +106,9 @@ def solver(
         >>> bool(descent.result(state).success)
         True
     """
-    options = Options(resolve(method), scaling, max_iter, jac, has_aux, history, maximize=maximize)
+    options = Options(
+        resolve(method), scaling, max_iter, jac, has_aux, history, False, maximize, kinks
+    )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     init, step, result = given.call.cached(_compile_solver, options)
 
@@ -118,22 +123,26 @@ def solver(
 
 
 def _compile_solver(call: Call, options: Options) -> list[Any]:
-    def task_of(state: SolverState, data: Data) -> Task:
-        return make_task(call, options, state._layout, state._state.iterate.point.x, data)
+    job = fused.job(Descent(), options.history_rows)
+
+    def problem_of(state: SolverState, data: Data) -> Problem:
+        return make_problem(call, options, state._layout, state._state.iterate.point.x, data)
 
     def init(x0: Any, data: Data) -> SolverState:
-        layout = Layout.of(x0)
-        task = make_task(call, options, layout, layout.flatten(x0), data)
-        state, log = blank_state(task), history_log(task)
-        begun = regime.step(task, state, log and log.blank(state), steps=0)
-        return SolverState(layout, task.objective.program.m, *begun)
+        problem = start_problem(call, options, data, x0)
+        now = job.begin(problem)
+        now, history = advance(job, problem, now, job.log and job.log.blank(problem, now), steps=0)
+        return SolverState(Layout.of(x0), problem.task.objective.shape.m, *now, history)
 
     def step(state: SolverState, data: Data) -> SolverState:
-        stepped = regime.step(task_of(state, data), state._state, state._history)
-        return SolverState(state._layout, state._m, *stepped)
+        now = Progress(state._state, state._aux)
+        now, history = advance(job, problem_of(state, data), now, state._history)
+        return SolverState(state._layout, state._m, *now, history)
 
     def result(state: SolverState, data: Data) -> Result:
-        flat = flat_result(task_of(state, data), state._state)
-        return unflatten(dataclasses.replace(flat, history=state._history), state._layout)
+        functions, task = problem_of(state, data)
+        return present(
+            functions.program, flat_result(task, state._state), state._aux, state._history
+        )
 
     return [jax.jit(function) for function in (init, step, result)]

@@ -1,50 +1,55 @@
-"""From the user's arguments to a task for the descent, and from its result back."""
+"""From the user's arguments to a problem for a driver, and from its outputs back."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.history import history_log
-from lscg_jax._descent.options import Options
-from lscg_jax._descent.regime import advance
-from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
+from lscg_jax._calls.options import Options
+from lscg_jax._descent.engine import short_of
+from lscg_jax._descent.state import Task
+from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, flat_problem
+from lscg_jax._problem.functions import Program
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
+from lscg_jax._runtime.fused import Problem, Progress
+from lscg_jax._runtime.job import Job
 from lscg_jax.methods._factories import CONSTRAINED
-from lscg_jax.result import Result
+from lscg_jax.result import History, Result
 
 
-def make_task(call: Call, options: Options, layout: Layout, x0: Array, data: Data) -> Task:
-    objective = flat_problem(call, data, layout, x0, options.form)
-    if objective.constrained:
-        if options.scaling != "auto":
-            raise ValueError(
-                f"`scaling` got {options.scaling!r}; with constraints, leave it 'auto'."
-            )
-        options = dataclasses.replace(options, method=CONSTRAINED)
-    return Task(
-        options, objective, x0, None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
-    )
+def make_problem(call: Call, options: Options, layout: Layout, x0: Array, data: Data) -> Problem:
+    sizes.check_history(options.history_rows, 1, layout)
+    functions, objective = flat_problem(call, data, layout, x0, options.form)
+    if objective.constrained and options.scaling != "auto":
+        raise ValueError(f"`scaling` got {options.scaling!r}; with constraints, leave it 'auto'.")
+    method = CONSTRAINED if objective.constrained else options.method
+    tol = None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
+    task = Task(method, options.scaling, objective, x0, tol, jnp.int32(options.max_iter))
+    return Problem(functions, task)
 
 
-def descent_job(task: Task, finish: Callable[[Task, State], Any] = flat_result) -> batch.Job:
-    return batch.Job(blank_state, advance, is_running, finish, history_log(task))
+def start_problem(call: Call, options: Options, data: Data, x0: Any) -> Problem:
+    layout = Layout.of(x0)
+    return make_problem(call, options, layout, layout.flatten(x0), data)
 
 
-def unflatten(result: Result, layout: Layout) -> Result:
+def advance(
+    job: Job, problem: Problem, now: Progress, history: Any = None, steps: int = 1
+) -> tuple[Progress, Any]:
+    """Trials, until so many are accepted and a search is about to begin, or the solve stops."""
+    goal = now.state.counts.n_iter + steps
+    return job.loop(problem, now, history, lambda now, _: short_of(now.state, goal))
+
+
+def present(program: Program, result: Result, aux: Any, history: History | None) -> Result:
     """The result as the user gets it."""
-    history, zeros = result.history, jnp.zeros_like(result.theta)
-    if history is not None:
-        history = history._replace(x=layout.unflatten(history.x))
     return dataclasses.replace(
         result,
-        x=layout.unflatten(result.x),
-        history=history,
-        violation=zeros if result.violation is None else result.violation,
-        multipliers=result.weights[..., :0] if result.multipliers is None else result.multipliers,
+        x=program.layout.unflatten(result.x),
+        aux=aux,
+        history=history and history._replace(x=program.layout.unflatten(history.x)),
+        names=program.names,
     )

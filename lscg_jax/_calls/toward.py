@@ -1,7 +1,6 @@
 """The Pareto point that a reference point and weights prefer."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._calls import derivatives
-from lscg_jax._calls.task import make_task, unflatten
-from lscg_jax._descent.minimax import minimax_job
-from lscg_jax._descent.options import Options
+from lscg_jax._calls import single
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import make_problem
+from lscg_jax._descent.minimax import Minimax
 from lscg_jax._descent.state import Task
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.outputs import in_order
+from lscg_jax._problem.outputs import by_name, goes_by_position, in_order
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
-from lscg_jax._runtime import batch
 from lscg_jax._runtime.cache import Call
+from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.xla import is_tracer, vary_like
 from lscg_jax.methods._factories import TOWARD
 from lscg_jax.result import Result
@@ -42,6 +41,7 @@ def minimize_toward(
     max_iter: int = 5000,
     jac: Jac = "auto",
     has_aux: bool = False,
+    kinks: bool = True,
     history: bool = False,
 ) -> Result:
     """The Pareto point that minimizes maxᵢ weightsᵢ·(Fᵢ(x) − referenceᵢ), locally from `x0`.
@@ -64,42 +64,33 @@ def minimize_toward(
         >>> round(float(result.x), 3)
         1.0
     """
-    options = Options(TOWARD, "auto", max_iter, jac, has_aux, history, maximize=maximize)
+    aims = {"reference": by_name(reference), "weights": by_name(weights)}
+    aims = {name: as_arrays(name, aim) for name, aim in aims.items()}
+    ordered = tuple(name for name, aim in aims.items() if goes_by_position(aim))
+    options = Options(
+        TOWARD, "auto", max_iter, jac, has_aux, history, False, maximize, kinks, ordered
+    )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
-    x0 = as_arrays("x0", x0)
-    reference, weights = _by_objective("reference", reference), _by_objective("weights", weights)
-    if weights is not None and not any(map(is_tracer, jax.tree.leaves(weights))):
-        values = np.asarray(jax.tree.leaves(weights))
+    leaves = jax.tree.leaves(aims["weights"])
+    if weights is not None and not any(map(is_tracer, leaves)):
+        values = np.asarray(leaves)
         if not (np.all(values >= 0) and np.any(values > 0)):
             raise ValueError(f"`weights` got {values}; none may be negative, and not all zero.")
-    solve = functools.partial(given.call.cached(_compile, options), x0, reference, weights)
-    return given.run(solve, options.form, lambda: Layout.of(x0))
+    return single.solve(Minimax(), _pose, given, options, as_arrays("x0", x0), *aims.values())
 
 
-def _by_objective(name: str, values: Any) -> Any:
-    """A pandas Series with names for an index goes by those names, as a dict does."""
-    if hasattr(values, "to_dict") and all(isinstance(key, str) for key in values.index):
-        values = values.to_dict()
-    return as_arrays(name, values)
-
-
-def _compile(call: Call, options: Options) -> Callable[..., Result]:
-    @jax.jit
-    def minimize_toward(x0: Any, reference: Any, weights: Any, data: Data) -> Result:
-        layout = Layout.of(x0)
-        x0 = vary_like(layout.flatten(x0), (reference, weights))
-        task = make_task(call, options, layout, x0, data)
-        names = task.objective.program.names
-        reference = in_order("reference", reference, names)
-        weights = in_order("weights", weights, names)
-        m, n_rows = task.objective.program.m, task.objective.n_goals
-        reference = _vector("reference", reference, m, x0.dtype)
-        weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
-        job = minimax_job(task, derivatives.solution)
-        task = _aim(task, reference, weights)
-        return unflatten(derivatives.solve(lambda task: batch.run(job, task), task), layout)
-
-    return minimize_toward
+def _pose(
+    call: Call, options: Options, data: Data, x0: Any, reference: Any, weights: Any
+) -> Problem:
+    layout = Layout.of(x0)
+    x0 = vary_like(layout.flatten(x0), (reference, weights))
+    functions, task = make_problem(call, options, layout, x0, data)
+    reference = in_order("reference", reference, functions.program.names)
+    weights = in_order("weights", weights, functions.program.names)
+    m, n_rows = task.objective.shape.m, task.objective.n_goals
+    reference = _vector("reference", reference, m, x0.dtype)
+    weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
+    return Problem(functions, _aim(task, reference, weights))
 
 
 def _vector(name: str, value: Any, size: int, dtype: Any) -> Array:
@@ -113,7 +104,7 @@ def _aim(task: Task, reference: Array, weights: Array) -> Task:
     """The task of minimizing the largest weighted term."""
     objective = task.objective
     order = objective.order
-    order = jnp.eye(objective.program.m, dtype=weights.dtype) if order is None else order
+    order = jnp.eye(objective.shape.m, dtype=weights.dtype) if order is None else order
     order = jnp.where(weights >= 0, weights, jnp.nan)[:, None] * order
     objective = dataclasses.replace(objective, order=order, reference=reference)
     return dataclasses.replace(task, objective=objective)

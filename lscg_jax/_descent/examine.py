@@ -1,6 +1,6 @@
 """From an evaluation to an iterate: scale it, solve its subproblem, and measure its criticality."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from lscg_jax._runtime.arrays import absolute_dot, cond, nonzero, peak
 class Evaluation(NamedTuple):
     x: Array
     fun: Array
-    aux: Any
+    exact: Array | None
     rows: Array  # the Jacobian, in the scaling of the current iterate
     finite: Array
     diverges: Array
@@ -42,7 +42,7 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
             excess = scaling.excess(rows / divisors[:, None], old.point.weights, room)
             divisors *= excess
             state = state._replace(watch=state.watch._replace(weights=state.watch.weights * excess))
-    elif task.options.scaling == "paper":
+    elif task.scaling == "paper":
         divisors = cond(starting, lambda: scaling.paper_divisors(rows), lambda: divisors)
     scale, rows = old.scale * divisors, rows / divisors[:, None]
 
@@ -63,7 +63,7 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
     new = old._replace(
         point=Point(found.x, values, rows, steepest, weights, offsets, room, hard),
         fun=found.fun,
-        aux=found.aux,
+        exact=found.exact,
         scale=scale,
         rows=found.rows / divisors[:, None] if task.auto else None,
         noise=noise,

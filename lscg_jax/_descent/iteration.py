@@ -15,7 +15,7 @@ from lscg_jax._runtime.arrays import nonzero, norm, select
 
 def iterate(task: Task, before: State, found: Evaluation) -> tuple[State, Array]:
     """The state at the point `found`, ready for its search, and whether the point is accepted."""
-    rule, search = task.options.method.rule, task.options.method.search
+    rule, search = task.method.rule, task.method.search
 
     # The steepest direction, (6), and θ, (7).
     state, move = examine(task, before, found)

@@ -1,20 +1,18 @@
 """Minimizing the largest of several terms, and choosing an efficient point among the minimizers."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.history import history_log
-from lscg_jax._descent.regime import advance
-from lscg_jax._descent.state import START, State, Task, blank_state, has, is_running
+from lscg_jax._descent.engine import Descent, Solution
+from lscg_jax._descent.state import START, State, Task, has, is_running
 from lscg_jax._descent.stop import Accuracy
-from lscg_jax._runtime import batch
 from lscg_jax._runtime.arrays import dot, peak, when
+from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax._runtime.xla import vary_like
-from lscg_jax.result import Status
+from lscg_jax.result import History, Status
 
 # PLAIN minimizes the largest term. If a term then has no weight, it may be needlessly high: so
 # AUGMENTED adds a little of the sum to every term, and POLISH takes that away again. If that has
@@ -30,25 +28,42 @@ class _Staged(NamedTuple):
     held: Array | None  # variables that the largest term presses against a bound
 
 
-def minimax_job(task: Task, finish: Callable[[Task, State], Any]) -> batch.Job:
-    """The loop for a task with a reference."""
-    log = history_log(task)
-    return batch.Job(
-        _begin,
-        _advance,
-        lambda staged: is_running(staged.state),
-        lambda task, end: finish(task, end.state),
-        log and log._replace(entry=lambda staged: log.entry(staged.state)),
-    )
+@dataclasses.dataclass(frozen=True)
+class Minimax:
+    """The engine for a task with a reference: the descent, in stages."""
+
+    descent: Descent = Descent()
+
+    def begin(self, task: Task) -> _Staged:
+        state = self.descent.begin(task)
+        held = None if task.objective.box is None else jnp.zeros(task.x0.shape, bool)
+        return vary_like(_Staged(state, jnp.int32(_PLAIN), task.x0, state.iterate.fun, held), task)
+
+    def ask_values(self, task: Task, staged: _Staged) -> Query:
+        return self.descent.ask_values(_in_stage(task, staged), staged.state)
+
+    def ask_jacobian(self, task: Task, staged: _Staged, query: Query, values: Values) -> Query:
+        return self.descent.ask_jacobian(_in_stage(task, staged), staged.state, query, values)
+
+    def tell(self, task: Task, staged: _Staged, answer: Answer) -> _Staged:
+        state = self.descent.tell(_in_stage(task, staged), staged.state, answer)
+        staged = staged._replace(state=state)
+        return when(~is_running(state), lambda staged: _next_stage(task, staged), staged)
+
+    def running(self, staged: _Staged) -> Array:
+        return is_running(staged.state)
+
+    def position(self, staged: _Staged) -> Array:
+        return self.descent.position(staged.state)
+
+    def entry(self, task: Task, staged: _Staged) -> tuple[Array, History]:
+        return self.descent.entry(task, staged.state)
+
+    def finish(self, task: Task, staged: _Staged) -> Solution:
+        return self.descent.finish(task, staged.state)
 
 
-def _begin(task: Task) -> _Staged:
-    state = blank_state(task)
-    held = None if task.objective.box is None else jnp.zeros(task.x0.shape, bool)
-    return vary_like(_Staged(state, jnp.int32(_PLAIN), task.x0, state.iterate.fun, held), task)
-
-
-def _advance(task: Task, staged: _Staged) -> _Staged:
+def _in_stage(task: Task, staged: _Staged) -> Task:
     assert task.objective.order is not None
     extra = jnp.where(staged.stage == _AUGMENTED, _augmentation(task), 0)
     order = task.objective.order + extra[None]
@@ -56,19 +71,17 @@ def _advance(task: Task, staged: _Staged) -> _Staged:
     # By default, aim beyond the tolerance: the last digits come cheaply here, and finite
     # differences of the result need them.
     ambition = task.eps**0.3 if task.tol is None else 1.0
-    state = advance(dataclasses.replace(task, objective=objective, ambition=ambition), staged.state)
-    staged = staged._replace(state=state)
-    return when(~is_running(state), lambda staged: _next_stage(task, staged), staged)
+    return dataclasses.replace(task, objective=objective, ambition=ambition)
 
 
 def _next_stage(task: Task, staged: _Staged) -> _Staged:
     objective, state, stage = task.objective, staged.state, staged.stage
     iterate, point = state.iterate, state.iterate.point
-    tiny = Accuracy.of(objective.program.eps).ratio
+    tiny = Accuracy.of(objective.shape.eps).ratio
     converged = has(state, Status.CONVERGED)
     stuck = has(state, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
 
-    goals, m = objective.n_goals, objective.program.m
+    goals, m = objective.n_goals, objective.shape.m
     now, first = (
         jnp.max(objective.ordered(fun)[:goals]) for fun in (iterate.fun, staged.first_fun)
     )
@@ -98,8 +111,8 @@ def _augmentation(task: Task) -> Array:
     """A little of the terms' sum, as weights on F. An objective without weight counts too."""
     order = task.objective.order
     assert order is not None
-    signs = jnp.asarray(task.objective.program.signs, order.dtype)
+    signs = jnp.asarray(task.objective.shape.signs, order.dtype)
     total = jnp.where(
         jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), signs * jnp.max(jnp.abs(order))
     )
-    return Accuracy.of(task.objective.program.eps).ratio ** 0.5 * total
+    return Accuracy.of(task.objective.shape.eps).ratio ** 0.5 * total

@@ -26,7 +26,7 @@ def check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> Stat
     stretch = peak(jnp.where(probed, site.sizes.variables / metric.scales, 0))
     stretch = jnp.where(now.finished & (stretch > 0), jnp.clip(stretch, 1e-6, 1e6), 1)
     metric = when(now.finished, lambda metric: metric.stretched(stretch), metric)
-    leaps = now.lower & (state.counts.n_iter < task.iterations)
+    leaps = now.lower & (state.counts.n_iter < task.max_iter)
     phase = jnp.where(leaps, LEAP, jnp.where(now.finished, RESTART, PROBE)).astype(jnp.int32)
     # A sketch learns little from being renewed, and each restart costs the method its memory.
     dense_life = n + 3 + state.counts.n_iter // 10

@@ -55,7 +55,7 @@ def review(task: Task, state: State, stepped: Array) -> State:
         )
         fresh = blank_state(dataclasses.replace(task, x0=point.x))
         kept = fresh.iterate._replace(
-            fun=iterate.fun, aux=iterate.aux, start_size=iterate.start_size
+            fun=iterate.fun, exact=iterate.exact, start_size=iterate.start_size
         )
         return fresh._replace(iterate=kept, regime=following, counts=state.counts)
 

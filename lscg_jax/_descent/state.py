@@ -12,8 +12,8 @@ from jax import Array
 from lscg_jax._descent import scaling
 from lscg_jax._descent.check import Check, blank_check
 from lscg_jax._descent.line_search import Line
+from lscg_jax._descent.method import Method
 from lscg_jax._descent.metric import ALWAYS_DENSE, Identity, first_metric
-from lscg_jax._descent.options import Options
 from lscg_jax._descent.point import Point
 from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
 from lscg_jax._problem.objective import Objective
@@ -22,50 +22,48 @@ from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import Result, Status
 
 # What the next evaluation is for. CHECK asks for the check to begin, and becomes PROBE within the
-# same trial. LEAP moves to a lower point that a probe has found.
-START, SEARCH, RESTART, CHECK, PROBE, LEAP = range(6)
+# same trial. LEAP moves to a lower point that a probe has found. SURVEY sizes up a kink.
+START, SEARCH, RESTART, CHECK, PROBE, LEAP, SURVEY = range(7)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
-    options: Options = dataclasses.field(metadata={"static": True})
+    method: Method = dataclasses.field(metadata={"static": True})
+    scaling: str = dataclasses.field(metadata={"static": True})
     objective: Objective
     x0: Array
     tol: Array | None
-    max_iter: Array | None = None  # in place of that of the options, to vary it without compiling
+    max_iter: Array
+    loan: Any = None  # the curvature that a neighbouring solve has measured
     ambition: float = dataclasses.field(default=1.0, metadata={"static": True})
     """The share of the tolerance to aim for. The tolerance itself will do once progress stops."""
 
     @property
     def auto(self) -> bool:
-        return self.options.scaling == "auto"
+        return self.scaling == "auto"
 
     @property
     def cautious(self) -> bool:
         """One objective of few variables is most often a fit, where only one minimum will do."""
-        few = self.objective.program.layout.size <= ALWAYS_DENSE
+        few = self.objective.shape.n <= ALWAYS_DENSE
         return self.auto and few and self.objective.n_goals == 1
 
     @property
     def eps(self) -> float:
-        return self.objective.program.eps
+        return self.objective.shape.eps
 
     @property
     def tolerance(self) -> Array | float:
-        return default_tolerance(self.options.scaling, self.eps) if self.tol is None else self.tol
-
-    @property
-    def iterations(self) -> Array | int:
-        return self.options.max_iter if self.max_iter is None else self.max_iter
+        return default_tolerance(self.scaling, self.eps) if self.tol is None else self.tol
 
 
 class Iterate(NamedTuple):
     """What changes only when a trial is accepted."""
 
     point: Point
-    fun: Array  # in the user's units
-    aux: Any
+    fun: Array  # in the user's units, with any kinks rounded
+    exact: Array | None  # for a problem with kinks, the values of the function as written
     scale: Array  # the point's rows are the cone-mapped objectives divided by this
     rows: Array | None  # those rows in the user's variables, if the metric is not the identity
     noise: Array  # the rounding error of the point's values
@@ -86,6 +84,10 @@ class Iterate(NamedTuple):
     @property
     def gradients(self) -> Array:
         return self.point.jacobian if self.rows is None else self.rows
+
+    @property
+    def reported(self) -> Array:
+        return self.fun if self.exact is None else self.exact
 
 
 class Watch(NamedTuple):
@@ -118,8 +120,23 @@ class Counts(NamedTuple):
     n_subproblem: Array
 
 
+class Survey(NamedTuple):
+    """A pause in the descent, to evaluate the rounded function. See `narrowing`."""
+
+    phase: Array  # these three are the descent's
+    status: Array
+    stepped: Array
+    looks: Array
+    floor: Array  # what a value that is zero on the kink is measured against
+    low: Array  # exponents of two, between which the wanted width lies
+    high: Array
+    gap: Array  # at `low`
+    narrow_gap: Array  # at an eighth of that width
+    agrees: Array  # at width zero, the rounded function has the values of the original
+
+
 class Regime(NamedTuple):
-    """The state of the outer loop. See `regime`."""
+    """The state of the outer loop. See `engine`."""
 
     width: Array  # over which kinks are rounded
     widths: Array  # how many there have been
@@ -131,6 +148,7 @@ class Regime(NamedTuple):
     restorations: Array
     trouble: Array  # steps in a row that did little for the violation
     least: Array  # the least violation at which a restoration began
+    survey: Survey | None
 
 
 class State(NamedTuple):
@@ -148,19 +166,19 @@ class State(NamedTuple):
 
 def blank_state(task: Task) -> State:
     """The state before anything is evaluated. Its first trial is the start itself."""
-    objective, method, box = task.objective, task.options.method, task.objective.box
+    objective, method, box = task.objective, task.method, task.objective.box
     x = jnp.where(jnp.isfinite(task.x0), objective.project(task.x0), task.x0)
     if box is not None:
         x = jnp.where(box.lower <= box.upper, x, task.x0)
     rows = jnp.zeros(objective.n_rows, x.dtype)
     zero, count, no = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
-    vector, fun = jnp.zeros_like(x), jnp.zeros(objective.program.size, x.dtype)
+    vector, fun = jnp.zeros_like(x), jnp.zeros(objective.shape.size, x.dtype)
     jacobian = jnp.zeros((len(rows), x.size), x.dtype)
     offsets = None if objective.reference is None and not objective.constrained else rows
     iterate = Iterate(
         point=Point(x, rows, jacobian, vector, rows, offsets, box, objective.hard),
         fun=fun,
-        aux=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), objective.program.aux),
+        exact=fun if objective.shape.kinked else None,
         scale=rows + 1,
         rows=jacobian if task.auto else None,
         noise=rows,
@@ -199,8 +217,22 @@ def blank_state(task: Task) -> State:
         probed=jnp.ones(x.size, bool) if task.auto else no,
     )
     regime = None
-    if objective.constrained or objective.width is not None:
-        regime = Regime(zero, count, count, zero, vector, fun, no, count, count, zero + jnp.inf)
+    if objective.constrained or objective.shape.kinked:
+        survey = Survey(count, count, no, count, zero, zero, zero, zero, zero, no)
+        kinked, unseen = objective.shape.kinked, zero + jnp.inf
+        regime = Regime(
+            zero,
+            count,
+            count,
+            zero,
+            vector,
+            fun,
+            no,
+            count,
+            count,
+            unseen,
+            survey if kinked else None,
+        )
     state = State(
         iterate,
         Line.begin(zero, rows, zero, method.search.init(rows)),
@@ -261,22 +293,22 @@ def row_weights(state: State) -> Array:
 
 
 def flat_result(task: Task, state: State) -> Result:
-    """The result, with x still flat."""
-    iterate, objective, m = state.iterate, task.objective, task.objective.program.m
+    """The result, with x still flat, and without what only the driver knows."""
+    iterate, objective, m = state.iterate, task.objective, task.objective.shape.m
     weights = objective.transposed(row_weights(state))
     total = nonzero(jnp.sum(jnp.abs(weights[:m])))
+    zero = jnp.zeros_like(iterate.theta)
     return Result(
         x=iterate.point.x,
-        fun=iterate.fun[:m],
+        fun=iterate.reported[:m],
         theta=iterate.theta,
         weights=weights[:m] / total,
-        violation=objective.violation(iterate.fun) if objective.constrained else None,
-        multipliers=weights[m:] / total if objective.program.size > m else None,
+        violation=objective.violation(iterate.reported) if objective.constrained else zero,
+        multipliers=weights[m:] / total,
         success=state.status == int(Status.CONVERGED),
         status=state.status,
         **state.counts._asdict(),
-        aux=iterate.aux,
+        aux=None,
         history=None,
-        names=task.objective.program.names,
-        maximize=task.objective.program.maximize,
+        maximize=task.objective.shape.maximize,
     )

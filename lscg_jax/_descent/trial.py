@@ -1,10 +1,12 @@
 """The loop that all methods share, cut into trials.
 
-A trial evaluates the objectives at one point. It computes the Jacobian only if the values fell
+A trial asks for the values at one point. It asks for the Jacobian only if the values fell
 enough, and goes on to an iteration only if the slopes are acceptable too. The start, every step of
 a line search, a restart and each probe of a check are all trials. So the objective and the
 subproblem appear once in the compiled program, and a batch never waits for its longest search.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,7 @@ from jax import Array
 from lscg_jax._descent import proof, watch
 from lscg_jax._descent.examine import Evaluation
 from lscg_jax._descent.iteration import iterate
-from lscg_jax._descent.line_search import Trial, Wolfe
+from lscg_jax._descent.line_search import Line, Trial, Wolfe
 from lscg_jax._descent.line_search.merit import merit_rises
 from lscg_jax._descent.metric import Dense, guess_scales
 from lscg_jax._descent.state import (
@@ -38,6 +40,7 @@ from lscg_jax._runtime.arrays import (
     select,
     when,
 )
+from lscg_jax._runtime.seam import Answer
 
 _STRIDE = 0.3
 _LEAP = 1e3  # times the size of x
@@ -52,40 +55,76 @@ def begin_at(task: Task, fun: Array, rows: Array) -> State:
     return _check(task, state, task.x0, state.iterate.noise, rows) if task.auto else state
 
 
-def trial(task: Task, state: State) -> State:
-    """Evaluate x + α·d, and either move there or choose the next α."""
-    objective, search, box = task.objective, task.options.method.search, task.objective.box
-    here, searching = state.iterate, state.phase == SEARCH
-    line, at_limit = state.line, jnp.array(False)
-    if task.cautious and isinstance(search, Wolfe):
+class Step(NamedTuple):
+    """Where a trial is."""
+
+    x: Array
+    line: Line  # with the step size that leads there
+    at_limit: Array  # a variable with an oblique axis has met its bound
+    bent: Array  # the variables that a bound has held back
+
+
+class Decrease(NamedTuple):
+    """What the values alone tell of a trial."""
+
+    measured: Array  # the rises of the rows
+    rises: Array  # and those that the search goes by
+    finite: Array
+    low_enough: Array
+    postponed: Array  # the values point to a better trial
+    detour: Line | None  # the line with that trial next
+    differentiate: Array
+
+
+def next_step(task: Task, state: State) -> Step:
+    """x + α·d, or a probe, or the iterate itself."""
+    box, here, line, at_limit = task.objective.box, state.iterate, state.line, jnp.array(False)
+    if task.cautious and isinstance(task.method.search, Wolfe):
         line = line._replace(step_size=jnp.minimum(line.step_size, _stride(task, state)))
-    if objective.constrained:  # where all is linear, nothing else keeps a step finite
+    if task.objective.constrained:  # where all is linear, nothing else keeps a step finite
         size = jnp.maximum(jnp.maximum(peak(here.point.x), here.start_size), 1)
         longest = _LEAP * size / nonzero(peak(here.step))
         line = line._replace(step_size=jnp.minimum(line.step_size, longest))
-    dense_in_box = box is not None and isinstance(state.metric, Dense)
-    if dense_in_box:
+    if box is not None and isinstance(state.metric, Dense):
         limit = state.metric.longest_step(box, here.point.x, here.step)
-        at_limit = searching & (line.step_size >= limit)
+        at_limit = (state.phase == SEARCH) & (line.step_size >= limit)
         line = line._replace(step_size=jnp.where(at_limit, limit, line.step_size))
     x, bent = _place(task, state, line.step_size)
-    fun, aux = objective.evaluate(x)
+    return Step(x, line, at_limit, bent)
 
-    # Sufficient decrease.
-    rises = measured = objective.mapped(fun - here.fun) / here.scale
-    if objective.constrained:
-        rises = merit_rises(here.point, line, rises, here.noise)
-    allowed = search.allowed_rises(line)
-    finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(x))
+
+def judge_values(task: Task, state: State, step: Step, fun: Array) -> Decrease:
+    """The condition of sufficient decrease, and whether the Jacobian is worth computing."""
+    search, here, searching = task.method.search, state.iterate, state.phase == SEARCH
+    rises = measured = task.objective.mapped(fun - here.fun) / here.scale
+    if task.objective.constrained:
+        rises = merit_rises(here.point, step.line, rises, here.noise)
+    finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(step.x))
     low_enough = finite & jnp.all(
-        (rises <= allowed + here.noise) | (rises == 0) & ~(task.auto & jnp.any(bent))
+        (rises <= search.allowed_rises(step.line) + here.noise)
+        | (rises == 0) & ~(task.auto & jnp.any(step.bent))
     )
-    detour = search.detour(line, rises, here.noise)
-    postponed = jnp.array(False)
-    if detour is not None:
-        postponed = low_enough & searching & ~at_limit & detour[0]
+    postponed, detour = jnp.array(False), None
+    if (better := search.detour(step.line, rises, here.noise)) is not None:
+        postponed, detour = low_enough & searching & ~step.at_limit & better[0], better[1]
     differentiate = jnp.where(searching, low_enough & ~postponed, state.phase != RESTART)
-    rows = cond(differentiate, lambda: _scaled_jacobian(task, state, x), lambda: here.gradients)
+    return Decrease(measured, rises, finite, low_enough, postponed, detour, differentiate)
+
+
+def conclude(task: Task, state: State, fun: Array, answer: Answer) -> State:
+    """Either move to the point that was evaluated, or choose the next α."""
+    objective, search, box = task.objective, task.method.search, task.objective.box
+    here, searching, differentiate = (
+        state.iterate,
+        state.phase == SEARCH,
+        answer.jacobian_query.wanted,
+    )
+    x, line, at_limit, bent = step = next_step(task, state)._replace(x=answer.query.x)
+    measured, rises, finite, low_enough, postponed, detour, _ = judge_values(task, state, step, fun)
+    allowed = search.allowed_rises(line)
+    rows = cond(
+        differentiate, lambda: _scaled(task, state, answer.jacobian), lambda: here.gradients
+    )
     slopes = dot(rows, jnp.where(bent, 0, here.step))
     finite &= jnp.all(jnp.isfinite(slopes))  # an infinite entry times zero is NaN, too
     slopes = jnp.where(differentiate & finite, slopes, jnp.inf)
@@ -108,9 +147,10 @@ def trial(task: Task, state: State) -> State:
         guessed = guess_scales(x, objective.ordered(fun)[0], rows[0], metric.scales)
         first = (state.phase == START) & ~state.watch.measured
         metric = metric._replace(scales=jnp.where(first, guessed, metric.scales))
-    if dense_in_box:
+    if box is not None and isinstance(metric, Dense):
         metric = metric.uncouple(fits & at_limit & bent)
-    found = Evaluation(x, fun, aux, rows, finite, diverges, at_limit)
+    exact = answer.values.exact if objective.shape.kinked else None
+    found = Evaluation(x, fun, exact, rows, finite, diverges, at_limit)
     counts = state.counts._replace(
         n_fun=state.counts.n_fun + 1, n_jac=state.counts.n_jac + differentiate.astype(jnp.int32)
     )
@@ -122,7 +162,7 @@ def trial(task: Task, state: State) -> State:
 
     state, accepted = cond(fits, arrive, lambda: (state, jnp.array(False)))
     if detour is not None:
-        state = state._replace(line=select(postponed, detour[1], state.line))
+        state = state._replace(line=select(postponed, detour, state.line))
     outcome = Trial(line.step_size, rises, slopes)
     state = cond(
         accepted | postponed | ~searching,
@@ -165,11 +205,11 @@ def _place(task: Task, state: State, step_size: Array) -> tuple[Array, Array]:
     return jnp.where(stays, x, reached), reached != x
 
 
-def _scaled_jacobian(task: Task, state: State, x: Array) -> Array:
-    jacobian, scale = task.objective.jacobian(x), state.iterate.scale
+def _scaled(task: Task, state: State, jacobian: Array) -> Array:
+    jacobian, scale = task.objective.gradients(jacobian), state.iterate.scale
     if task.auto:
         # A gradient that underflows in the old scale would pass for zero. Such a step is too long.
-        limits, total = jnp.finfo(x.dtype), row_sums(jnp.abs(jacobian))
+        limits, total = jnp.finfo(scale.dtype), row_sums(jnp.abs(jacobian))
         least = float(limits.tiny / limits.eps)
         lost = (total / scale < least) & (total >= least) & (state.phase == SEARCH)
         scale = jnp.where(lost, 0, scale)
@@ -182,7 +222,7 @@ def _narrow(task: Task, state: State, outcome: Trial, too_short: Array) -> State
     short = select(too_short, outcome, before.too_short)
     long = select(too_short, before.too_long, outcome)
     line = before._replace(too_short=short, too_long=long, trials=before.trials + 1)
-    line = line._replace(step_size=task.options.method.search.next_step_size(line, before))
+    line = line._replace(step_size=task.method.search.next_step_size(line, before))
 
     width = long.step_size - (1 + 2 * task.eps) * short.step_size
     resolved = width * jnp.abs(state.iterate.step) > spacing(task, state.iterate)

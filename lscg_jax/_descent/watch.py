@@ -35,7 +35,7 @@ def review(
     new, starting, searching = state.iterate, before.phase == START, before.phase == SEARCH
     stepped = (searching | (before.phase == LEAP)).astype(jnp.int32)
     counts = state.counts._replace(n_iter=state.counts.n_iter + stepped)
-    last = counts.n_iter >= task.iterations
+    last = counts.n_iter >= task.max_iter
 
     falls = task.objective.mapped(state.watch.mark - new.fun) / new.scale
     if new.point.hard is not None:  # a hard row has nothing to gain below zero
@@ -70,7 +70,9 @@ def review(
         valid &= jnp.all(box.lower <= box.upper)
     if task.objective.sides is not None:
         valid &= ~jnp.any(jnp.isnan(task.objective.sides))
-    status = jnp.where(starting & ~valid, int(Status.NON_FINITE), status)
+    # This comes last, so that no success has a value that is not finite.
+    invalid = (starting & ~valid) | ~jnp.all(jnp.isfinite(new.fun))
+    status = jnp.where(invalid, int(Status.NON_FINITE), status)
     return state._replace(watch=watch, phase=phase.astype(jnp.int32), status=status, counts=counts)
 
 

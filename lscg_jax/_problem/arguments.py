@@ -13,8 +13,9 @@ from jax import Array
 from lscg_jax._problem.bounds import checked_bounds
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
 from lscg_jax._problem.constraints import checked_constraints
+from lscg_jax._problem.functions import Functions
 from lscg_jax._problem.objective import Objective
-from lscg_jax._problem.tracing import Form, Jac, trace_objective
+from lscg_jax._problem.tracing import Form, Jac, trace_problem
 from lscg_jax._problem.variables import Box, Layout
 from lscg_jax._runtime.arrays import dot
 from lscg_jax._runtime.cache import Call, Fixed
@@ -116,20 +117,24 @@ def _none_fixed(_: Call) -> set[int]:
     return set()
 
 
-def flat_problem(call: Call, data: Data, layout: Layout, x0: Array, form: Form) -> Objective:
+def flat_problem(
+    call: Call, data: Data, layout: Layout, x0: Array, form: Form
+) -> tuple[Functions, Objective]:
     """The problem that every entry point solves. Call it while tracing."""
     fun, args, (rules, jac) = call.join(data.arrays)
     if not form.has_aux and any(rule.on_aux for rule in rules):
         raise ValueError("A constraint with `on_aux=True` needs `has_aux=True`.")
     form = form if jac is None else form._replace(jac=jac)
-    objective = trace_objective(fun, args, rules, layout, form, like=(x0, data))
-    program = objective.program
-    order = dual_rows(data.cone, program.m, layout.dtype)
-    if any(program.maximize):
-        flip = jnp.asarray(np.diag(program.signs), layout.dtype)
+    if data.cone is not None:
+        form = form._replace(by_position=(*form.by_position, "cone"))
+    functions, objective = trace_problem(fun, args, rules, layout, form, like=(x0, data))
+    shape = objective.shape
+    order = dual_rows(data.cone, shape.m, layout.dtype)
+    if any(shape.maximize):
+        flip = jnp.asarray(np.diag(shape.signs), layout.dtype)
         order = flip if order is None else dot(order, flip)
     box = None if data.bounds is None else Box.of(data.bounds, layout)
-    return dataclasses.replace(objective, box=box, order=order)
+    return functions, dataclasses.replace(objective, box=box, order=order)
 
 
 def checked_tol(tol: Any) -> Any:

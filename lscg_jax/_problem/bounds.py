@@ -1,14 +1,13 @@
 """The forms in which users write `bounds`, as one pair (lower, upper)."""
 
 import math
-import sys
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from lscg_jax._problem.variables import as_arrays
+from lscg_jax._problem.warn import warn
 from lscg_jax._runtime.xla import is_tracer
 
 _FAR = (-math.inf, math.inf)
@@ -75,6 +74,8 @@ def _is_scalar(item: Any) -> bool:
 
 
 def _without_none(side: Any, far: float) -> Any:
+    if isinstance(side, np.ndarray) and side.dtype == object:
+        return np.where(side == None, far, side).astype(float)  # noqa: E711
     if type(side) in (tuple, list) and all(end is None or _is_scalar(end) for end in side):
         ends = [far if end is None else end for end in side]
         return ends if any(end is None for end in side) else side
@@ -87,8 +88,4 @@ def _warn_if_ambiguous(bounds: Any) -> None:
     tuples = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
     known = not any(map(is_tracer, jax.tree.leaves(bounds)))
     if tuples or (known and np.array_equal(*bounds)):
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("lscg_jax."):
-            frame, level = frame.f_back, level + 1
-        message = f"`bounds` reads {_READINGS.format(*bounds)}. The first reading is taken."
-        warnings.warn(message, stacklevel=level)
+        warn(f"`bounds` reads {_READINGS.format(*bounds)}. The first reading is taken.")

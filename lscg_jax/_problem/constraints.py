@@ -1,6 +1,7 @@
 """Constraints, as the user gives them and as rows below the objectives."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import as_arrays
+from lscg_jax._problem.warn import warn
 from lscg_jax._runtime.xla import is_tracer
 
+Shapes = tuple[int, ...] | dict[Any, tuple[int, ...]]  # of a constraint's output, or of its parts
 _NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -23,6 +27,7 @@ class Constraint:
     Attributes:
         g: a JAX function that returns a scalar, an array, or a tuple, list or dict of them.
         lower, upper: a number for all entries, or one for each. They may be infinite or traced.
+            If `g` returns a dict, so may they be; a name that is left out has no such limit.
         on_aux: call `g(aux, *args)` on the auxiliary output of `fun` instead, so that a simulation
             which gives both the objectives and the constraints runs once.
 
@@ -50,6 +55,7 @@ class Rule:
     upper: Any
     args: Any  # its own, or None for those of `fun`
     on_aux: bool = dataclasses.field(metadata={"static": True})
+    by_position: bool = dataclasses.field(metadata={"static": True})  # its sides need an order
 
 
 class Block(NamedTuple):
@@ -71,11 +77,16 @@ def _rule(item: Any, name: str) -> Rule:
     g: Any
     if isinstance(item, Constraint):
         g, lower, upper, args = item.g, item.lower, item.upper, None
-    elif isinstance(item, Mapping) and item.get("type") in ("eq", "ineq"):  # SciPy's older form
-        g, args = item.get("fun"), tuple(item.get("args", ()))
-        lower, upper = 0.0, 0.0 if item["type"] == "eq" else None
+    elif isinstance(item, Mapping) and str(item.get("type")).lower() in ("eq", "ineq"):
+        g, args = item.get("fun"), tuple(item.get("args", ()))  # SciPy's older form
+        lower, upper = 0.0, 0.0 if item["type"].lower() == "eq" else None
     elif hasattr(item, "lb") and (hasattr(item, "A") or hasattr(item, "fun")):
         g, lower, upper, args = getattr(item, "fun", None), item.lb, item.ub, ()
+        if np.any(getattr(item, "keep_feasible", False)):
+            warn(
+                f"{name} has `keep_feasible`, which is ignored: `fun` is also evaluated where "
+                "constraints are violated. Only `bounds` are always kept."
+            )
     else:
         raise TypeError(
             f"`constraints` got {item!r}; give a Constraint(g, lower, upper), SciPy's "
@@ -88,16 +99,26 @@ def _rule(item: Any, name: str) -> Rule:
         raise TypeError(f"{name} has the function {g!r}; give a function of x.")
 
     lower, upper = _side(lower, -np.inf, name), _side(upper, np.inf, name)
-    if lower is not None and upper is not None and not (is_tracer(lower) or is_tracer(upper)):
+    _check_uncrossed(lower, upper, name)
+    by_position = outputs.goes_by_position(lower) or outputs.goes_by_position(upper)
+    return Rule(g, lower, upper, args, getattr(item, "on_aux", False), by_position)
+
+
+def _check_uncrossed(lower: Any, upper: Any, name: str) -> None:
+    if isinstance(lower, dict) and isinstance(upper, dict):
+        for key in lower.keys() & upper.keys():
+            _check_uncrossed(lower[key], upper[key], f"{name}, in {key!r},")
+    elif isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
         comparable = lower.shape == upper.shape or 1 in (lower.size, upper.size)
         if comparable and np.any(lower > upper):
             raise ValueError(f"{name} has crossed sides: `lower` is {lower} and `upper` {upper}.")
-    return Rule(g, lower, upper, args, getattr(item, "on_aux", False))
 
 
 def _side(side: Any, far: float, name: str) -> Any:
     if side is None:
         return None
+    if isinstance(side, Mapping):
+        return {key: _side(part, far, name) for key, part in side.items()}
     if any(map(is_tracer, jax.tree.leaves(side))):
         return jnp.asarray(as_arrays("constraints", side))
     try:
@@ -112,37 +133,67 @@ def _side(side: Any, far: float, name: str) -> Any:
     return None if np.all(values == far) and values.size <= 1 else values
 
 
-def entries(rule: Rule, number: int, x: Any, flat: Array, aux: Any, args: Any) -> Array:
-    """What a constraint limits, in the shape that its sides must fit."""
+def entries(
+    rule: Rule, number: int, x: Any, flat: Array, aux: Any, args: Any
+) -> tuple[Array, Shapes]:
+    """What a constraint limits, as a vector, and the shape that its sides must fit."""
     if not callable(rule.g):
         if rule.g.shape[1:] != flat.shape:
             raise ValueError(
                 f"Constraint {number} has a matrix of shape {rule.g.shape}; give it a column for "
                 f"each of the {flat.size} variables."
             )
-        return jnp.matmul(rule.g.astype(flat.dtype), flat, precision="highest")
-    try:
-        output = rule.g(aux if rule.on_aux else x, *(args if rule.args is None else rule.args))
-    except _NOT_JAX as error:
+        return jnp.matmul(rule.g.astype(flat.dtype), flat, precision="highest"), rule.g.shape[:1]
+
+    given = aux if rule.on_aux else x, *(args if rule.args is None else rule.args)
+    output = _called(rule, number, given)
+    if rule.by_position:
+        outputs.check_order(f"Constraint {number}", "lower` or `upper", output, rule.g, *given)
+
+    def joined(node: Any) -> Any:
+        parts = list(node.values()) if isinstance(node, Mapping) else node
+        if not isinstance(parts, tuple | list):
+            return node
+        return jnp.concatenate([jnp.zeros(0, flat.dtype), *map(jnp.ravel, jax.tree.leaves(parts))])
+
+    values = joined(output)
+    if values is None or not jnp.issubdtype(jnp.result_type(values), jnp.floating):
         raise TypeError(
-            f"Constraint {number} cannot be traced. Its function must be a JAX function, also in "
-            "SciPy's constraint objects: write it with jax.numpy in place of numpy or math."
-        ) from error
-    parts = list(output.values()) if isinstance(output, Mapping) else output
-    if isinstance(parts, tuple | list):
-        output = jnp.concatenate(
-            [jnp.zeros(0, flat.dtype), *map(jnp.ravel, jax.tree.leaves(parts))]
-        )
-    if output is None or not jnp.issubdtype(jnp.result_type(output), jnp.floating):
-        raise TypeError(
-            f"Constraint {number} returned {output!r}; return real floats. In place of a "
+            f"Constraint {number} returned {values!r}; return real floats. In place of a "
             "comparison such as g(x) <= 1, return g(x) and give `upper=1`."
         )
-    return jnp.asarray(output)
+    if isinstance(output, Mapping):
+        return values, {name: jnp.shape(joined(part)) for name, part in output.items()}
+    return jnp.ravel(values), jnp.shape(values)
+
+
+def _called(rule: Rule, number: int, given: tuple[Any, ...]) -> Any:
+    try:
+        return outputs.call(rule.g, False, *given)[0]
+    except (TypeError, ValueError) as error:
+        if rule.args is None and len(given) > 1 and _runs(rule.g, given[0]):
+            raise TypeError(
+                f"Constraint {number} cannot take the `args` of `fun`, which constraints get too. "
+                "If it needs none of them, write it as `lambda x, *args: g(x)`."
+            ) from error
+        if isinstance(error, _NOT_JAX):
+            raise TypeError(
+                f"Constraint {number} cannot be traced. Its function must be a JAX function, also "
+                "in SciPy's constraint objects: write it with jax.numpy in place of numpy or math."
+            ) from error
+        raise
+
+
+def _runs(g: Callable[..., Any], x: Any) -> bool:
+    try:
+        jax.eval_shape(lambda: g(x))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def layout_rows(
-    rules: tuple[Rule, ...], shapes: list[tuple[int, ...]], first: int, dtype: Any
+    rules: tuple[Rule, ...], shapes: list[Shapes], first: int, dtype: Any
 ) -> tuple[tuple[Block, ...], Array | None]:
     """The blocks of rows, for entries that follow the `first` values, and each row's side.
 
@@ -150,9 +201,9 @@ def layout_rows(
     """
     blocks, sides = [], []
     for number, (rule, shape) in enumerate(zip(rules, shapes, strict=True)):
-        size = int(np.prod(shape))
+        size = _size(shape)
         given = {
-            sign: _spread(side, shape, number, dtype)
+            sign: _spread(side, sign * np.inf, shape, f"Constraint {number}", dtype)
             for sign, side in ((1, rule.upper), (-1, rule.lower))
             if side is not None and size
         }
@@ -164,12 +215,23 @@ def layout_rows(
     return tuple(blocks), jnp.concatenate(sides) if sides else None
 
 
-def _spread(side: Any, shape: tuple[int, ...], number: int, dtype: Any) -> Array:
-    side = jnp.asarray(side, dtype)
+def _size(shape: Shapes) -> int:
+    return sum(map(math.prod, shape.values() if isinstance(shape, dict) else [shape]))
+
+
+def _spread(side: Any, far: float, shape: Shapes, name: str, dtype: Any) -> Array:
+    if isinstance(side, dict):
+        if not isinstance(shape, dict) or not side.keys() <= shape.keys():
+            known = f"the names {list(shape)}" if isinstance(shape, dict) else "no dict"
+            raise ValueError(f"{name} has a side with the keys {list(side)}, but returns {known}.")
+        parts = [_spread(side.get(k), far, shape[k], f"{name}, in {k!r},", dtype) for k in shape]
+        return jnp.concatenate(parts)
+    side = jnp.asarray(far if side is None else side, dtype)
+    shape = (_size(shape),) if isinstance(shape, dict) else shape
     try:
         return jnp.broadcast_to(side.reshape(()) if side.size == 1 else side, shape).ravel()
     except ValueError as error:
         raise ValueError(
-            f"Constraint {number} has values of shape {shape}, but a side of shape {side.shape}; "
+            f"{name} has values of shape {shape}, but a side of shape {side.shape}; "
             "give one number, or one for each value."
         ) from error

@@ -9,9 +9,9 @@ from jax import Array
 
 from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime import parts, xla
+from lscg_jax._runtime import jaxprs, parts, xla
 
-Values = Callable[[Array, Any], Array]
+Values = Callable[..., Array]
 _FEW = 32  # variables, up to which one small program beats several
 
 
@@ -33,27 +33,26 @@ def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, n
     )
 
 
-def autodiff(
-    values: Values, x: Array, width: Array | None, m: int, mode: str
-) -> tuple[Callable[..., Array], list[Any]]:
+def autodiff(values: Values, mode: str, x: Array, *rest: Array) -> xla.Traced:
     """Forward mode costs n passes and reverse mode m dearer ones. Some functions allow only one."""
     transforms: dict[str, Any] = {"forward": jax.jacfwd, "reverse": _reverse}
     if mode != "auto":
-        return xla.trace(transforms[mode](values), x, width)[:2]
-    first, second = ("reverse", "forward") if x.size > 2 * m + 2 else ("forward", "reverse")
-    if xla.has_custom_vjp(values, x, width):
-        first, second = "reverse", "forward"
+        return xla.trace(transforms[mode](values), x, *rest)
+    closed = jax.make_jaxpr(values)(x, *rest)
+    reverse_only = any("custom_vjp" in e.primitive.name for e in jaxprs.equations(closed))
+    reverse = reverse_only or x.size > 2 * closed.out_avals[0].size + 2
+    first, second = ("reverse", "forward") if reverse else ("forward", "reverse")
     try:
-        return autodiff(values, x, width, m, first)
+        return autodiff(values, first, x, *rest)
     except (ValueError, TypeError, NotImplementedError):
-        return autodiff(values, x, width, m, second)
+        return autodiff(values, second, x, *rest)
 
 
 def _reverse(values: Values) -> Values:
     """`jax.jacrev` sends each objective's cotangent through all the others, at m² the cost."""
 
-    def jacobian(x: Array, width: Any) -> Array:
-        each = parts.split(values, x, width) if x.size > _FEW else [values]
-        return jnp.concatenate([jax.jacrev(part)(x, width).reshape(-1, x.size) for part in each])
+    def jacobian(x: Array, *rest: Array) -> Array:
+        each = parts.split(values, x, *rest) if x.size > _FEW else [values]
+        return jnp.concatenate([jax.jacrev(part)(x, *rest).reshape(-1, x.size) for part in each])
 
     return jacobian

@@ -1,12 +1,10 @@
-"""The user's problem on flat vectors: its values, their Jacobian, and the order on both.
+"""The order on a problem's values, and on the rows of their Jacobian. It evaluates nothing.
 
 The values are the m objectives, followed by the entries of any constraints. They map to *rows*:
 first the goals, which are to be lowered, and then the limits, which must not be above zero.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,25 +12,21 @@ import numpy as np
 from jax import Array
 
 from lscg_jax._problem.constraints import Block
-from lscg_jax._problem.outputs import Names
-from lscg_jax._problem.variables import Box, Layout
+from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import dot
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Program:
-    """What is static about a problem. `fun` is traced once, and replayed from here."""
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """All that an engine's program knows of a problem."""
 
-    layout: Layout
+    n: int
     m: int
     size: int  # of the values, with the constraints' entries
-    names: Names
     maximize: tuple[bool, ...]
     blocks: tuple[Block, ...]
     eps: float  # of the coarsest floating type among the variables and the values
-    aux: Any  # shapes and dtypes
-    evaluate: Callable[[list[Any], Array, Array | None], tuple[Array, Any]]
-    differentiate: Callable[[list[Any], Array, Array | None], Array]
+    kinked: bool  # there is a copy of the function with its kinks rounded
 
     @property
     def signs(self) -> np.ndarray:
@@ -42,17 +36,10 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """F as the solver sees it: W·(F − reference), which is minimized in the orthant's order.
+    """F as the solver sees it: W·(F − reference), which is minimized in the orthant's order."""
 
-    Everything that may be traced is a leaf, including what the user's function closes over, so
-    that batching and differentiation rules see it.
-    """
-
-    program: Program = dataclasses.field(metadata={"static": True})
-    parameters: list[Any]
-    jacobian_parameters: list[Any]
+    shape: Shape = dataclasses.field(metadata={"static": True})
     sides: Array | None = None  # of the limits
-    width: Array | None = None  # over which kinks are rounded, if there are any
     box: Box | None = None
     order: Array | None = None  # W; None is the identity
     reference: Array | None = None  # set when the largest goal is minimized, not all of them
@@ -66,7 +53,7 @@ class Objective:
 
     @property
     def n_goals(self) -> int:
-        return self.program.m if self.order is None else len(self.order)
+        return self.shape.m if self.order is None else len(self.order)
 
     @property
     def n_rows(self) -> int:
@@ -96,7 +83,7 @@ class Objective:
     @property
     def equalities(self) -> Array:
         """Which rows are the two sides of an equality."""
-        flags, first, blocks = [jnp.zeros(self.n_goals, bool)], 0, self.program.blocks
+        flags, first, blocks = [jnp.zeros(self.n_goals, bool)], 0, self.shape.blocks
         for block in blocks:
             assert self.sides is not None
             size, paired = block.stop - block.start, block._replace(sign=-block.sign) in blocks
@@ -105,13 +92,9 @@ class Objective:
             first += size
         return jnp.concatenate(flags)
 
-    def evaluate(self, x: Array) -> tuple[Array, Any]:
-        """The values in the user's units, and the auxiliary output."""
-        return self.program.evaluate(self.parameters, x, self.width)
-
     def ordered(self, fun: Array) -> Array:
         """The rows."""
-        goals = fun[: self.program.m]
+        goals = fun[: self.shape.m]
         goals = self._goals(goals if self.reference is None else goals - self.reference)
         if self.sides is None:
             return goals
@@ -120,7 +103,7 @@ class Objective:
     def excess(self, fun: Array) -> Array:
         """The limits alone; −inf for an infinite side."""
         assert self.sides is not None
-        blocks = self.program.blocks
+        blocks = self.shape.blocks
         signs = np.concatenate([np.full(b.stop - b.start, b.sign, fun.dtype) for b in blocks])
         return jnp.concatenate(self._limits(fun)) - signs * self.sides
 
@@ -129,7 +112,7 @@ class Objective:
 
     def mapped(self, values: Array) -> Array:
         """The linear part of `ordered`, for a vector or a matrix."""
-        goals = self._goals(values[: self.program.m])
+        goals = self._goals(values[: self.shape.m])
         if self.sides is None:
             return goals
         live = self.live.reshape(-1, *[1] * (values.ndim - 1))
@@ -139,15 +122,15 @@ class Objective:
         """Weights on the rows, as weights on the values."""
         goals, rest = weights[: self.n_goals], weights[self.n_goals :]
         total = goals if self.order is None else dot(goals, self.order)
-        total = jnp.pad(total, (0, self.program.size - self.program.m))
-        for start, stop, sign in self.program.blocks:
-            total += sign * jnp.pad(rest[: stop - start], (start, self.program.size - stop))
+        total = jnp.pad(total, (0, self.shape.size - self.shape.m))
+        for start, stop, sign in self.shape.blocks:
+            total += sign * jnp.pad(rest[: stop - start], (start, self.shape.size - stop))
             rest = rest[stop - start :]
         return total
 
     def magnitudes(self, fun: Array) -> Array:
         """The sizes of the terms in `ordered`, to which its rounding error is proportional."""
-        sizes = jnp.abs(fun[: self.program.m])
+        sizes = jnp.abs(fun[: self.shape.m])
         sizes = sizes if self.reference is None else sizes + jnp.abs(self.reference)
         sizes = sizes if self.order is None else dot(jnp.abs(self.order), sizes)
         if self.sides is None:
@@ -155,9 +138,8 @@ class Objective:
         limits = jnp.abs(jnp.concatenate(self._limits(fun))) + jnp.abs(self.sides)
         return jnp.where(self.live, jnp.concatenate([sizes, limits]), 0)
 
-    def jacobian(self, x: Array) -> Array:
-        """The Jacobian of `ordered`."""
-        rows = self.program.differentiate(self.jacobian_parameters, self.just_inside(x), self.width)
+    def gradients(self, rows: Array) -> Array:
+        """The Jacobian of `ordered`, from that of the values."""
         if self.box is not None:
             rows = jnp.where(self.box.lower < self.box.upper, rows, 0)
         return self.mapped(rows if self.held is None else jnp.where(self.held, 0, rows))
@@ -172,4 +154,4 @@ class Objective:
         return values if self.order is None else dot(self.order, values)
 
     def _limits(self, values: Array) -> list[Array]:
-        return [sign * values[start:stop] for start, stop, sign in self.program.blocks]
+        return [sign * values[start:stop] for start, stop, sign in self.shape.blocks]

@@ -1,5 +1,6 @@
 """What the user's function returns: its values, their names, and which of them to maximize."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,6 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
+
+from lscg_jax._runtime import jaxprs
+from lscg_jax._runtime.xla import is_tracer
 
 Names = tuple[str, ...] | None
 Maximize = bool | tuple[bool, ...] | tuple[str, ...]
@@ -25,14 +30,53 @@ def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
 
 
 def call(fun: Callable[..., Any], has_aux: bool, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-    """The values and the auxiliary output, with a dict in the order in which it was written."""
+    """The values and the auxiliary output. A dict that `jit` has sorted gets its order back."""
     output, aux = split_aux(fun(*args, **kwargs), has_aux)
-    if isinstance(output, dict) and isinstance(fun, jax.stages.Wrapped):  # `jit` has sorted it
+    if type(output) is dict and (inner := _without_jit(fun)) is not fun:
         written: list[str] = []
-        inner = fun.__wrapped__  # type: ignore[attr-defined]
-        jax.eval_shape(lambda: written.extend(call(inner, has_aux, *args, **kwargs)[0]))
+        jax.eval_shape(lambda: written.extend(split_aux(inner(*args, **kwargs), has_aux)[0]))
         output = {name: output[name] for name in written}
     return output, aux
+
+
+def _without_jit(fun: Any) -> Any:
+    if isinstance(fun, jax.stages.Wrapped):
+        return _without_jit(fun.__wrapped__)  # type: ignore[attr-defined]
+    if isinstance(fun, functools.partial) and (inner := _without_jit(fun.func)) is not fun.func:
+        return functools.partial(inner, *fun.args, **fun.keywords)
+    return fun
+
+
+def check_order(subject: str, argument: str, output: Any, fun: Any, *args: Any) -> None:
+    """Refuse an `argument` that goes by position, if JAX may have sorted the dict that it meets."""
+    if type(output) is not dict or len(output) < 2 or list(output) != sorted(output):
+        return
+    closed = jax.make_jaxpr(lambda: [_without_jit(fun)(*args)][:0])()
+    for equation in jaxprs.equations(closed):
+        for inner in jaxprs_in_params(equation.params):
+            paths = str(inner.debug_info.result_paths)
+            if all(f"[{name!r}]" in paths for name in output):
+                raise ValueError(
+                    f"{subject} returns a dict that has passed through `jax.jit` or the like, "
+                    f"which sorts its keys to {list(output)}. So `{argument}` cannot go by "
+                    "position. Give it by names, or write the dict as an OrderedDict."
+                )
+
+
+def goes_by_position(given: Any) -> bool:
+    """Whether an argument with an entry for each value would change with their order."""
+    if isinstance(given, Mapping):
+        return False
+    leaves = jax.tree.leaves(given)
+    if any(map(is_tracer, leaves)):
+        return sum(map(jnp.size, leaves)) > 1
+    return len({item for leaf in leaves for item in np.ravel(leaf).tolist()}) > 1
+
+
+def by_name(given: Any) -> Any:
+    """A pandas Series with names for an index goes by those names, as a dict does."""
+    named = hasattr(given, "to_dict") and all(isinstance(key, str) for key in given.index)
+    return given.to_dict() if named else given
 
 
 def names_of(output: Any) -> Names:

@@ -22,11 +22,18 @@ def as_arrays(name: str, tree: Any) -> Any:
     def convert(node: Any) -> Any:
         if _shape_of_numbers(node):
             traced = any(map(is_tracer, jax.tree.leaves(node)))
-            return jnp.asarray(node) if traced else np.asarray(node)
+            if traced:
+                return jnp.asarray(node)
+            node = np.asarray(node)
         if isinstance(node, jax.Array | numbers.Number):
-            return node
+            return (
+                float(node)
+                if isinstance(node, int | np.integer) and abs(int(node)) >= 2**31
+                else node
+            )
         array = np.asarray(node if hasattr(node, "__array__") or type(node) is range else None)
-        if array.dtype == object and array.ndim:
+        # JAX would wrap integers to 32 bits.
+        if array.dtype.kind in "iu" or (array.dtype == object and array.ndim):
             with contextlib.suppress(TypeError, ValueError):
                 array = array.astype(float)
         if array.dtype.kind in "OSUMm":

@@ -1,16 +1,18 @@
 """Keep what was compiled for a call, for as long as its functions live.
 
 As in `jax.jit`, a function is the same only if it is the same object, which `model.loss` never is.
-A value that defines its own hash is the same if it is equal. Any other object may have changed, so
-nothing is kept for a call that holds one.
+A callable object, a `partial` or a value with its own hash is the same while all that it holds is.
+For any other object nothing is kept, and the call is traced again.
 """
 
 import dataclasses
+import enum
 import functools
-import numbers
+import hashlib
+import pathlib
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -20,9 +22,21 @@ from lscg_jax._runtime.xla import single_kernel_allowed
 
 T = TypeVar("T")
 _ENTRIES = 64  # for each set of functions
-_ARRAYS = (jax.Array, np.ndarray)
-_TRACED = (*_ARRAYS, np.number, np.bool_, numbers.Number)
-_FUNCTIONS = (types.FunctionType, types.MethodType, functools.partial, type, types.ModuleType)
+_INT32 = range(-(2**31), 2**31)
+_VALUES = (
+    str,
+    bytes,
+    int,
+    float,
+    complex,
+    range,
+    enum.Enum,
+    np.generic,
+    np.dtype,
+    pathlib.PurePath,
+)
+_BY_IDENTITY = (jax.Array, types.FunctionType, type, types.ModuleType)
+_LIBRARY_FUNCTIONS = (np.ufunc, jax.numpy.ufunc)
 
 
 @jax.tree_util.register_static
@@ -53,19 +67,16 @@ class Call:
         if not callable(fun):
             raise TypeError(f"`fun` got {fun!r}; give a function of x that returns the values.")
         leaves, tree = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,), more))
-        statics = [None if isinstance(leaf, _TRACED) else leaf for leaf in leaves]
-        parts, shape = [_held(leaf) for leaf in statics], None
-        held = tuple(parts)
-        if statics and statics[0] is fun and _is_mutable(held[0]) and hasattr(fun, "__dict__"):
-            # A callable object is the same for as long as its attributes are.
-            attributes, shape = jax.tree.flatten([*vars(fun).values()], lambda a: type(a) is dict)
-            held = (_Weak(fun), *held[1:])
-            parts = [*held, *map(_held, attributes)]
-        owners = tuple(part for part in parts if isinstance(part, _Weak))
-        values = tuple(_Weak if isinstance(part, _Weak) else (type(part), part) for part in parts)
-        key = None if any(map(_is_mutable, parts)) else (tree, shape, values)
-        arrays = [leaf for leaf in leaves if isinstance(leaf, _TRACED)]
-        return cls(tree, held, owners, key), arrays, statics
+        statics = [None if _is_traced(leaf) else leaf for leaf in leaves]
+        owners: list[_Weak] = []
+        try:
+            key = _structure(tree, owners), tuple(_snapshot(s, owners, s is fun) for s in statics)
+        except (_MayChange, RecursionError):
+            key = None
+        owned = {id(owner()): owner for owner in owners}
+        held = tuple(owned.get(id(leaf), leaf) for leaf in statics)
+        arrays = [leaf for leaf in leaves if _is_traced(leaf)]
+        return cls(tree, held, tuple(owners), key), arrays, statics
 
     def join(self, arrays: list[Any]) -> tuple[Callable[..., Any], tuple[Any, ...], Any]:
         remaining = (leaf.value if isinstance(leaf, Fixed) else leaf for leaf in arrays)
@@ -85,21 +96,82 @@ class Call:
         return slot[0]
 
 
-def _held(leaf: Any) -> Any:
-    """A function or an array as a weak reference, and anything else as it is."""
-    wraps = callable(leaf) and (hasattr(leaf, "__wrapped__") or type(leaf).__module__[:3] == "jax")
-    if wraps or isinstance(leaf, (*_FUNCTIONS, *_ARRAYS)):
-        try:
-            return _Weak(leaf)
-        except TypeError:
-            pass
-    return leaf
+def _is_traced(leaf: Any) -> bool:
+    """Not a bool or an enum, which `is` may test, nor an integer that JAX would wrap."""
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype.kind not in "OSUMm"
+    if type(leaf) is int or isinstance(leaf, np.integer):
+        return int(leaf) in _INT32
+    return type(leaf) in (float, complex) or isinstance(leaf, jax.Array | np.inexact | np.bool_)
 
 
-def _is_mutable(part: Any) -> bool:
-    if part is None or isinstance(part, _Weak | np.ufunc | jax.numpy.ufunc):
-        return False
-    return type(part).__hash__ in (None, object.__hash__)
+class _MayChange(Exception):
+    pass
+
+
+def _snapshot(value: Any, owners: list[_Weak], look_inside: bool) -> Any:
+    """Something hashable that differs if `value` does. Parts that count by their identity go into
+    `owners`. A plain object is trusted to be all in its attributes only with `look_inside`."""
+
+    def each(parts: Iterable[Any]) -> tuple[Any, ...]:
+        return type(value), *(_snapshot(part, owners, look_inside) for part in parts)
+
+    if value is None or type(value) is object or isinstance(value, (*_VALUES, *_LIBRARY_FUNCTIONS)):
+        return type(value), value
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, tuple | list | frozenset):
+        return each(value)
+    if isinstance(value, dict):
+        return each(value.items())
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _structure(value, owners)
+
+    parts: list[Any]
+    if isinstance(value, functools.partial):
+        parts = [value.func, value.args, value.keywords]
+    elif isinstance(value, types.MethodType):
+        parts = [value.__self__]
+    elif isinstance(value, _BY_IDENTITY) or _is_transformed(value):
+        parts = []
+    elif type(value).__hash__ not in (None, object.__hash__):  # as a frozen dataclass
+        return each(_attributes(value))
+    elif look_inside:
+        parts = _attributes(value)
+    else:
+        raise _MayChange
+    try:
+        owners.append(_Weak(value))
+    except TypeError:
+        raise _MayChange from None
+    return each(parts)
+
+
+def _attributes(value: Any) -> list[tuple[str, Any]]:
+    """Those of an object and of its classes, without methods."""
+    found = list(getattr(value, "__dict__", {}).items())
+    for kind in type(value).__mro__[:-1]:
+        stateless = kind.__basicsize__ == object.__basicsize__
+        if not (stateless or kind.__dictoffset__ or "__slots__" in vars(kind)):
+            raise _MayChange  # its state is not in attributes
+        for name, item in vars(kind).items():
+            if isinstance(item, types.MemberDescriptorType):
+                found.append((name, getattr(value, name, None)))
+            elif not name.startswith(("__", "_abc_")) and not hasattr(item, "__get__"):
+                found.append((name, item))
+    return found
+
+
+def _is_transformed(value: Any) -> bool:
+    """Whether it is a function under one of JAX's decorators."""
+    return isinstance(value, jax.stages.Wrapped | jax.custom_jvp | jax.custom_vjp)
+
+
+def _structure(tree: Any, owners: list[_Weak]) -> Any:
+    """The static fields of a pytree's nodes may hold objects that change, too."""
+    data: list[Any] = []
+    tree.walk(lambda _, static: data.append(static), bool, [None] * tree.num_leaves)
+    return tree, _snapshot([static for static in data if static is not None], owners, True)
 
 
 _tables: dict[tuple[int, ...], tuple[Callable[..., list[Any]], Any]] = {}

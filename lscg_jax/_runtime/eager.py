@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from lscg_jax._runtime import xla
+from lscg_jax._runtime import jaxprs, xla
 
 _PROGRAMS = 8
 
@@ -32,9 +34,17 @@ class Recognizer:
         def jitted(function: Callable[..., Any]) -> Any:
             return jax.jit(lambda arrays, *rest: function(functools.partial(pure, arrays), *rest))
 
-        probed = jitted(self._probe).lower(arrays, x, *operands)
+        traced = jitted(self._probe).trace(arrays, x, *operands)
+        probed = traced.lower()
         text = probed.as_text()
-        digest = hashlib.sha256(text.encode()).digest()
+        # The text may leave out arrays that an inner `jit` or a derivative rule closes over.
+        hashed = hashlib.sha256(text.encode())
+        for constant in jaxprs.constants(traced.jaxpr):
+            is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+            hashed.update(
+                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+            )
+        digest = hashed.digest()
         # The text does not say which Python function a callback runs.
         slot = [] if "callback" in text else self._slot(digest, probed.in_tree, probed.out_tree)
         if not slot:

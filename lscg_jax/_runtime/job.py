@@ -18,17 +18,16 @@ class Log(NamedTuple):
     """A table that gets a row after each step. It is no part of the state, which lanes copy."""
 
     length: int
-    entry: Callable[[Any], tuple[Array, Any]]  # the index and the row, for a state
-    attach: Callable[[Any, Any], Any]  # the outputs, with the table in them
+    entry: Callable[[Any, Any], tuple[Array, Any]]  # the index and the row, for inputs and a state
 
-    def blank(self, state: Any, *leading: int) -> Any:
+    def blank(self, inputs: Any, state: Any, *leading: int) -> Any:
         def rows(leaf: Any) -> Array:
             return jnp.full((*leading, self.length, *leaf.shape), jnp.nan, leaf.dtype)
 
-        return jax.tree.map(rows, self.entry(state)[1])
+        return jax.tree.map(rows, self.entry(inputs, state)[1])
 
-    def write(self, table: Any, state: Any) -> Any:
-        index, row = self.entry(state)
+    def write(self, table: Any, inputs: Any, state: Any) -> Any:
+        index, row = self.entry(inputs, state)
         return jax.tree.map(
             lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), table, row
         )
@@ -36,7 +35,8 @@ class Log(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """`finish(inputs, state)`, after `advance(inputs, state)` for as long as `running(state)`."""
+    """`advance(inputs, state)` for as long as `running(state)`. Its outputs are
+    `finish(inputs, state)`, and the log's table or None."""
 
     begin: Callable[[Any], Any]
     advance: Callable[[Any, Any], Any]
@@ -52,23 +52,31 @@ class Job:
         def flat(function: Callable[..., Any]) -> Callable[..., Any]:
             return lambda leaves, *rest: function(jax.tree.unflatten(tree, leaves), *rest)
 
-        job = Job(flat(self.begin), flat(self.advance), self.running, flat(self.finish), self.log)
-        return job, leaves
+        log = self.log and self.log._replace(entry=flat(self.log.entry))
+        return Job(
+            flat(self.begin), flat(self.advance), self.running, flat(self.finish), log
+        ), leaves
+
+    def loop(
+        self, inputs: Any, state: Any, table: Any, go_on: Callable[[Any, Array], Array]
+    ) -> tuple[Any, Any]:
+        """The state and the table, after steps for as long as `go_on(state, steps so far)`."""
+
+        def step(now: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
+            state = self.advance(inputs, now[0])
+            return state, now[1] + 1, self.log and self.log.write(now[2], inputs, state)
+
+        return while_loop(lambda now: go_on(*now[:2]), step, (state, jnp.int32(0), table))[::2]
 
     @functools.cached_property
     def alone(self) -> Any:
         """The whole loop for one member. It is jitted so that it is traced only once."""
 
         def loop(inputs: Any) -> Any:
-            def step(now: tuple[Any, Any]) -> tuple[Any, Any]:
-                state = self.advance(inputs, now[0])
-                return state, log and log.write(now[1], state)
-
-            log, state = self.log, self.begin(inputs)
-            start = state, log and log.blank(state)
-            state, table = while_loop(lambda now: self.running(now[0]), step, start)
-            outputs = self.finish(inputs, state)
-            return log.attach(outputs, table) if log else outputs
+            state = self.begin(inputs)
+            table = self.log and self.log.blank(inputs, state)
+            state, table = self.loop(inputs, state, table, lambda state, _: self.running(state))
+            return self.finish(inputs, state), table
 
         return jax.jit(loop)
 

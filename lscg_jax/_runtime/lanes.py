@@ -70,7 +70,7 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
         )
         tables = pool.tables
         if log:
-            index, rows = jax.vmap(log.entry)(pool.states)
+            index, rows = each(log.entry, pool.members, pool.states)
             tables = jax.tree.map(
                 lambda table, row: table.at[pool.members, index].set(row, mode="drop"), tables, rows
             )
@@ -85,7 +85,7 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
     outputs = axes.blank_outputs(
         jax.eval_shape(lambda i: job.finish(i, job.begin(i)), first), inputs
     )
-    tables = log and log.blank(job.begin(first), count)
+    tables = log and log.blank(first, job.begin(first), count)
     pool = _Pool(members, each(job.begin, members), jnp.int32(width), outputs, tables, zero, zero)
     pool, narrow = vary_like(pool, inputs), width // _NARROWING
     if count > width and narrow:
@@ -94,5 +94,4 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
         states = jax.tree.map(lambda leaf: leaf[keep], pool.states)
         pool = pool._replace(members=pool.members[keep], states=states)
     pool = run(pool, until=0)
-    outputs = log.attach(pool.outputs, pool.tables) if log else pool.outputs
-    return axes.unravel(outputs), pool.useful_steps / pool.lane_steps
+    return axes.unravel((pool.outputs, pool.tables)), pool.useful_steps / pool.lane_steps

@@ -4,8 +4,8 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.core
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lscg_jax._runtime.jaxprs import equations
 from lscg_jax._runtime.rewrite import as_loops
 
 try:
@@ -54,14 +55,6 @@ _MIDDLING_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
 }
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Yield the equations of a jaxpr and of all the jaxprs nested in it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def _fusible(equation: Any) -> bool:
@@ -107,7 +100,7 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
     """Call `fun`, and ask XLA:CPU to compile all of it, loops included, as one kernel."""
     if set_xla_metadata is None:
         return fun(*operands)
-    replay, tracers, _ = trace(fun, *operands)
+    replay, tracers, *_ = trace(fun, *operands)
     leaves, tree = jax.tree.flatten((tracers, *operands))
     empty = [None if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
 
@@ -145,12 +138,17 @@ def _options_exist() -> bool:
     return True
 
 
-def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], list[Any], Any]:
-    """Trace `fun` once, and turn the tracers that it closes over into an explicit argument.
+class Traced(NamedTuple):
+    """`replay(tracers, *operands)` equals `fun(*operands)`, and does not run its Python again."""
 
-    Returns `replay`, the tracers and the output's shapes. `replay(tracers, *operands)` equals
-    `fun(*operands)`, and does not run the Python of `fun` again.
-    """
+    replay: Callable[..., Any]
+    tracers: list[Any]
+    shapes: Any  # of the output
+    jaxpr: Any  # closed over the tracers, so it must not outlive them
+
+
+def trace(fun: Callable[..., Any], *operands: Any) -> Traced:
+    """Trace `fun` once, and turn the tracers that it closes over into an explicit argument."""
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*operands)
     tracers = [const for const in closed.consts if is_tracer(const)]
 
@@ -166,7 +164,7 @@ def trace(fun: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], 
     def replay(tracers: list[Any], *operands: Any) -> Any:
         return jax.tree.unflatten(out_tree, evaluate(*tracers, *jax.tree.leaves(operands)))
 
-    return replay, tracers, shapes
+    return Traced(replay, tracers, shapes, closed)
 
 
 def without_arrays(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -179,21 +177,6 @@ def without_arrays(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any
         return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(x)))
 
     return pure, arrays
-
-
-def bind(equation: Any, args: list[Any]) -> list[Any]:
-    """Apply one equation of a jaxpr."""
-    params = equation.primitive.get_bind_params(equation.params)
-    functions, params = params if isinstance(params, tuple) else ((), params)
-    with equation.ctx.manager:
-        results = equation.primitive.bind(*functions, *args, **params)
-    return list(results) if equation.primitive.multiple_results else [results]
-
-
-def has_custom_vjp(fun: Callable[..., Any], *operands: Any) -> bool:
-    """Whether `fun` holds a derivative rule that serves reverse mode only."""
-    jaxpr = jax.make_jaxpr(fun)(*operands).jaxpr
-    return any("custom_vjp" in equation.primitive.name for equation in equations(jaxpr))
 
 
 def is_tracer(value: Any) -> bool:

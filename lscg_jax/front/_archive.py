@@ -5,15 +5,16 @@ from collections import Counter
 
 import numpy as np
 
-from lscg_jax._runtime.host import cores
+from lscg_jax._runtime.chunks import cores
 from lscg_jax.front import _lending
 from lscg_jax.front._chart import Chart
-from lscg_jax.front._dominance import efficient
+from lscg_jax.front._dominance import beaten, efficient
 from lscg_jax.front._points import Aims, Points, join, take
 from lscg_jax.front._solves import Found, Solves
 from lscg_jax.result import Status
 
 _SLICE_SECONDS = 0.3  # between looks at the clock
+_UPSET = 1e-3  # in the chart: the lead by which a solve beats an earlier point
 _UPSETS = 8  # unfinished solves that beat an earlier point, for each halving of `max_iter`
 
 
@@ -71,7 +72,7 @@ class Archive:
         if time.monotonic() > self.deadline:
             raise Stopped("budget", "The time ran out. Raise `max_seconds`, or pass `resume=`.")
 
-    def solve(self, aims: Aims) -> Points:
+    def solve(self, aims: Aims, counted: bool = True) -> Points:
         """What each aim led to. Whatever stops this, the solves that had finished are kept."""
         parts, done, before = [take(self.points, slice(0))], 0, self.points.values
         # Where solves never finish, as on a network, each goes on from the last and outdates its
@@ -80,7 +81,7 @@ class Archive:
         max_iter = max(limit >> (self._upsets // _UPSETS), min(limit, 2))
         try:
             while done < len(aims.x):
-                room = self.max_solves - self.work["n_solves"]
+                room = self.max_solves - self.work["n_solves"] if counted else len(aims.x)
                 if room <= 0:
                     raise Stopped(
                         "budget", "The solves ran out. Raise `max_solves`, or pass `resume=`."
@@ -89,6 +90,7 @@ class Archive:
                 size = min(len(aims.x) if self.solves.together else self._slice, room)
                 began, some = time.monotonic(), take(aims, slice(done, done + size))
                 parts.append(self._run(some, max_iter))
+                self.work["n_solves"] += len(some.x) * counted
                 each = (time.monotonic() - began + 1e-9) / len(some.x)
                 self._slice = max(cores(), min(int(_SLICE_SECONDS / each), 16 * self._slice, 4096))
                 done += size
@@ -97,16 +99,16 @@ class Archive:
             found = join(*parts)
             self.add(found)
         unfinished = self.chart(found.values[found.feasible & (found.status == Status.MAX_ITER)])
-        gains = self.chart(before) - unfinished[:, None]
-        self._upsets += int(
-            ((gains >= 0).all(axis=2) & (gains > 1e-3).any(axis=2)).any(axis=1).sum()
-        )
+        if len(unfinished):
+            margins = _UPSET * np.eye(self.k)
+            upsets = [beaten(-unfinished, margin - self.chart(before)) for margin in margins]
+            self._upsets += int(np.any(upsets, axis=0).sum())
         self.on_change()
         return found
 
     def visit(self, x: np.ndarray) -> Points:
         """The points at x, without a step, and so at no cost to the budget."""
-        return self._run(Aims.of(x, np.zeros((len(x), self.k)), self.spare), None)
+        return self._run(Aims.of(x, np.zeros((len(x), self.k)), self.spare), 0)
 
     def add(self, found: Points) -> None:
         usable = np.isfinite(found.values).all(axis=1) & (found.status != Status.UNBOUNDED)
@@ -122,16 +124,16 @@ class Archive:
 
     def discard(self, values: np.ndarray) -> None:
         """Drop the points that have these ordered values."""
-        named = (self.points.values[:, None] == values).all(axis=2).any(axis=1)
-        self.points = take(self.points, np.flatnonzero(~named))
+        named = set(map(tuple, values))
+        kept = [tuple(row) not in named for row in self.points.values]
+        self.points = take(self.points, np.flatnonzero(kept))
 
-    def _run(self, aims: Aims, max_iter: int | None) -> Points:
+    def _run(self, aims: Aims, max_iter: int) -> Points:
         lent, measured_at = _lending.lent(self.points, aims, self.chart)
         orders = aims.mix @ (self.solves.dual / aims.unit[:, :, None])
         references = aims.target @ self._inverse.T
-        solved = self.solves(aims.x, references, orders, lent, max_iter or 0)
+        solved = self.solves(aims.x, references, orders, lent, max_iter)
         result = solved.result
-        self.work["n_solves"] += len(aims.x) * (max_iter is not None)
         for name in ("n_iter", "n_fun", "n_jac"):
             self.work[name] += int(getattr(result, name).sum())
         self.outcomes.update(map(Status, result.status.tolist()))
@@ -142,7 +144,6 @@ class Archive:
             again = take(aims._replace(lender=np.full(len(aims.x), -1)), misled)
             order = np.arange(len(aims.x))
             order[misled] = len(order) + np.arange(len(misled))
-            self.work["n_solves"] -= len(misled)
             found = take(join(found, self._run(again, max_iter)), order)
         return found
 

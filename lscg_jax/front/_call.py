@@ -13,11 +13,12 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from lscg_jax._calls.multistart import checked_mesh
-from lscg_jax._descent.options import Options
+from lscg_jax._calls.options import Options
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
+from lscg_jax._problem.sizes import check_memory
 from lscg_jax._problem.tracing import Jac
-from lscg_jax._runtime.host import on_host
+from lscg_jax._runtime.chunks import on_host
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front._archive import Archive, Stopped
 from lscg_jax.front._chart import SPACINGS
@@ -25,10 +26,13 @@ from lscg_jax.front._front import Front
 from lscg_jax.front._points import take
 from lscg_jax.front._resume import earlier_points, take_over
 from lscg_jax.front._solves import Solves
-from lscg_jax.front._starts import make_starts
+from lscg_jax.front._starts import given_starts, make_starts
 from lscg_jax.front._tracing import Tracer
 from lscg_jax.front._verdict import verdict
 from lscg_jax.methods._factories import TOWARD
+
+_MAX_POINTS = 1_000_000
+_MAX_OBJECTIVES = 255  # the most that moocore can compare
 
 
 @on_host
@@ -37,6 +41,7 @@ def pareto_front(
     bounds: Any = None,
     *,
     starts: Any = None,
+    x0: Any = None,
     n_points: int = 100,
     key: Any = None,
     args: tuple[Any, ...] = (),
@@ -51,6 +56,7 @@ def pareto_front(
     max_iter: int = 500,
     jac: Jac = "auto",
     has_aux: bool = False,
+    kinks: bool = True,
     callback: Callable[[Front], Any] | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -63,6 +69,8 @@ def pareto_front(
     Args:
         bounds: `(lower, upper)`. Without `starts` they must be finite, and they give x its shape.
         starts: points to begin from, with a leading axis. By default they are drawn from the box.
+        x0: one point to begin from, without that axis, in place of `starts`.
+        n_points: at most a million.
         key: a JAX random key or an integer. The same key gives the same front.
         spacing: "linear" spaces the points evenly with each objective scaled to its range on the
             front, and "log" does so with their logarithms.
@@ -87,6 +95,8 @@ def pareto_front(
             "Call it outside, or vmap `minimize_toward` over references."
         )
     _check_count("n_points", n_points)
+    if (n_points := int(n_points)) > _MAX_POINTS:
+        raise ValueError(f"`n_points` got {n_points:,}; the limit is {_MAX_POINTS:,}.")
     budget = max(50 * n_points, 3000) if max_solves is None else max_solves
     _check_count("max_solves", budget)
     if not isinstance(spacing, str) or spacing not in SPACINGS:
@@ -94,12 +104,32 @@ def pareto_front(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` got {callback!r}; give a function of the front so far.")
     deadline = _deadline(max_seconds, checked_mesh(mesh))
-    options = Options(TOWARD, "auto", max_iter, jac, has_aux, maximize=maximize)
+    options = Options(
+        TOWARD,
+        "auto",
+        max_iter,
+        jac,
+        has_aux,
+        maximize=maximize,
+        kinks=kinks,
+        max_objectives=_MAX_OBJECTIVES,
+    )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
-    rng, earlier = _generator(key), earlier_points(resume, starts)
+    starts = given_starts(starts, x0)
+    rng, earlier = _generator(key), earlier_points(resume, starts, given.data.bounds)
     begin = make_starts(given.data.bounds, starts, earlier, rng)
     build = functools.partial(Solves, given.call, options, begin.layout, mesh)
-    solves = given.run(build, options.form, lambda: begin.layout)
+    size = n_points * begin.layout.size * begin.layout.dtype.itemsize
+    check_memory(size, f"A front of {n_points:,} such points", "Lower `n_points`.")
+    try:
+        solves = given.run(build, options.form, lambda: begin.layout)
+    except (TypeError, ValueError, IndexError) as error:
+        if x0 is not None or starts is None or any(begin.layout.shapes):
+            raise
+        raise ValueError(
+            f"`starts` has a leading axis, so it reads as {len(begin.x)} starts whose variables "
+            f"are scalars. Give a single start as `x0=`. As it is, tracing failed: {error}"
+        ) from error
     archive = Archive(solves, spacing == "log", budget, deadline)
     tracer = Tracer(archive, n_points, rng)
 

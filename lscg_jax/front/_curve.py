@@ -25,8 +25,12 @@ class _Stretches(NamedTuple):
     pairs: np.ndarray  # of neighbours, in order
     widths: np.ndarray  # in the chart
     lengths: np.ndarray  # by which points are spaced
-    tried: np.ndarray  # for each stretch and each past solve, whether that was aimed into it
+    aimed_at: np.ndarray  # for each past solve, the stretch that it was aimed into, or −1
     closed: np.ndarray  # it has been tried enough
+
+    def tries(self, solves: np.ndarray | bool = True) -> np.ndarray:
+        """How many of these past solves were aimed into each stretch."""
+        return np.bincount(self.aimed_at[solves & (self.aimed_at >= 0)], minlength=len(self.pairs))
 
 
 class Curve:
@@ -73,14 +77,14 @@ class Curve:
     def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The two sides of each open stretch that is too long, and how its solves ended."""
         stretches = self._stretches()
-        unfinished = stretches.tried @ np.isin(self._outcomes, [_HIDDEN, Status.MAX_ITER])
-        converged = np.sum(stretches.tried & (self._outcomes == Status.CONVERGED), axis=1)
+        unfinished = stretches.tries(np.isin(self._outcomes, [_HIDDEN, Status.MAX_ITER])) > 0
+        converged = stretches.tries(self._outcomes == Status.CONVERGED)
         real = stretches.closed & ~unfinished & (converged >= 2)
         outcomes = np.where(self._outcomes == _HIDDEN, Status.PRECISION_LIMIT, self._outcomes)
         step = even_places(stretches.lengths, real, self._count)[1]
         wide = (np.minimum(stretches.lengths, stretches.widths) > max(2 * step, 1e-6)) & ~real
         return [
-            (stretches.pairs[k], outcomes[stretches.tried[k]])
+            (stretches.pairs[k], outcomes[stretches.aimed_at == k])
             for k in np.flatnonzero(wide)[np.argsort(-stretches.lengths[wide])]
         ]
 
@@ -103,17 +107,20 @@ class Curve:
         across = sides[:, 1] - sides[:, 0]
         widths = np.linalg.norm(across, axis=1)
         # A past solve counts for a stretch that is still nearly its box.
-        boxes, slack = archive.chart(self._boxes), np.minimum(0.02 * widths, 0.002)[:, None]
-        tried = np.ones((len(pairs), len(boxes)), bool)
-        for side, objective in np.ndindex(2, 2):
-            tried &= np.abs(sides[:, side, objective, None] - boxes[:, side, objective]) <= slack
-        closed = tried.sum(axis=1) >= 4
-        return _Stretches(pairs, widths, stretch_lengths(across, closed), tried, closed)
+        boxes, aimed_at = archive.chart(self._boxes), np.full(len(self._boxes), -1)
+        if len(pairs):
+            along = sides[1:, 0, 0] - sides[1:, 0, 1]
+            around = np.searchsorted(along, np.mean(boxes[..., 0] - boxes[..., 1], axis=1))
+            slack = np.minimum(0.02 * widths[around], 0.002)
+            near = np.abs(sides[around] - boxes).max(axis=(1, 2)) <= slack
+            aimed_at = np.where(near, around, -1)
+        closed = np.bincount(aimed_at[aimed_at >= 0], minlength=len(pairs)) >= 4
+        return _Stretches(pairs, widths, stretch_lengths(across, closed), aimed_at, closed)
 
     def _aim(self, stretches: _Stretches, index: np.ndarray, shares: np.ndarray) -> None:
         archive, points, chart = self._archive, self._archive.points, self._archive.chart
         # A stretch that has resisted is tried from each side, and from the middle.
-        again = np.unique(index[stretches.tried[index].any(axis=1)])
+        again = np.unique(index[stretches.tries()[index] > 0])
         first = ~np.isin(index, again)
         index = np.append(index[first], np.repeat(again, 3))
         starts = np.append(shares[first], np.tile([0, 1, 0.5], len(again)))
@@ -142,5 +149,5 @@ class Curve:
         self._prune()
 
     def _prune(self) -> None:
-        current = self._stretches().tried.any(axis=0)
+        current = self._stretches().aimed_at >= 0
         self._boxes, self._outcomes = take((self._boxes, self._outcomes), current)

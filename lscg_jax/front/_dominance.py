@@ -19,7 +19,7 @@ def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> n
     margins = np.diag(_CLEAR * extent + 10 * noise.max(axis=0) + 1e-300)
     stays = np.ones(len(kept), bool)
     for margin in margins:
-        stays &= ~_beaten(values + noise, values - noise + margin)
+        stays &= ~beaten(values + noise, values - noise + margin)
     return kept[stays] if stays.any() else kept
 
 
@@ -28,8 +28,9 @@ def _capped(noise: np.ndarray, values: np.ndarray, extent: np.ndarray | float) -
     return np.minimum(noise, 1e-4 * np.maximum(extent, np.abs(values)))
 
 
-def _beaten(points: np.ndarray, rivals: np.ndarray) -> np.ndarray:
-    """Which points some rival dominates."""
-    beaten = ~nondominated(np.vstack([points, rivals]))[: len(points)]
-    beaten[beaten] = np.any(np.all(rivals <= points[beaten, None], axis=2), axis=1)
-    return beaten
+def beaten(points: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+    """Which points some rival dominates or equals."""
+    found = ~nondominated(np.vstack([rivals, points]))[len(rivals) :]
+    for k in np.flatnonzero(found):  # it may be another of the points that dominates it
+        found[k] = np.all(rivals <= points[k], axis=1).any()
+    return found

@@ -1,17 +1,23 @@
 """A front's file: an .npz of plain arrays, with a JSON header that says how they fit together."""
 
+import contextlib
+import io
 import json
+import math
 import os
+import tokenize
 import zipfile
 import zlib
 from collections import OrderedDict
-from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-FORMAT = 1
+from lscg_jax._runtime.files import replacing
+
+FORMAT = 2  # it adds the header's "dtypes", and keys of dicts other than strings and integers
 _KIND = "lscg_jax.Front"
 _PLAIN = {
     "status": str,
@@ -24,7 +30,10 @@ _PLAIN = {
 }
 _ARRAYS = ("fun", "converged", "weights", "violation", "dual")
 _TREES = ("x", "aux")
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, LookupError, TypeError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, EOFError, OSError),
+    *(ValueError, LookupError, TypeError, AttributeError, RuntimeError, OverflowError),
+)
 
 
 def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
@@ -33,32 +42,28 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     header |= {name: kind(fields[name]) for name, kind in _PLAIN.items()}
     header["maximize"] = [bool(flag) for flag in fields["maximize"]]
     header |= {name: _encode(fields[name], name, arrays) for name in _TREES}
-    arrays["header"] = np.array(json.dumps(header))
-
-    # A write that is cut short must not take the place of an earlier file.
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.part")
-    try:
-        with partial.open("wb") as file:
-            np.savez_compressed(file, allow_pickle=False, **arrays)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    # An .npy file cannot name bfloat16 and its like. Float32 holds all their values.
+    narrow = {k: a.dtype.name for k, a in arrays.items() if a.dtype.type.__module__ == "ml_dtypes"}
+    arrays |= {name: arrays[name].astype(np.float32) for name in narrow}
+    arrays["header"] = np.array(json.dumps(header | {"dtypes": narrow}))
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a whole .npz archive")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as stored:
-                arrays = dict(stored)
+            with zipfile.ZipFile(file) as archive:
+                names = archive.namelist()
+                arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
             header = json.loads(str(arrays["header"]))
             if header["kind"] != _KIND or header["format"] < 1:
                 raise ValueError("its header is that of something else")
             if header["format"] <= FORMAT:
+                for name, dtype in header.get("dtypes", {}).items():
+                    arrays[name] = arrays[name].astype(jnp.dtype(dtype))
                 return _fields(header, arrays)
-        except (*_DAMAGE, OSError, RuntimeError) as error:
+        except _DAMAGE as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(f"{path} is damaged, or is not a saved front: {cause}.") from error
     raise ValueError(
@@ -67,15 +72,37 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     )
 
 
+def _array(data: bytes) -> np.ndarray:
+    """NumPy would allocate whatever size the header claims."""
+    stream, npy = io.BytesIO(data), np.lib.format
+    first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    if math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
+        raise ValueError("an array is not as long as its header says")
+    return npy.read_array(io.BytesIO(data), allow_pickle=False)
+
+
 def shaped_like(tree: Any, like: Any, argument: str) -> Any:
-    """The leaves of a front's x, in the containers of `like`."""
-    leaves, wanted = jax.tree.leaves(tree), len(jax.tree.leaves(like))
-    if len(leaves) != wanted:
+    """The leaves of a front's x, in the containers of `like`: by their names if both have any,
+    and otherwise by position. Where x has None, as for a model's activations, `like` stays."""
+    parts = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is None)
+    stored = {_path(path): leaf for path, leaf in parts if leaf is not None}
+    given = {_path(path): leaf for path, leaf in jax.tree.leaves_with_path(like)}
+    paths, structure = list(given), jax.tree.structure(like)
+    if stored.keys() <= given.keys() <= {_path(path) for path, _ in parts}:
+        return jax.tree.unflatten(structure, (given | stored).values())
+    named = all(any(not key.isdigit() for path in side for key in path) for side in (stored, paths))
+    if named or len(stored) != len(paths):
+        have, want = (", ".join(map(".".join, side)) for side in (stored, paths))
         raise ValueError(
-            f"`{argument}` does not fit: the front's x has {len(leaves)} arrays, and the variables "
-            f"have {wanted}."
+            f"`{argument}` does not fit: the front's x has {len(stored)} arrays ({have}), and the "
+            f"variables have {len(paths)} ({want})."
         )
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    return jax.tree.unflatten(structure, stored.values())
+
+
+def _path(path: tuple[Any, ...]) -> tuple[str, ...]:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
 def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -98,18 +125,29 @@ def _encode(tree: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:
     if tree is None:
         return None
     if jax.tree_util.all_leaves([tree]):
-        name, leaf = f"{prefix}{len(arrays)}", np.asarray(tree)
-        arrays[name] = leaf.astype(np.float32) if leaf.dtype.kind == "V" else leaf  # as bfloat16
+        name = f"{prefix}{len(arrays)}"
+        arrays[name] = np.asarray(tree)
         return name
     parts = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     encoded = [_encode(part, prefix, arrays) for _, part in parts]
     if type(tree) in (list, tuple):
         return {type(tree).__name__: encoded}
-    keys = [getattr(path[0], "key", None) for path, _ in parts]
-    if type(tree) is dict and all(type(key) in (str, int) for key in keys):
-        return {"dict": list(zip(keys, encoded, strict=True))}
+    if isinstance(tree, dict):
+        with contextlib.suppress(AttributeError, TypeError):
+            keys = [_plain_key(path[0].key) for path, _ in parts]
+            kind = "dict" if type(tree) is dict else "ordered"
+            return {kind: list(zip(keys, encoded, strict=True))}
     keys = [jax.tree_util.keystr(path, simple=True) for path, _ in parts]
     return {"ordered": list(zip(keys, encoded, strict=True))}
+
+
+def _plain_key(key: Any) -> Any:
+    key = key.item() if isinstance(key, np.generic) else key
+    if isinstance(key, tuple | list):  # JSON gives a tuple back as a list
+        return tuple(map(_plain_key, key))
+    if key is not None and type(key) not in (str, int, float, bool):
+        raise TypeError(f"JSON cannot hold the key {key!r}")
+    return key
 
 
 def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -119,4 +157,4 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     if kind in ("list", "tuple"):
         return {"list": list, "tuple": tuple}[kind](_decode(part, arrays) for part in parts)
     container = {"dict": dict, "ordered": OrderedDict}[kind]  # the latter keeps the leaves' order
-    return container((key, _decode(part, arrays)) for key, part in parts)
+    return container((_plain_key(key), _decode(part, arrays)) for key, part in parts)

@@ -116,7 +116,7 @@ class Front:
         """Read what `save` wrote.
 
         Dicts, lists and tuples come back as they were. Any other container, such as a model, comes
-        back as a dict of its parts, unless `like` has the structure that x should have.
+        back as a dict of its parts, unless `like` is such a container, with the same names.
         """
         fields = _file.load(path)
         if like is not None:

@@ -1,35 +1,42 @@
 """Going on from an earlier front."""
 
+import contextlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lscg_jax._problem.variables import as_arrays
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._file import shaped_like
 from lscg_jax.front._front import Front
 from lscg_jax.front._points import Aims, take
+from lscg_jax.front._starts import fuller_side
 from lscg_jax.front._surface import proper_mix
-from lscg_jax.result import Status
 
 
-def earlier_points(front: Any, starts: Any) -> Any:
-    """The front's x, in the containers of `starts`, which a saved one may have lost."""
+def earlier_points(front: Any, starts: Any, bounds: tuple[Any, Any] | None) -> Any:
+    """The front's x, in the containers of `starts` or `bounds`, which a saved one may have lost,
+    and in the precision that a new call would have."""
     if front is not None and not isinstance(front, Front):
         raise TypeError(
             f"`resume` got a {type(front).__name__}; give a Front, as Front.load(path) returns."
         )
     if front is None or not len(front):
         return None
-    return (
-        front.x if starts is None else shaped_like(front.x, as_arrays("starts", starts), "resume")
-    )
+    if starts is not None:
+        return shaped_like(front.x, starts, "resume")
+    x, like = front.x, 0.0 if bounds is None else fuller_side(bounds)
+    if not jax.tree_util.all_leaves([like]):
+        with contextlib.suppress(ValueError):  # bounds may also be a prefix of the variables
+            x = shaped_like(x, like, "resume")
+    dtype = jnp.result_type(float, *jax.tree.leaves(like))
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), x)
 
 
 def take_over(archive: Archive, front: Front, x: Any) -> None:
-    """Put the earlier points in the archive. One that had not converged is solved again, and so
-    are all if the problem is no longer the same."""
+    """Put the earlier points in the archive, and solve again from each that is not critical as it
+    stands. Equal values would not show that bounds, constraints and slopes are still the same."""
     layout, dual = archive.solves.layout, archive.solves.dual
     shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(x))
     if shapes != layout.shapes or front.fun.shape[1] != dual.shape[1]:
@@ -42,12 +49,12 @@ def take_over(archive: Archive, front: Front, x: Any) -> None:
     archive.spare = np.where(extent > 0, extent, np.where(size > 0, size, 1))
 
     found = archive.visit(x)
-    same = np.all(np.abs(found.values - values) <= 16 * found.noise + 1e-30)
-    same &= np.array_equal(dual, front.dual) and front.fun.dtype == found.fun.dtype
-    kept = front.converged & same
-    weights = np.where(kept[:, None] & np.isfinite(front.weights), front.weights, found.weights)
-    status = np.where(kept, Status.CONVERGED, found.status).astype(found.status.dtype)
-    archive.add(found._replace(status=status, weights=weights.astype(found.weights.dtype)))
-    again = take(found, np.flatnonzero(~kept & np.isfinite(found.values).all(axis=1)))
-    unit = archive.chart.stretch(again.values)
-    archive.solve(Aims.of(again.x, again.values, unit, proper_mix(archive.k)))
+    archive.add(found)
+    stale = ~found.converged & np.isfinite(found.values).all(axis=1)
+    # To confirm what had converged costs none of the budget, so that a small one still gets on.
+    for rows, counted in ((stale & front.converged, False), (stale & ~front.converged, True)):
+        old = take(found, np.flatnonzero(rows))
+        unit = archive.chart.stretch(old.values)
+        new = archive.solve(Aims.of(old.x, old.values, unit, proper_mix(archive.k)), counted)
+        archive.discard(old.values[new.converged])
+        archive.add(take(new, np.flatnonzero(new.converged)))

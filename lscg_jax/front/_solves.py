@@ -11,18 +11,20 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from lscg_jax._calls.task import make_task
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import make_problem
 from lscg_jax._descent import limits
-from lscg_jax._descent.loan import Loan, begin_with, loan_from
-from lscg_jax._descent.options import Options
-from lscg_jax._descent.regime import advance
-from lscg_jax._descent.state import State, Task, blank_state, flat_result, is_running
+from lscg_jax._descent.engine import Descent
+from lscg_jax._descent.loan import Loan, loan_from
+from lscg_jax._descent.state import State, Task, blank_state, flat_result
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime import batch
+from lscg_jax._runtime import batch, fused
 from lscg_jax._runtime.cache import Call
-from lscg_jax._runtime.host import Chunked, gathered
+from lscg_jax._runtime.chunks import Chunked, gathered
+from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.job import Axes, Job
+from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.sharded import over_mesh
 
 _SOLVE_ROWS, _VALUE_ROWS = 32, 256
@@ -101,41 +103,46 @@ def _compile(
 ) -> tuple[Chunked, Chunked, Any]:
     def solve(rows: tuple[Any, ...], shared: tuple[Any, ...], span: Array | None) -> Any:
         (x, references, orders, repeated, loans), (max_iter, data) = rows, shared
-        task = make_task(call, options, layout, x, data)
+        functions, task = make_problem(call, options, layout, x, data)
         objective = dataclasses.replace(
             task.objective, order=orders, reference=references, repeated=repeated
         )
-        task = dataclasses.replace(task, objective=objective, max_iter=max_iter)
-        job = Job(
-            lambda given: begin_with(*given),
-            lambda given, state: advance(given[0], state),
-            is_running,
-            lambda given, state: _found(given[0], state),
-        )
-        return _run(job, (task, loans), jax.tree.leaves(rows), span)
+        task = dataclasses.replace(task, objective=objective, max_iter=max_iter, loan=loans)
+        found, aux = _run(
+            fused.job(Corrector()), Problem(functions, task), jax.tree.leaves(rows), span
+        )[0]
+        return found._replace(result=dataclasses.replace(found.result, aux=aux))
 
     def evaluate(x: Array, data: Data, span: Array | None) -> Array:
-        def values(task: Task) -> Array:
-            objective = task.objective
-            fun = objective.evaluate(objective.project(task.x0))[0]
-            goals = fun[: objective.program.m]
+        def values(problem: Problem) -> Array:
+            objective = problem.task.objective
+            query = Query(objective.project(problem.task.x0), jnp.array(True))
+            fun = problem.functions.values(query)[0].exact
+            goals = fun[: objective.shape.m]
             return jnp.append(goals, objective.excess(fun)) if objective.constrained else goals
 
         job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
-        return _run(job, make_task(call, options, layout, x, data), [x], span)
+        return _run(job, make_problem(call, options, layout, x, data), [x], span)[0]
 
     def describe(x: Array, data: Data) -> Found:
-        task = make_task(call, options, layout, x, data)
-        return _found(task, blank_state(task))
+        functions, task = make_problem(call, options, layout, x, data)
+        found = Corrector().finish(task, blank_state(task))
+        return found._replace(
+            result=dataclasses.replace(
+                found.result, aux=fused.blank_aux(functions), names=functions.program.names
+            )
+        )
 
     return _chunked(solve, mesh), _chunked(evaluate, mesh), jax.jit(describe)
 
 
-def _found(task: Task, state: State) -> Found:
-    result, feasible = flat_result(task, state), jnp.array(True)
-    if task.objective.constrained:
-        feasible = result.success | limits.feasible(task, state.iterate, leniency=1)
-    return Found(result, loan_from(state), feasible)
+@dataclasses.dataclass(frozen=True)
+class Corrector(Descent):
+    def finish(self, task: Task, state: State) -> Any:
+        result, feasible = flat_result(task, state), jnp.array(True)
+        if task.objective.constrained:
+            feasible = result.success | limits.feasible(task, state.iterate, leniency=1)
+        return Found(result, loan_from(state), feasible)
 
 
 def _run(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:

@@ -18,18 +18,27 @@ class Starts(NamedTuple):
     box: np.ndarray  # lower and upper sides of the region that the scouts search
 
 
+def given_starts(starts: Any, x0: Any) -> Any:
+    """The user's `starts` or `x0`, with a leading axis; None without either."""
+    if x0 is None:
+        return as_arrays("starts", starts)
+    if starts is not None:
+        raise ValueError("`starts` and `x0` are both given; give one start as `x0`, or several.")
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], as_arrays("x0", x0))
+
+
 def make_starts(
     bounds: tuple[Any, Any] | None, starts: Any, earlier: Any, rng: np.random.Generator
 ) -> Starts:
     """From the user's `starts`, or else from the box, or else from an `earlier` front's points."""
-    example = earlier if starts is None else as_arrays("starts", starts)
+    example = earlier if starts is None else starts
     if example is not None:
         example = jax.tree.map(np.asarray, example)
         if not batch_size(example):
             raise ValueError("`starts` is empty; give at least one start.")
         layout = Layout.of(example, batch_axes=1)
     elif bounds is not None:
-        layout = Layout.of(max(bounds, key=_detail))
+        layout = Layout.of(fuller_side(bounds))
     else:
         raise ValueError("`bounds` and `starts` are both None; give a box, or points to begin at.")
 
@@ -52,6 +61,10 @@ def make_starts(
 
 
 _box = jax.jit(Box.of, static_argnums=1)
+
+
+def fuller_side(bounds: tuple[Any, Any]) -> Any:
+    return max(bounds, key=_detail)
 
 
 def _detail(side: Any) -> tuple[int, bool]:

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from lscg_jax.front._tracing import Tracer
-from lscg_jax.result import Status
+from lscg_jax.result import Status, precision_advice
 
 _UNCONFIRMED = 0.1  # the share of the points that may not have converged, in a complete front
 _ADVICE = {
@@ -14,7 +14,7 @@ _ADVICE = {
     Status.NON_FINITE: "Give `bounds` or `starts` within which `fun` and its slopes are finite.",
     Status.UNBOUNDED: "Give `bounds`, or check the signs and `maximize`.",
     Status.INFEASIBLE: "Check that the constraints can be met, or give feasible `starts`.",
-    Status.PRECISION_LIMIT: "Use float64, or raise `tol`.",
+    Status.PRECISION_LIMIT: "Raise `tol`, or check `fun` for noise and kinks.",
 }
 
 
@@ -23,7 +23,10 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
     archive, points = tracer.archive, tracer.archive.points
     if not len(archive):
         outcomes = list(archive.outcomes.elements()) or [Status.NON_FINITE]
-        return "no_solution", f"No point was found: {_ended(outcomes)}. {_advice(outcomes)}"
+        return (
+            "no_solution",
+            f"No point was found: {_ended(outcomes)}. {_advice(outcomes, points.fun.dtype)}",
+        )
 
     doubts, outcomes = [], []
     for end in tracer.ends.in_doubt():
@@ -52,7 +55,7 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
     if stop is not None:
         return stop[0], " ".join([stop[1], *doubts])
     if doubts:
-        return "partial", " ".join([*doubts, _advice(outcomes)])
+        return "partial", " ".join([*doubts, _advice(outcomes, points.fun.dtype)])
     whole = "Each end was reached, each gap is real, and the scouts found nothing better."
     return "complete", f"{whole} {note}." if note else whole
 
@@ -76,6 +79,8 @@ def _ended(outcomes: "np.ndarray | list[Status]") -> str:
     return "solves ended in " + ", ".join(f"{status.name} ({count})" for status, count in counts)
 
 
-def _advice(outcomes: list[Status]) -> str:
+def _advice(outcomes: list[Status], dtype: np.dtype) -> str:
     common = Counter(Status(code) for code in outcomes if code in _ADVICE).most_common(1)
-    return _ADVICE[common[0][0]] if common else "Go on with `resume=`, or try another `key`."
+    if not common:
+        return "Go on with `resume=`, or try another `key`."
+    return _ADVICE[common[0][0]] + precision_advice(common[0][0], dtype)

@@ -1,6 +1,7 @@
 """A factory for each method, and the methods' names."""
 
 import math
+import numbers
 from collections.abc import Callable
 
 from lscg_jax._descent.line_search import (
@@ -175,9 +176,9 @@ def lbfgs(*, memory_size: int = 8, rho: float = 1e-4, sigma: float = 0.9) -> Met
 
     From Lapucci and Mansueto (doi 10.1007/s10589-023-00454-7). It keeps 2·`memory_size` vectors.
     """
-    if not isinstance(memory_size, int) or memory_size < 1:
+    if not isinstance(memory_size, numbers.Integral) or int(memory_size) < 1:
         raise ValueError(f"`memory_size` got {memory_size!r}; give a positive integer.")
-    return Method("lbfgs", Lbfgs(memory_size), ScoutingWolfe(rho, sigma, first_step=1.0))
+    return Method("lbfgs", Lbfgs(int(memory_size)), ScoutingWolfe(rho, sigma, first_step=1.0))
 
 
 # Sequential quadratic programming: the usual subproblem, with each term's distance below the

@@ -7,11 +7,12 @@ import itertools
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
+from lscg_jax._runtime.files import replacing
+from lscg_jax.result import Status
 from lscg_jax.study import _cells
 
 COLUMNS: dict[str, Any] = {
@@ -33,6 +34,9 @@ _NAMES = ("problem", "method")
 _ESCAPED = "escaped"  # a further column, in a file whose names have passed through `as_cell`
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _LINES_ABOVE = 100  # the header, at most
+_TOTAL = re.compile(
+    r"\b((sub|grand )?totale?s?|sum|summe|somme|suma|soma|gesamt\w*|mean|average|median)\b", re.I
+)
 _DELIMITERS = ",;\t|"
 
 
@@ -47,10 +51,8 @@ def write(table: Mapping[str, np.ndarray], path: str | os.PathLike[str]) -> None
     if any(_FORMULA.match(text) for name in _NAMES for text in set(columns[name])):
         columns |= {name: map(as_cell, columns[name]) for name in _NAMES}
         columns[_ESCAPED] = [True] * len(table["fun"])
-    partial = Path(f"{os.fspath(path)}.partial")  # so that an interruption leaves no half file
-    with partial.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(itertools.chain([columns], zip(*columns.values(), strict=True)))
-    partial.replace(path)
 
 
 def read(path: str | os.PathLike[str], encoding: str | None) -> dict[str, Any]:
@@ -126,12 +128,21 @@ def _rows(file: TextIO, dialect: dict[str, Any], above: int) -> Iterator[tuple[i
         raise ValueError(f"is damaged in row {number + 1}: {error}; is a quote open?") from None
 
 
+def _is_no_run(cells: dict[str, str], first: bool) -> bool:
+    """Whether a row holds units, above the runs, or totals. Neither has a status."""
+    if cells.get("status", "").strip().upper() in Status.__members__:
+        return False
+    if first and not any(re.search(r"\d", cells.get(key, "")) for key in ("n_fun", "theta", "fun")):
+        return True
+    return not cells.get("status", "").strip() and any(map(_TOTAL.search, cells.values()))
+
+
 def _columns(file: TextIO) -> dict[str, Any]:
     header, dialect, above = _header(file)
     labels, padded = list(map(_label, header)), any(cell != cell.strip() for cell in header)
     width = max(k for k, label in enumerate(labels) if label) + 1
     needed = max(map(labels.index, COLUMNS)) + 1
-    theta = labels.index("theta")
+    theta, state = labels.index("theta"), labels.index("status")
     texts: dict[str, str] = {}  # one object for each name, however many rows have it
     values = array.array("d")
 
@@ -168,6 +179,9 @@ def _columns(file: TextIO) -> dict[str, Any]:
     plan = [(labels.index(key), readers[key], columns[key].append) for key in COLUMNS]
     for number, row in _rows(file, dialect, above):
         if row == header:  # of another file that was joined to this one
+            continue
+        doubtful = len(row) <= state or row[state] not in Status.__members__
+        if doubtful and _is_no_run(dict(zip(labels, row, strict=False)), first=not columns["m"]):
             continue
         if len(row) < needed or "".join(row[width:]).strip():
             raise ValueError(f"is damaged in row {number}: it has {len(row)} cells, not {width}.")

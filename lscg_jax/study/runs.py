@@ -3,6 +3,7 @@
 import concurrent.futures
 import hashlib
 import json
+import numbers
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from lscg_jax._calls.multistart import multistart
-from lscg_jax._runtime.host import cores
+from lscg_jax._runtime.chunks import cores
 from lscg_jax.methods import NAMES, Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.problems import TABLE1, Problem, get
@@ -52,9 +53,10 @@ def run(
         (5, 2)
     """
     named, instances = _named_methods(methods), _instances(problems)
-    if not isinstance(n_starts, int) or n_starts < 1:
+    if not isinstance(n_starts, numbers.Integral) or int(n_starts) < 1:
         raise ValueError(f"`n_starts` got {n_starts!r}; give a positive integer.")
-    options = {"scaling": scaling, "max_iter": max_iter}
+    n_starts, seed = int(n_starts), int(seed)
+    options = {"scaling": scaling, "max_iter": np.asarray(max_iter).item()}
 
     def block(problem: Problem, name: str) -> Table:
         method, path = named[name], None

@@ -4,6 +4,8 @@ import dataclasses
 import numbers
 from typing import Any
 
+import numpy as np
+
 from lscg_jax._descent.method import Method
 from lscg_jax._descent.scaling import SCALINGS
 from lscg_jax._problem.outputs import checked_maximize
@@ -20,13 +22,20 @@ class Options:
     history: bool = False
     hold_weights: bool = False
     maximize: Any = False
-    round_kinks: bool = True
+    kinks: bool = True
+    by_position: tuple[str, ...] = ()  # further arguments that rely on the objectives' order
+    max_objectives: int | None = None
+
+    @property
+    def history_rows(self) -> int:
+        return self.max_iter + 1 if self.history else 0
 
     @property
     def form(self) -> Form:
-        return Form(
-            self.jac, self.has_aux, self.maximize, self.round_kinks and self.scaling == "auto"
-        )
+        mixed = isinstance(self.maximize, tuple) and set(self.maximize) == {True, False}
+        by_position = ("maximize",) * mixed + self.by_position
+        kinks = self.kinks and self.scaling == "auto"
+        return Form(self.jac, self.has_aux, self.maximize, kinks, by_position, self.max_objectives)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "maximize", checked_maximize(self.maximize))
@@ -36,6 +45,9 @@ class Options:
             raise ValueError(
                 f"`max_iter` got {self.max_iter!r}; give a Python integer from 0 to 2**31 - 1."
             )
+        object.__setattr__(self, "max_iter", int(self.max_iter))
+        if not isinstance(self.kinks, bool | np.bool_):
+            raise TypeError(f"`kinks` got {self.kinks!r}; give True or False.")
         if callable(self.jac):  # it goes with `fun`, so that the options keep nothing alive
             object.__setattr__(self, "jac", "auto")
         if str(self.jac) not in ("auto", "forward", "reverse"):

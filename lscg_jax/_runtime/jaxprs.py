@@ -1,0 +1,63 @@
+"""Reading jaxprs, in the same way on every version of JAX."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+T = TypeVar("T")
+
+CALLS = ("jit", "closed_call", "remat2")  # they compute their body, and have its derivative
+STAIRCASES = ("floor", "ceil", "round")
+
+
+def opened(jaxpr: Any) -> Any:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def callee(equation: Any) -> Any:
+    return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield the equations of a jaxpr and of all the jaxprs nested in it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def constants(closed: Any) -> Iterator[Any]:
+    """Yield the arrays that a jaxpr, or any nested in it, holds."""
+    yield from getattr(closed, "consts", ())
+    for equation in equations(closed):
+        yield from (a.val for a in equation.invars if isinstance(a, Literal) and np.ndim(a.val))
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                yield from getattr(inner, "consts", ())
+
+
+def loop_parts(equation: Any, inputs: list[T]) -> tuple[Any, list[T], list[T], list[T]]:
+    """The body of a `scan` or a `while`, and its constant, carried and scanned inputs."""
+    params = equation.params
+    if equation.primitive.name == "while":
+        own, fixed = inputs[params["cond_nconsts"] :], params["body_nconsts"]
+        return params["body_jaxpr"], own[:fixed], own[fixed:], []
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = opened(params["jaxpr"])
+    end = unstacked(equation.invars, body.invars)
+    fixed = end - unstacked(equation.outvars, body.outvars)
+    return params["jaxpr"], inputs[:fixed], inputs[fixed:end], inputs[end:]
+
+
+def bind(equation: Any, args: list[Any]) -> list[Any]:
+    """Apply one equation."""
+    params = equation.primitive.get_bind_params(equation.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*functions, *args, **params)
+    return list(results) if equation.primitive.multiple_results else [results]
