@@ -39,6 +39,7 @@ SECTIONS = {
     "files": "upkeep.files",
     "interruption": "upkeep.interruption",
     "fuzz": "fuzz.many",
+    "as-written": "as_written.many",
     "network": "sweeps.network",
 }
 

@@ -1,5 +1,9 @@
 """Arguments in the forms that people bring from SciPy, pandas and Equinox."""
 
+import dataclasses
+import enum
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -117,3 +121,131 @@ def test_metrics_of_one_objective():
     assert lscg.metrics.hypervolume([[1.0], [2.0]], [4]) == 3
     assert lscg.metrics.igd([[1.0], [2.0]], [[0.0], [2.5]]) == 0.75
     assert lscg.metrics.igd_plus([[1.0]], [[0.0], [2.5]]) == 0.5
+
+
+def flat(x):
+    return jnp.sum((x - 10) ** 2)
+
+
+def unsorted(x):
+    return {"stress": x[0], "deflection": x[1]}
+
+
+@pytest.mark.parametrize(
+    ("g", "upper"),
+    [
+        (jax.jit(unsorted), [1, 5]),
+        (functools.partial(jax.jit(unsorted)), [1, 5]),
+        (jax.checkpoint(unsorted), {"deflection": 5, "stress": 1}),
+    ],
+)
+def test_the_sides_of_a_dict_of_constraints(g, upper):
+    result = lscg.minimize(flat, [0.0, 0.0], constraints=lscg.Constraint(g, upper=upper))
+    np.testing.assert_allclose(result.x, [1, 5])
+
+
+def test_a_side_may_leave_names_out_but_not_add_any():
+    def solved(**sides):
+        return lscg.minimize(flat, [0.0, 0.0], constraints=lscg.Constraint(unsorted, **sides))
+
+    np.testing.assert_allclose(solved(upper={"deflection": 5}).x, [10, 5])
+    with pytest.raises(ValueError, match=r"keys \['strain'\], but returns the names"):
+        solved(upper={"strain": 5})
+    with pytest.raises(ValueError, match="in 'stress', has crossed sides"):
+        solved(lower={"stress": 2}, upper={"stress": 1})
+
+
+@pytest.mark.parametrize("sorter", [jax.jit, jax.checkpoint, eqx.filter_jit])
+def test_nothing_goes_by_position_once_jax_has_sorted_a_dict(sorter):
+    def fun(x):
+        return {name: 2 * value for name, value in sorter(unsorted)(x).items()}
+
+    for call in (
+        lambda: lscg.minimize(fun, [0.0, 0], maximize=[True, False]),
+        lambda: lscg.minimize(fun, [0.0, 0], cone=lscg.Cone.from_dual([[1, 0], [1, 1]])),
+        lambda: lscg.minimize_toward(fun, [0.0, 0], [0, 1]),
+        lambda: lscg.minimize(flat, [0.0, 0], constraints=lscg.Constraint(fun, upper=[1, 5])),
+    ):
+        with pytest.raises(ValueError, match="cannot go by position. Give it by names"):
+            call()
+    named = solve(fun, [0.0, 0], bounds=(-1, 1), maximize="stress")
+    np.testing.assert_allclose(named, [1, -1])
+
+
+def test_a_dict_that_was_written_in_order_goes_by_position():
+    found = solve(
+        lambda x: {"a": x[0], "b": x[1]}, [0.0, 0], bounds=(-1, 1), maximize=[True, False]
+    )
+    np.testing.assert_allclose(found, [1, -1])
+
+
+@pytest.mark.parametrize("box", [scipy.optimize.Bounds(0, 10**10), (0, 10**10), [(0, 10**30)] * 3])
+def test_large_integers_do_not_wrap(box):
+    def fun(x, unit):
+        return jnp.sum((x / float(unit) - 0.4) ** 2)
+
+    with jax.enable_x64(False):
+        result = lscg.minimize(fun, np.full(3, 3 * 10**9), args=(10**10,), bounds=box)
+    np.testing.assert_allclose(result.x, 4e9, rtol=1e-3)
+
+
+Mode = enum.IntEnum("Mode", "A B")
+
+
+@pytest.mark.parametrize("switch", [Mode.A, True])
+def test_a_switch_in_args_stays_itself(switch):
+    found = solve(lambda x, given: (x - (1 if given is switch else 5)) ** 2, 0.0, args=(switch,))
+    assert abs(found - 1) < 1e-3
+
+
+def test_keep_feasible_is_reported():
+    disc = scipy.optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True)
+    with pytest.warns(UserWarning, match="`keep_feasible`, which is ignored") as caught:
+        lscg.solver(flat, constraints=disc)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("g", [jnp.sum, lambda x: x[0]])
+def test_constraints_get_args_too(g):
+    with pytest.raises(TypeError, match="`args` of `fun`, which constraints get too"):
+        lscg.minimize(lambda x, a: x @ a, [1.0], args=np.ones(1), constraints=lscg.Constraint(g, 1))
+
+
+def test_forms_that_need_no_refusal():
+    np.testing.assert_allclose(solve(bounds=np.array([(6, None)] * 3)), 6)
+    below = {"type": "INEQ", "fun": lambda x: np.array([1, 5]) - x}
+    np.testing.assert_allclose(lscg.minimize(flat, [0.0, 0], constraints=below).x, [1, 5])
+    assert (
+        lscg.optax.conjugate_gradient(np.int64(2)).init(jnp.ones(2)).status == lscg.Status.RUNNING
+    )
+    assert lscg.metrics.reference_front([[], [[1, 2]]]).tolist() == [[1, 2]]
+
+
+def test_one_start_is_x0():
+    with pytest.raises(ValueError, match="400 starts.*`x0=`"):
+        lscg.pareto_front(lambda x: (x @ x, x[0]), starts=np.zeros(400))
+    with pytest.raises(ValueError, match="both given"):
+        lscg.pareto_front(two_bowls, starts=np.zeros((1, 2)), x0=np.zeros(2))
+    assert lscg.pareto_front(two_bowls, x0=[3, 4], n_points=5).x.shape == (5, 2)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: lscg.pareto_front(two_bowls, (0, 1), n_points=10**9),
+        lambda: lscg.pareto_front(lambda x: x + jnp.arange(300), (0.0, 1.0)),
+        lambda: lscg.minimize(flat, np.ones(10**6), history=True, max_iter=10**7),
+        lambda: lscg.multistart(flat, np.ones((10**5, 2)), history=True, max_iter=10**7),
+        lambda: lscg.minimize(flat, np.ones(10**6), constraints=lscg.Constraint(jnp.sin, 0)),
+    ],
+)
+def test_a_size_past_its_limit_is_refused(call):
+    with pytest.raises(ValueError, match="the limit"):
+        call()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_float64_is_advised_only_in_float32(dtype):
+    result = lscg.minimize(flat, np.ones(2, dtype), scaling="none")
+    limited = dataclasses.replace(result, status=jnp.int32(lscg.Status.PRECISION_LIMIT))
+    assert ("use float64" in repr(limited)) == (dtype == np.float32)

@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import gc
 import weakref
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,7 @@ def compilations():
 
 
 class Model:
+    __module__ = "jax_model"  # a name that must mean nothing
     target = 1.0
 
     def loss(self, x):
@@ -40,20 +43,51 @@ class Model:
     __call__ = loss
 
 
+class Named(Model):
+    """Its hash does not tell of a change."""
+
+    def __hash__(self):
+        return 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Holder:
+    model: Model
+
+
+class Static(eqx.Module):
+    model: Model = eqx.field(static=True)
+
+
 def loss_of(x, model):
     return (x - model.target) ** 2
 
 
+def held_loss(x, holder):
+    return loss_of(x, holder.model)
+
+
 @pytest.mark.parametrize(
     "call",
-    [lambda model: solve(model.loss), solve, lambda model: solve(loss_of, args=(model,))],
-    ids=["method", "callable", "args"],
+    [
+        lambda model: (model.loss, ()),
+        lambda model: (model, ()),
+        lambda model: (loss_of, (model,)),
+        lambda model: (functools.partial(loss_of, model=model), ()),
+        lambda model: (held_loss, (Holder(model),)),
+        lambda model: (held_loss, (Static(model),)),
+    ],
+    ids=["method", "callable", "args", "partial", "frozen dataclass", "static field"],
 )
-def test_a_changed_object_gives_the_new_answer(call):
-    model = Model()
-    assert call(model) == pytest.approx(1)
-    model.target = 5.0
-    assert call(model) == pytest.approx(5)
+@pytest.mark.parametrize("kind", [Model, Named])
+def test_a_changed_object_gives_the_new_answer(call, kind):
+    model = kind()
+    fun, args = call(model)
+    assert solve(fun, args=args) == pytest.approx(1)
+    model.target = np.array(5.0)
+    assert solve(fun, args=args) == pytest.approx(5)
+    model.target[()] = 7
+    assert solve(fun, args=args) == pytest.approx(7)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,11 +99,11 @@ def test_what_cannot_have_changed_compiles_once():
     def fun(x, settings, squash, _):
         return squash(loss_of(x, settings))
 
-    model = Model()
+    model, layer = Model(), eqx.nn.MLP("scalar", "scalar", 2, 1, key=jax.random.key(0))
     for repeated in (False, True):
         with compilations() as events:
             assert solve(model) == pytest.approx(1)
-            assert solve(fun, args=(Settings(2), jax.nn.relu, "text")) == pytest.approx(2)
+            assert solve(fun, args=(Settings(2), jax.nn.relu, ("text", layer))) == pytest.approx(2)
         assert bool(events) != repeated
 
 
@@ -117,3 +151,13 @@ def test_a_changed_setting_is_seen():
         assert lscg.multistart(fun, normal(3, 2), scaling="none").success.all()
     with pytest.raises(ValueError, match="rank_promotion"):
         lscg.multistart(fun, normal(3, 2), scaling="none")
+
+
+def test_eager_optax_steps_see_the_data_of_a_new_jitted_loss():
+    optimizer = lscg.optax.conjugate_gradient(1, scaling="none")
+    for shift in (0.0, 10.0):
+        data, params = jnp.full(2000, shift), jnp.array([-5.0])
+        loss, state = jax.jit(lambda p, d=data: jnp.mean((p[0] - d) ** 2)), optimizer.init(params)
+        value, grad = lscg.optax.value_and_jacobian(loss)(params)
+        updates, _ = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        assert params + updates == pytest.approx(shift, abs=1e-2)

@@ -1,5 +1,7 @@
 """The arguments of `pareto_front`, and what it says of its result."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +77,41 @@ def test_a_resumed_front_is_solved_again_if_the_problem_has_changed():
     assert front.converged.all() and off_segment(front.x) < 1e-5
     with pytest.raises(ValueError, match="`resume` has 2 objectives and variables of shapes"):
         trace(resume=lscg.Front(np.eye(3), np.eye(3)[:, :2], "complete", 0, 0, 0, 0))
+
+
+@pytest.mark.parametrize("n", [30, pytest.param(250, marks=pytest.mark.slow)])
+def test_a_resumed_front_follows_an_eased_bound(n):
+    def aims(x):
+        return x @ x, (x[0] - 2) ** 2 + x[1:] @ x[1:]
+
+    def above(floor, resume=None):
+        lower = np.where(np.arange(n) == 1, floor, -1.0)
+        return lscg.pareto_front(aims, (lower, np.full(n, 3.0)), n_points=20, resume=resume)
+
+    front = above(0.48, above(0.5))
+    assert front.converged.all() and np.allclose(front.x[:, 1], 0.48)
+
+
+@pytest.mark.slow
+def test_a_resumed_front_follows_an_eased_constraint():
+    def above(floor, resume=None):
+        return trace(constraints=lscg.Constraint(lambda x, _: x[0] - x[1], floor), resume=resume)
+
+    front = above(0.48, above(0.5))
+    assert front.converged.all() and np.allclose(front.x[:, 0] - front.x[:, 1], 0.48)
+
+
+def test_a_resumed_front_takes_its_containers_and_precision_from_the_bounds(tmp_path):
+    Pair = collections.namedtuple("Pair", "v u")
+    x = Pair(np.zeros(2, np.float32), np.array([0, 1], np.float32))
+    lscg.Front(x, np.eye(2, dtype=np.float32)[::-1], "complete", 0, 0, 0, 0).save(tmp_path / "a")
+    front = lscg.pareto_front(
+        lambda p: (p.u**2 + p.v**2, (p.u - 1) ** 2 + p.v**2),
+        (Pair(-2.0, -2.0), Pair(2.0, 2.0)),
+        n_points=5,
+        resume=lscg.Front.load(tmp_path / "a"),
+    )
+    assert front.x.u.dtype == np.float64 and np.allclose(front.x.u[[0, -1]], [0, 1], atol=1e-6)
 
 
 def test_log_spacing():

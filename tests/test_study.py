@@ -125,6 +125,9 @@ def test_the_front_of_a_users_own_problem(command, tmp_path):
     lines = (tmp_path / "a/front.csv").read_text().splitlines()
     assert lines[0] == '"\'=cost, $",gain,x1' and lines[-1] == "4.0,2.0,2.0"
     assert "it has ['shop']" in command("front model.py --out a").stderr
+    text = (tmp_path / "model.py").read_text()
+    (tmp_path / "model.py").write_text(text.replace("x[0] ** 2", "float('x')"))
+    assert 'model.py", line 2' in command("front model.py:shop --out a").stderr
 
 
 @pytest.mark.slow

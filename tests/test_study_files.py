@@ -39,6 +39,8 @@ def same(table, expected):
         TEXT.replace(".", ",").replace("50000", "50.000"),
         TEXT.replace("50000", "50,000").replace(";7;", ";7.0;").replace(";9;", ";9.000;"),
         TEXT.replace("n_iter", " N Iter ").replace("problem;n;", "Problem;N;"),
+        TEXT.replace("fun\n", "fun\n;-;-;;;;;steps;calls;[1];-;-;\n"),
+        TEXT + "Total;4;4;;0;;1;16;50012;6;8;-0.125;\n",
         'sep=;\nMy "study;;\n\n' + TEXT.replace("\n", ";;\r;;;\r"),
     ],
 )
@@ -57,6 +59,7 @@ def test_ordinary_forms_give_the_same_table(tmp_path, content):
         ("title\n" + TEXT.replace("True", "maybe"), "row 3: `success`.*neither"),
         (TEXT.replace("-0.125", "#DIV/0!"), "row 3: `theta`.*no number"),
         (TEXT.replace("ls+", "#NAME?"), "row 2: `method`.*formula"),
+        (TEXT.replace("MAX_ITER", ""), "row 3: `status`.*empty"),
         (TEXT.replace(" nan", ""), "row 3: `fun` has 1 values"),
         (TEXT.replace("0.25 ", "0.25;"), "row 2: it has 14 cells"),
         (TEXT.replace("theta", "t"), r"lacks the columns \['theta'\]"),
