@@ -183,15 +183,10 @@ def _items(words: Sequence[str]) -> list[str]:
 
 
 def _prepare(options: argparse.Namespace) -> None:
-    """Make the output folder, and turn on JAX's persistent cache, in the user's folder if set."""
     options.out.mkdir(parents=True, exist_ok=True)
     if options.no_cache:
+        os.environ["LSCG_JAX_CACHE"] = "0"
         jax.config.update("jax_enable_compilation_cache", False)
-        return
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        jax.config.update("jax_compilation_cache_dir", str(Path(home, "lscg_jax")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _can_plot() -> bool:

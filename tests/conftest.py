@@ -1,5 +1,12 @@
+import atexit
 import os
+import shutil
+import tempfile
 
+# Compiled programs go to a folder of this run's own, which its workers share.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests spend their time compiling, and this saves a third of it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

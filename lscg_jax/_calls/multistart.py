@@ -1,6 +1,9 @@
 """Solving from many starts: on every core, in bounded memory, or across a mesh of devices."""
 
+import collections
+import dataclasses
 import functools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -19,13 +22,16 @@ from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
-from lscg_jax._runtime import batch, fused, xla
+from lscg_jax._runtime import batch, fused, host, xla
 from lscg_jax._runtime.cache import Call
-from lscg_jax._runtime.chunks import Chunked
+from lscg_jax._runtime.chunks import Chunked, on_host, progress_bar
+from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.sharded import explicit_mesh, over_mesh
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.result import Result
+
+_SAMPLE = 16
 
 
 def multistart(
@@ -83,10 +89,62 @@ def multistart(
     if xla.inside_trace() or not count:
         mesh = (mesh or explicit_mesh(starts)) if count else None
         solve = functools.partial(given.call.cached(_compile_traced, options, mesh, lanes), starts)
+    elif mesh is None and lanes is None:
+        solve = functools.partial(given.call.cached(_Eager, options), starts, progress=progress)
     else:
         chunked = given.call.cached(_compile_chunked, options, mesh, lanes)
         solve = functools.partial(chunked.on_device, starts, progress=progress)
     return given.run(solve, options.form, lambda: Layout.of(starts, batch_axes=1))
+
+
+class _Eager:
+    """The host drives, until the work on starts of one shape would have paid for the fused loop."""
+
+    def __init__(self, call: Call, options: Options) -> None:
+        def pose(data: Data, start: Any) -> tuple[Problem, int]:
+            functions, task = start_problem(call, options, data, start)
+            x0: Any = jax.ShapeDtypeStruct(task.x0.shape, task.x0.dtype)
+            lanes = host.lanes_for(x0.size, task.objective.shape.size)
+            return Problem(functions, dataclasses.replace(task, x0=x0)), lanes
+
+        self._drive = host.driven(Descent(), pose, options.history_rows)
+        self._fused = _compile_chunked(call, options, None, None)
+        self._spent: dict[Any, float] = collections.defaultdict(float)
+
+    @on_host
+    def __call__(self, starts: Any, data: Data, progress: bool) -> Result:
+        shapes, count = tuple(map(np.shape, jax.tree.leaves(starts))), batch_size(starts)
+        if host.trials_left(self._spent[shapes]) <= count or not host.can_drive(starts, data):
+            return self._fused.on_device(starts, data, progress)
+        starts = jax.tree.map(np.asarray, starts)
+        driver = self._drive(data, jax.tree.map(lambda leaf: leaf[0], starts))
+        program, budget = driver.programs.blank.program, host.trials_left(self._spent[shapes])
+        x0 = program.layout.flatten(starts, 1, np)
+
+        with progress_bar(count, progress) as advance:
+            # A few starts tell what all would cost. Any one solve may use up half of the budget.
+            few = _SAMPLE if count > 4 * _SAMPLE else count
+            solved = host.solve_many(
+                driver, dataclasses.replace(driver.task, x0=x0[:few]), budget / 2, advance
+            )
+            if few < count:
+                cheap = solved.done.all() and host.work(np.resize(solved.trials, count)) < budget
+                rest = host.solve_many(
+                    driver,
+                    dataclasses.replace(driver.task, x0=x0[few:]),
+                    cheap * budget / 2,
+                    advance,
+                )
+                solved = jax.tree.map(lambda *parts: np.concatenate(parts), solved, rest)
+            result = present(program, solved.outputs.result, solved.aux, solved.history)
+            self._spent[shapes] += host.work(solved.trials)
+            if len(left := np.flatnonzero(~solved.done)):
+                self._spent[shapes] = math.inf
+                rows = jax.tree.map(lambda leaf: leaf[left], starts)
+                found = self._fused.in_numpy(rows, data, count, advance)
+                for into, leaf in zip(*map(jax.tree.leaves, (result, found)), strict=True):
+                    into[left] = leaf
+        return jax.device_put(result)
 
 
 def _compile_traced(

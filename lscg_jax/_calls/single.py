@@ -1,17 +1,20 @@
 """Running one solve, for `minimize` and `minimize_toward`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from lscg_jax._calls import derivatives
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import present
 from lscg_jax._problem.arguments import Data, Given
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime import batch, fused
+from lscg_jax._runtime import batch, fused, host
 from lscg_jax._runtime.cache import Call
+from lscg_jax._runtime.chunks import on_host
 from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.seam import Engine
 from lscg_jax.result import Result
@@ -21,8 +24,28 @@ Pose = Callable[..., Problem]
 
 
 def solve(engine: Engine, pose: Pose, given: Given, options: Options, *start: Any) -> Result:
-    run = given.call.cached(compile_fused, engine, pose, options)
+    build = _compile_hosted if host.can_drive(given.data, start) else compile_fused
+    run = given.call.cached(build, engine, pose, options)
     return given.run(lambda data: run(data, *start), options.form, lambda: Layout.of(start[0]))
+
+
+def _compile_hosted(call: Call, engine: Engine, pose: Pose, options: Options) -> Any:
+    drive = host.driven(
+        engine, lambda data, *start: (pose(call, options, data, *start), None), options.history_rows
+    )
+
+    @on_host
+    def minimize(data: Data, *start: Any) -> Result:
+        driver = drive(data, *start)
+        solution, aux, history = host.solve_one(driver)
+        x, history = jax.tree.map(np.asarray, (solution.result.x, history))
+        result = present(
+            driver.programs.blank.program, dataclasses.replace(solution.result, x=x), aux, history
+        )
+        x, history = jax.device_put((result.x, result.history))
+        return dataclasses.replace(result, x=x, history=history)
+
+    return minimize
 
 
 def compile_fused(

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.metric import Dense
+from lscg_jax._descent.metric import Dense, first_metric
 from lscg_jax._descent.state import State, Task, blank_state
 from lscg_jax._runtime.arrays import select
 from lscg_jax._runtime.xla import vary_like
@@ -25,6 +26,18 @@ class Loan(NamedTuple):
     exists: Array
     vouches: Array  # it may confirm a success, in place of a check
     own: Array  # the solve that gives it has measured it
+
+
+def loan_shapes(task: Task, n_rows: int) -> Loan:
+    n, dtype = task.objective.shape.n, task.x0.dtype
+    rows, variables, number, flag = (
+        jax.ShapeDtypeStruct(*kind)
+        for kind in (((n_rows,), dtype), ((n,), bool), ((), dtype), ((), bool))
+    )
+    metric = jax.eval_shape(lambda x: first_metric(x, None), task.x0)
+    free = flag if task.objective.box is None else variables
+    shapes: Any = metric, rows, rows, free, variables, number, flag, flag, flag
+    return Loan(*shapes)
 
 
 def loan_from(state: State) -> Loan:

@@ -49,6 +49,18 @@ class Functions:
     def aux(self) -> Any:
         return self.program.aux
 
+    def shapes(self) -> tuple[Query, Values]:
+        """Those of a query, and of its values."""
+        layout, kinked = self.program.layout, self.program.replays.rounded_values is not None
+        x, fun, width = (
+            jax.ShapeDtypeStruct(shape, layout.dtype)
+            for shape in ((layout.size,), (self.program.size,), ())
+        )
+        flag = jax.ShapeDtypeStruct((), bool)
+        query: Any = (x, flag, flag, width) if kinked else (x, flag)
+        values: Any = (fun, fun) if kinked else (fun,)
+        return Query(*query), Values(*values)
+
     def values(self, query: Query) -> tuple[Values, Any]:
         """Without kinks, every query is for the exact values."""
         query = vary_like(query, query)

@@ -5,6 +5,7 @@ first the goals, which are to be lowered, and then the limits, which must not be
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -100,12 +101,12 @@ class Objective:
             return goals
         return jnp.where(self.live, jnp.concatenate([goals, self.excess(fun)]), -1)
 
-    def excess(self, fun: Array) -> Array:
-        """The limits alone; −inf for an infinite side."""
-        assert self.sides is not None
+    def excess(self, fun: Any, xp: Any = jnp) -> Any:
+        """The limits alone; −inf for an infinite side. With `xp=np`, `fun` may have rows."""
         blocks = self.shape.blocks
         signs = np.concatenate([np.full(b.stop - b.start, b.sign, fun.dtype) for b in blocks])
-        return jnp.concatenate(self._limits(fun)) - signs * self.sides
+        entries = xp.concatenate([fun[..., b.start : b.stop] for b in blocks], axis=-1)
+        return signs * (entries - xp.asarray(self.sides))
 
     def violation(self, fun: Array) -> Array:
         return jnp.maximum(jnp.max(self.excess(fun)), 0)

@@ -83,14 +83,15 @@ class Layout:
     def dtype(self) -> np.dtype:
         return max(self.dtypes, key=lambda dtype: dtype.itemsize)
 
-    def flatten(self, x: Any, batch_axes: int = 0) -> Array:
-        """Leading axes of the leaves, such as the m of a Jacobian, stay in front."""
-        leaves = [jnp.asarray(leaf, self.dtype) for leaf in self.tree.flatten_up_to(x)]
+    def flatten(self, x: Any, batch_axes: int = 0, xp: Any = jnp) -> Any:
+        """Leading axes of the leaves, such as the m of a Jacobian, stay in front. With
+        `xp=np`, nothing is compiled."""
+        leaves = [xp.asarray(leaf, self.dtype) for leaf in self.tree.flatten_up_to(x)]
         flat = [
             leaf.reshape(*leaf.shape[:batch_axes], math.prod(shape))
             for leaf, shape in zip(leaves, self.shapes, strict=True)
         ]
-        return jnp.concatenate(flat, axis=-1)
+        return xp.concatenate(flat, axis=-1)
 
     def unflatten(self, flat: Any) -> Any:
         leaves, start = [], 0
@@ -125,8 +126,8 @@ class Box(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, bounds: tuple[Any, Any], layout: Layout) -> "Box":
-        return cls(*(_flatten_bound(side, layout) for side in bounds))
+    def of(cls, bounds: tuple[Any, Any], layout: Layout, xp: Any = jnp) -> "Box":
+        return cls(*(_flatten_bound(side, layout, xp) for side in bounds))
 
     def project(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper)
@@ -156,12 +157,12 @@ class Box(NamedTuple):
         return x - self.side(x) * jnp.minimum(margin, width / 2)
 
 
-def _flatten_bound(bound: Any, layout: Layout) -> Array:
+def _flatten_bound(bound: Any, layout: Layout, xp: Any) -> Array:
     like = layout.tree.unflatten([jax.ShapeDtypeStruct(s, layout.dtype) for s in layout.shapes])
 
     def over(value: Any, part: Any) -> Any:
-        value = jnp.reshape(value, ()) if jnp.size(value) == 1 else value
-        return jax.tree.map(lambda x: jnp.broadcast_to(value, x.shape), part)
+        value = xp.reshape(value, ()) if xp.size(value) == 1 else value
+        return jax.tree.map(lambda x: xp.broadcast_to(value, x.shape), part)
 
     try:
         spread = jax.tree.map(over, bound, like)
@@ -170,4 +171,4 @@ def _flatten_bound(bound: Any, layout: Layout) -> Array:
             f"`bounds` has a side of shapes {jax.tree.map(jnp.shape, bound)}, but `x0` has "
             f"{jax.tree.map(lambda x: x.shape, like)}; give a scalar, or a pytree like `x0`."
         ) from error
-    return layout.flatten(spread)
+    return layout.flatten(spread, xp=xp)

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import math
-import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
@@ -14,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lscg_jax._runtime import xla
+from lscg_jax._runtime.threads import cores
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Report = Callable[[int], Any]  # hears how many more rows are done
 
 _CHUNK_BYTES = 32 << 20  # of rows, for each device
 _CPU_ROWS, _DEVICE_ROWS = 8192, 1 << 18
@@ -27,8 +28,8 @@ _QUICK = 0.03  # seconds of work that may be queued all at once
 _PIECE_SECONDS = 0.1  # nothing stops a queued piece, so Ctrl-C waits for a few of these
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _silent(_: int) -> None:
+    pass
 
 
 def on_host(function: Callable[P, T]) -> Callable[P, T]:
@@ -40,6 +41,10 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return allowed
+
+
+def on_device(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
 
 
 def gathered(tree: Any, mesh: Any) -> Any:
@@ -82,13 +87,13 @@ class Chunked:
             return jax.device_put(outputs, home)
         return _to_device(outputs) if type(jax.tree.leaves(outputs)[0]) is np.ndarray else outputs
 
-    def in_numpy(self, rows: Any, shared: Any, size: int) -> Any:
+    def in_numpy(self, rows: Any, shared: Any, size: int, report: Report = _silent) -> Any:
         """The same for NumPy rows, of which one program for `size` serves any number."""
         count = len(jax.tree.leaves(rows)[0])
         index = np.arange(size) % count
         example = jax.tree.map(lambda leaf: leaf[index], rows)
         runner = self._runner(example, shared)
-        return runner.merged(example if count < size else rows, shared, count)
+        return runner.merged(example if count < size else rows, shared, count, report)
 
     def _runner(self, rows: Any, shared: Any) -> "_Runner":
         leaves, tree = jax.tree.flatten((rows, shared))
@@ -116,7 +121,8 @@ class Chunked:
         with jax.disable_jit(False):
             span = np.zeros(2, np.int32) if serial else None
             outputs = jax.jit(self._kernel).eval_shape(rows, shared, span)
-            options = xla.cpu_options(outputs) if serial else None
+            width = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(outputs))
+            options = xla.cpu_options(width) if serial else None
         return _Runner(jax.jit(self._kernel, compiler_options=options), outputs, capacity, serial)
 
 
@@ -134,7 +140,8 @@ class _Runner:
         """The outputs; NumPy arrays if they had to be merged on the host."""
         spans = self._quick_spans(count)
         if progress or count != self._capacity or spans is None:
-            return self.merged(rows, shared, count, progress)
+            with progress_bar(count, progress) as report:
+                return self.merged(rows, shared, count, report)
         began = time.perf_counter()
         pieces = [self._launch(rows, shared, span, k) for k, span in enumerate(spans)]
         outputs = pieces[0]
@@ -144,28 +151,27 @@ class _Runner:
         self._time(began, count, len(spans))
         return outputs
 
-    def merged(self, rows: Any, shared: Any, count: int, progress: bool = False) -> Any:
+    def merged(self, rows: Any, shared: Any, count: int, report: Report) -> Any:
         """The outputs for the first `count` rows, in NumPy."""
         total, began = len(jax.tree.leaves(rows)[0]), time.perf_counter()
         rows = rows if total == self._capacity else jax.tree.map(np.asarray, rows)
         merged = [np.empty((count, *info.shape[1:]), info.dtype) for info in self._infos]
         running: collections.deque[tuple[int, int, int, Any]] = collections.deque()
         quick, queued, done, pieces = self._quick_spans(count), 0, 0, 0
-        with _bar(count, progress) as advance:
-            while done < count:
-                while queued < count and len(running) < self._in_flight:
-                    size = quick[0][1] if quick else self._size(count, queued, done, began)
-                    end, first = min(queued + size, count), min(queued, total - self._capacity)
-                    window = rows if total == self._capacity else self._window(rows, first)
-                    outputs = self._launch(window, shared, (queued - first, end - first), pieces)
-                    running.append((first, queued, end, outputs))
-                    # The first launch may have compiled.
-                    began = time.perf_counter() if self._spans and not pieces else began
-                    queued, pieces = end, pieces + 1
-                first, begin, done, outputs = running.popleft()
-                for into, output in zip(merged, jax.tree.leaves(outputs), strict=True):
-                    into[begin:done] = np.asarray(output)[begin - first : done - first]
-                advance(done - begin)
+        while done < count:
+            while queued < count and len(running) < self._in_flight:
+                size = quick[0][1] if quick else self._size(count, queued, done, began)
+                end, first = min(queued + size, count), min(queued, total - self._capacity)
+                window = rows if total == self._capacity else self._window(rows, first)
+                outputs = self._launch(window, shared, (queued - first, end - first), pieces)
+                running.append((first, queued, end, outputs))
+                # The first launch may have compiled.
+                began = time.perf_counter() if self._spans and not pieces else began
+                queued, pieces = end, pieces + 1
+            first, begin, done, outputs = running.popleft()
+            for into, output in zip(merged, jax.tree.leaves(outputs), strict=True):
+                into[begin:done] = np.asarray(output)[begin - first : done - first]
+            report(done - begin)
         self._time(began, count, pieces)
         return jax.tree.unflatten(self._tree, merged)
 
@@ -204,9 +210,9 @@ class _Runner:
 
 
 @contextlib.contextmanager
-def _bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+def progress_bar(total: int, shown: bool) -> Iterator[Report]:
     if not shown:
-        yield lambda _: None
+        yield _silent
         return
     from tqdm import tqdm
 

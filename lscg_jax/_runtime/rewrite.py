@@ -1,6 +1,8 @@
 """Products of matrices and scatter-adds as loops, which one kernel can hold.
 
 The Jacobian of `A @ x` is a product of matrices, and that of `scores[labels == 0]` a scatter-add.
+Short reductions can be written out too: every call of a program allocates three buffers for each
+reduction in it, which is most of what a call of an engine's program costs.
 """
 
 import functools
@@ -14,9 +16,16 @@ from jax import Array, lax
 
 _MAX_PRODUCTS = 128**3  # multiplications; past this, the library's blocked product is faster
 _MAX_UNROLLED = 3
+_REDUCTIONS: dict[str, Any] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
 
 
-def as_loops(jaxpr: Any, fusible: Callable[[Any], bool]) -> Any:
+def as_loops(jaxpr: Any, fusible: Callable[[Any], bool], unroll: bool = False) -> Any:
     """A jaxpr, open or closed, with loops in place of the equations that are not `fusible`."""
     seen: dict[int, Any] = {}
 
@@ -37,10 +46,12 @@ def as_loops(jaxpr: Any, fusible: Callable[[Any], bool]) -> Any:
         return seen[id(value)]
 
     def replace(equation: Any) -> Any:
-        rule = _RULES.get(equation.primitive.name)
-        if rule is not None:
-            avals = [var.aval for var in equation.invars]
-            loop = None if fusible(equation) else rule(*avals, **equation.params)
+        name, avals = equation.primitive.name, [var.aval for var in equation.invars]
+        if name in _RULES or (unroll and name in _REDUCTIONS):
+            if name in _REDUCTIONS:
+                loop = _written_out(name, avals[0].shape, tuple(equation.params["axes"]))
+            else:
+                loop = None if fusible(equation) else _RULES[name](*avals, **equation.params)
             if loop is None:
                 return equation
             call: Any
@@ -53,6 +64,15 @@ def as_loops(jaxpr: Any, fusible: Callable[[Any], bool]) -> Any:
         return equation if same else equation.replace(params=params)
 
     return visit(jaxpr)
+
+
+@functools.lru_cache(256)
+def _written_out(name: str, shape: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+    if len(axes) != 1 or not 0 < shape[axes[0]] <= _MAX_UNROLLED:
+        return None
+    return lambda a: functools.reduce(
+        _REDUCTIONS[name], (lax.index_in_dim(a, k, axes[0], False) for k in range(shape[axes[0]]))
+    )
 
 
 def _product(left: Any, right: Any, *, dimension_numbers: Any, **params: Any) -> Any:

@@ -4,7 +4,8 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable
+import pickle
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -81,14 +82,14 @@ def _fusible_product(left: Any, right: Any, out: Any, contracted: Any, batch: An
     return 1 in (rows, inner, columns)
 
 
-def for_one_kernel(traced: Any) -> Callable[[Any], Any] | None:
+def for_one_kernel(traced: Any, unroll: bool = False) -> Callable[[Any], Any] | None:
     """A traced function of one pytree, in a form that XLA:CPU can compile as one kernel. None if
     there is no such form, or no gain in it."""
     # JAX 0.10 makes such constants operands of the kernel, and aborts if one is unused.
     hoists = jax.config.values.get("jax_use_simplified_jaxpr_constants")
     if not single_kernel_allowed() or (hoists and jax.__version_info__ < (0, 12)):
         return None
-    closed = as_loops(traced.jaxpr, _fusible)
+    closed = as_loops(traced.jaxpr, _fusible, unroll)
     for equation in equations(closed):
         if not _fusible(equation) or any(v.aval.size > _MAX_ELEMENTS for v in equation.outvars):
             return None
@@ -119,14 +120,41 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
 
 
 def single_kernel_allowed() -> bool:
-    return os.environ.get("LSCG_JAX_SINGLE_KERNEL", "1").lower() not in ("0", "false", "no", "off")
+    return not turned_off("LSCG_JAX_SINGLE_KERNEL")
 
 
-def cpu_options(outputs: Any) -> dict[str, Any] | None:
-    """Compiler options for a batch of solves with these outputs. With rows of middling length,
-    XLA's defaults spend seconds on unrolling sums, and the result is no faster."""
-    width = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(outputs))
-    return _MIDDLING_OPTIONS if 8 <= width <= MAX_REDUCTION and _options_exist() else None
+def turned_off(variable: str) -> bool:
+    return os.environ.get(variable, "1").lower() in ("0", "false", "no", "off")
+
+
+def cpu_options(width: int, quick: bool = False) -> dict[str, Any] | None:
+    """Compiler options for solves whose rows have this length. If that is middling, XLA's defaults
+    spend seconds on unrolling sums, and the result is no faster. With `quick`, the same goes for
+    short rows, whose time does not matter."""
+    middling = (quick or width >= 8) and width <= MAX_REDUCTION
+    return _MIDDLING_OPTIONS if middling and _options_exist() else None
+
+
+def serialized(programs: Iterable[Any]) -> bytes | None:
+    """Compiled programs as bytes, or None if this JAX cannot do that."""
+    try:
+        from jax.experimental.serialize_executable import serialize
+
+        return pickle.dumps([serialize(program) for program in programs])
+    except Exception:
+        return None
+
+
+def deserialized(data: bytes) -> list[Any] | None:
+    """This runs whatever code the bytes hold. None if they cannot be loaded."""
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        device = jax.local_devices(backend="cpu")[0]
+        parts = pickle.loads(data)
+        return [deserialize_and_load(a, b, c, execution_devices=[device]) for a, b, c in parts]
+    except Exception:
+        return None
 
 
 @functools.cache

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from lscg_jax._runtime.chunks import cores
+from lscg_jax._runtime.threads import cores
 from lscg_jax.front import _lending
 from lscg_jax.front._chart import Chart
 from lscg_jax.front._dominance import beaten, efficient

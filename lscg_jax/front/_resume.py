@@ -44,7 +44,7 @@ def take_over(archive: Archive, front: Front, x: Any) -> None:
             f"`resume` has {front.fun.shape[1]} objectives and variables of shapes {list(shapes)}, "
             f"but this problem has {dual.shape[1]} and {list(layout.shapes)}."
         )
-    x, values = np.asarray(layout.flatten(x, batch_axes=1), float), front.fun @ dual.T
+    x, values = np.asarray(layout.flatten(x, 1, np), float), front.fun @ dual.T
     extent, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
     archive.spare = np.where(extent > 0, extent, np.where(size > 0, size, 1))
 

@@ -1,4 +1,4 @@
-"""The two compiled programs behind a front: values, and local solves, for NumPy rows."""
+"""What a front asks of the problem: values, and local solves, for NumPy rows."""
 
 import dataclasses
 import functools
@@ -15,13 +15,15 @@ from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
 from lscg_jax._descent import limits
 from lscg_jax._descent.engine import Descent
-from lscg_jax._descent.loan import Loan, loan_from
+from lscg_jax._descent.loan import Loan, loan_from, loan_shapes
 from lscg_jax._descent.state import State, Task, blank_state, flat_result
 from lscg_jax._problem.arguments import Data
+from lscg_jax._problem.objective import Objective
+from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime import batch, fused
+from lscg_jax._runtime import batch, fused, host
 from lscg_jax._runtime.cache import Call
-from lscg_jax._runtime.chunks import Chunked, gathered
+from lscg_jax._runtime.chunks import Chunked, gathered, on_device
 from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.seam import Query
@@ -37,8 +39,29 @@ class Found(NamedTuple):
     feasible: Any
 
 
+class Rows(NamedTuple):
+    """What differs between the solves of a front."""
+
+    x0: Any
+    reference: Any
+    order: Any
+    repeated: Any
+    max_iter: Any
+    loan: Any
+
+    def task(self, task: Task) -> Task:
+        objective = dataclasses.replace(
+            task.objective, order=self.order, reference=self.reference, repeated=self.repeated
+        )
+        return dataclasses.replace(
+            task, objective=objective, x0=self.x0, max_iter=self.max_iter, loan=self.loan
+        )
+
+
 class Solves:
     """Solves min maxᵢ (order·(F − reference))ᵢ for flat starts.
+
+    On a CPU the host drives them. On a mesh or an accelerator, each round is one fused program.
 
     Attributes:
         blank: what no solve at all finds, with a leading axis of length zero.
@@ -48,39 +71,49 @@ class Solves:
     def __init__(
         self, call: Call, options: Options, layout: Layout, mesh: Mesh | None, data: Data
     ) -> None:
-        self._solve, self._evaluate, describe = call.cached(_compile, options, layout, mesh)
-        self._data, self.layout = jax.tree.map(jnp.asarray, gathered(data, mesh)), layout
+        edges = None if data.cone is None else _edges(data.cone.dual)
+        goals = None if edges is None else len(edges)
+        self._programs = call.cached(_Programs, options, layout, mesh, goals)
+        self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), layout
         self.max_iter, self.together = options.max_iter, mesh is not None
         self._devices = 1 if mesh is None else mesh.size
 
-        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        result, loan, feasible = describe.eval_shape(x, self._data)
-        self.dual = np.eye(result.fun.size) if data.cone is None else _edges(data.cone.dual)
-        self.dual = self.dual * np.where(result.maximize, -1, 1)
-        goals = result.fun.size if data.cone is None else len(data.cone.dual)
-        self.n_limits = loan.weights.size - goals
-        rows = jax.ShapeDtypeStruct((len(self.dual) + self.n_limits,), layout.dtype)
-        self.blank: Found = jax.tree.map(
-            lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype),
-            Found(result, loan._replace(weights=rows, scale=rows), feasible),
-        )
+        self._driver = None
+        if mesh is None and host.can_drive(data):
+            self._driver = self._programs.drive(self._data)
+            programs, self._task = self._driver.programs, self._driver.task
+            found = _named(programs.outputs, programs.blank.aux, programs.blank.program.names)
+        else:
+            found = self._programs.describe.eval_shape(self._data)
+        self.blank: Found = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), found)
+        self.dual = np.eye(found.result.fun.size) if edges is None else edges
+        self.dual = self.dual * np.where(found.result.maximize, -1, 1)
+        self.n_limits = found.loan.weights.size - len(self.dual)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The objectives, followed by the limits."""
         if not len(x):
             return np.zeros((0, self.dual.shape[1] + self.n_limits))
         rows = np.asarray(x, self.layout.dtype)
-        return self._evaluate.in_numpy(rows, self._data, self._rows(_VALUE_ROWS)).astype(float)
+        if self._driver is None:
+            size = self._rows(_VALUE_ROWS)
+            return self._programs.evaluate.in_numpy(rows, self._data, size).astype(float)
+        objective = self._task.objective
+        rows = rows if objective.box is None else np.clip(rows, *map(np.asarray, objective.box))
+        return _with_limits(objective, host.evaluate_many(self._driver, rows), np).astype(float)
 
     def __call__(
         self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, loans: Loan, max_iter: int
     ) -> Found:
         same = (orders[:, :, None] == orders[:, None]).all(axis=3)
         repeated = np.tril(same, -1).any(axis=2)
-        floats = [np.asarray(part, self.layout.dtype) for part in (x, references, orders)]
+        x, references, orders = (np.asarray(a, self.layout.dtype) for a in (x, references, orders))
         loans = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), loans, self.blank.loan)
-        shared = np.int32(max_iter), self._data
-        return self._solve.in_numpy((*floats, repeated, loans), shared, self._rows(_SOLVE_ROWS))
+        rows = Rows(x, references, orders, repeated, np.full(len(x), max_iter, np.int32), loans)
+        if self._driver is None:
+            return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))
+        solved = host.solve_many(self._driver, rows.task(self._task))
+        return _named(solved.outputs, solved.aux, self.blank.result.names)
 
     def _rows(self, wanted: int) -> int:
         return self._devices * max(2, min(wanted, _ROW_NUMBERS // self.layout.size))
@@ -98,46 +131,67 @@ def _edges(rows: Any) -> np.ndarray:
     return rows
 
 
-def _compile(
-    call: Call, options: Options, layout: Layout, mesh: Mesh | None
-) -> tuple[Chunked, Chunked, Any]:
-    def solve(rows: tuple[Any, ...], shared: tuple[Any, ...], span: Array | None) -> Any:
-        (x, references, orders, repeated, loans), (max_iter, data) = rows, shared
-        functions, task = make_problem(call, options, layout, x, data)
-        objective = dataclasses.replace(
-            task.objective, order=orders, reference=references, repeated=repeated
-        )
-        task = dataclasses.replace(task, objective=objective, max_iter=max_iter, loan=loans)
-        found, aux = _run(
-            fused.job(Corrector()), Problem(functions, task), jax.tree.leaves(rows), span
-        )[0]
-        return found._replace(result=dataclasses.replace(found.result, aux=aux))
+class _Programs:
+    """Each is traced and compiled when it is first used."""
 
-    def evaluate(x: Array, data: Data, span: Array | None) -> Array:
-        def values(problem: Problem) -> Array:
-            objective = problem.task.objective
-            query = Query(objective.project(problem.task.x0), jnp.array(True))
-            fun = problem.functions.values(query)[0].exact
-            goals = fun[: objective.shape.m]
-            return jnp.append(goals, objective.excess(fun)) if objective.constrained else goals
-
-        job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
-        return _run(job, make_problem(call, options, layout, x, data), [x], span)[0]
-
-    def describe(x: Array, data: Data) -> Found:
-        functions, task = make_problem(call, options, layout, x, data)
-        found = Corrector().finish(task, blank_state(task))
-        return found._replace(
-            result=dataclasses.replace(
-                found.result, aux=fused.blank_aux(functions), names=functions.program.names
+    def __init__(
+        self, call: Call, options: Options, layout: Layout, mesh: Mesh | None, goals: int | None
+    ) -> None:
+        def pose(data: Data) -> tuple[Problem, int]:
+            x = jnp.zeros(layout.size, layout.dtype)
+            functions, task = make_problem(call, options, layout, x, data)
+            shape = task.objective.shape
+            k, number = goals or shape.m, functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype)
+            rows = Rows(
+                number(x.shape),
+                number((shape.m,)),
+                number((k, shape.m)),
+                jax.ShapeDtypeStruct((k,), bool),
+                jax.ShapeDtypeStruct((), jnp.int32),
+                loan_shapes(task, k + task.objective.n_rows - task.objective.n_goals),
             )
-        )
+            return Problem(functions, rows.task(task)), host.lanes_for(shape.n, shape.size)
 
-    return _chunked(solve, mesh), _chunked(evaluate, mesh), jax.jit(describe)
+        def describe(data: Data) -> Found:
+            functions, task = pose(data)[0]
+            task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
+            found = Corrector().finish(task, blank_state(task))
+            return _named(found, fused.blank_aux(functions), functions.program.names)
+
+        def solve(rows: Rows, data: Data, span: Array | None) -> Found:
+            functions, task = make_problem(call, options, layout, rows.x0, data)
+            problem = Problem(functions, rows.task(task))
+            found, aux = _run(fused.job(Corrector()), problem, jax.tree.leaves(rows), span)[0]
+            return _named(found, aux, functions.program.names)
+
+        def evaluate(x: Array, data: Data, span: Array | None) -> Array:
+            def values(problem: Problem) -> Array:
+                objective = problem.task.objective
+                query = Query(objective.project(problem.task.x0), jnp.array(True))
+                return _with_limits(objective, problem.functions.values(query)[0].exact, jnp)
+
+            job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
+            return _run(job, make_problem(call, options, layout, x, data), [x], span)[0]
+
+        self.drive, self.describe = host.driven(Corrector(), pose), jax.jit(describe)
+        self.solve, self.evaluate = _chunked(solve, mesh), _chunked(evaluate, mesh)
+
+
+def _named(found: Found, aux: Any, names: Names) -> Found:
+    return found._replace(result=dataclasses.replace(found.result, aux=aux, names=names))
+
+
+def _with_limits(objective: Objective, fun: Any, xp: Any) -> Any:
+    goals = fun[..., : objective.shape.m]
+    return (
+        xp.concatenate([goals, objective.excess(fun, xp)], -1) if objective.constrained else goals
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Corrector(Descent):
+    """The engine of a front: it also hands on the curvature that it has measured."""
+
     def finish(self, task: Task, state: State) -> Any:
         result, feasible = flat_result(task, state), jnp.array(True)
         if task.objective.constrained:

@@ -44,7 +44,7 @@ def make_starts(
 
     box = np.full((2, layout.size), [[-np.inf], [np.inf]])
     if bounds is not None:
-        box = np.asarray(_box(bounds, layout), float)
+        box = np.asarray(Box.of(bounds, layout, np), float)
     if starts is None and np.isfinite(box).all():  # a Latin hypercube
         strata = rng.permuted(np.tile(np.arange(_STARTS)[:, None], layout.size), axis=0)
         x = box[0] + (box[1] - box[0]) * (strata + rng.random(strata.shape)) / _STARTS
@@ -53,14 +53,11 @@ def make_starts(
         raise ValueError(
             "`bounds` has infinite entries, so starts cannot be drawn from it; give `starts` too."
         )
-    x = np.clip(np.asarray(layout.flatten(example, batch_axes=1), float), *box)
+    x = np.clip(np.asarray(layout.flatten(example, 1, np), float), *box)
     known = np.where(np.isfinite(x), x, 0)
     hull = np.stack([known.min(axis=0), known.max(axis=0)])
     around = np.clip(hull + np.array([[-0.5], [0.5]]) * (hull[1] - hull[0]), *box)
     return Starts(layout, x, np.where(np.abs(box) < _NO_BOUND, box, around))
-
-
-_box = jax.jit(Box.of, static_argnums=1)
 
 
 def fuller_side(bounds: tuple[Any, Any]) -> Any:

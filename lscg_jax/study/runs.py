@@ -14,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from lscg_jax._calls.multistart import multistart
-from lscg_jax._runtime.chunks import cores
+from lscg_jax._runtime.threads import cores
 from lscg_jax.methods import NAMES, Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.problems import TABLE1, Problem, get

@@ -1,0 +1,204 @@
+"""An engine's programs and those of the user's functions, and one trial between them."""
+
+import functools
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from lscg_jax._runtime import xla
+from lscg_jax._runtime.chunks import on_device
+from lscg_jax._runtime.fused import Problem
+from lscg_jax._runtime.host import stages, store
+from lscg_jax._runtime.host.slices import compile_slice
+from lscg_jax._runtime.host.stages import EngineStages, Lanes, News, Plan
+from lscg_jax._runtime.seam import Engine, Functions, Query
+
+# Compiling a fused loop takes as long as about this many trials spend on passing messages. To fuse
+# after so many loses at most a factor of two, however much work follows.
+_FUSE_AFTER = 20_000
+_MESSAGE_SECONDS = 2e-4  # what a call costs, apart from its work
+_SLICE_TRIALS = 2000  # at most, as work that hides behind that cost cannot be timed
+_SLICE_SECONDS = 0.1  # nothing stops a slice, so Ctrl-C waits for one
+
+
+def trials_left(spent: float) -> float:
+    """How many more the host should drive."""
+    return max(_FUSE_AFTER - spent, 0)
+
+
+def can_drive(*inputs: Any) -> bool:
+    """Outside a trace, with JAX's checks off, and if all runs on the first CPU device."""
+    settings = jax.config.jax_disable_jit, jax.debug_nans.value, jax.debug_infs.value
+    if xla.inside_trace() or any(settings) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    first = jax.local_devices()[0]
+    if first.platform != "cpu" or jax.default_device.value not in (None, "cpu", first):
+        return False
+    placed = {leaf.sharding for leaf in jax.tree.leaves(inputs) if getattr(leaf, "committed", 0)}
+    return placed <= {jax.sharding.SingleDeviceSharding(first)}
+
+
+class Pace:
+    """The seconds of a piece of work. They only decide how the work is cut."""
+
+    seconds = math.inf
+
+    def record(self, began: float, pieces: int) -> None:
+        latest = max(time.perf_counter() - began - _MESSAGE_SECONDS, 1e-6) / pieces
+        self.seconds = min(latest, 4 * self.seconds)  # one pause says little
+
+
+@jax.tree_util.register_static
+class Programs:
+    """What is compiled for one traced problem. It is made while that is traced."""
+
+    def __init__(self, plan: Plan, functions: Functions, history: int) -> None:
+        leaves, self._tree = jax.tree.flatten(functions)
+        self.plan, self.history, self._parameters = plan, history, [*map(_shape, leaves)]
+        self.blank = self.functions(self._parameters)  # for its static fields
+        self.trials = 0  # that the host has driven
+        self.pace, self.value_pace = Pace(), Pace()  # of a lane's trial, and of its values
+        self._lock = threading.RLock()
+        self._compiled: tuple[EngineStages, Any, Any] | None = None
+        self._slice: Any = None  # False if it does not serve
+
+    def functions(self, parameters: list[Any]) -> Any:
+        return jax.tree.unflatten(self._tree, parameters)
+
+    def compiled(self) -> tuple[EngineStages, Any, Any]:
+        """The engine's programs, which are loaded while the Jacobian and the values compile."""
+        with self._lock:
+            if self._compiled is None:
+                own = stages.function_stages(self.plan, self.functions, self._parameters)
+                jacobian, values = (stage.compiling(self.plan) for stage in own)
+                self._compiled = (
+                    store.compiled_engine(self.plan),
+                    jacobian.result(),
+                    values.result(),
+                )
+        return self._compiled
+
+    def slice(self, serves: Callable[[Any], bool]) -> Any:
+        """The fused loop, once the host has done enough to pay for it."""
+        if trials_left(self.trials) or self.history:
+            return None
+        with self._lock:
+            if self._slice is None:
+                plan, shared = self.plan, self.plan.parts(own=False)
+                program = compile_slice(
+                    plan, self.functions, self.blank.aux, self._parameters, shared
+                )
+                self._slice = serves(program) and program
+        return self._slice
+
+    @functools.cached_property
+    def outputs(self) -> Any:
+        """The shapes of one solve's."""
+        return self._row_of(self.compiled()[0].finish.out_info[1])
+
+    @functools.cached_property
+    def idle_lanes(self) -> Lanes:
+        shapes = self.compiled()[0].begin.out_info[0]
+        return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+
+    def blank_history(self, *leading: int) -> Any:
+        if not self.history:
+            return None
+        row = self._row_of(self.compiled()[0].tell.out_info[1][1].entry[1])
+        shape = *leading, self.history
+        return jax.tree.map(lambda s: np.full((*shape, *s.shape), np.nan, s.dtype), row)
+
+    def _row_of(self, shapes: Any) -> Any:
+        lanes = self.plan.lanes is not None
+        return jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape[lanes:], s.dtype), shapes)
+
+
+class Driver(NamedTuple):
+    """Programs, and the arrays of one call."""
+
+    programs: Programs
+    parameters: list[Array]  # those of the functions
+    shared: list[Array]  # the part of the task that all lanes share
+
+    @property
+    def task(self) -> Any:
+        """With shapes in place of the leaves that differ between lanes."""
+        return self.programs.plan.task_of(self.shared, self.programs.plan.parts(own=True))
+
+    def evaluate(self, query: Query) -> Any:
+        return self.programs.compiled()[2](self.parameters, query, (query,), None)[1]
+
+    def advance(self, lanes: Lanes, busy: int, may_fuse: bool = True) -> tuple[Lanes, News, Any]:
+        """One trial of the `busy` lanes that are running, or a slice of many."""
+        programs = self.programs
+        fused = may_fuse and programs.slice(lambda program: self._serves(program, lanes))
+        began, steps = time.perf_counter(), 1
+        if fused:
+            most = np.clip(_SLICE_SECONDS / (busy * programs.pace.seconds), 1, _SLICE_TRIALS)
+            lanes, news, aux, steps = fused(self.parameters, self.shared, np.int32(most), lanes)
+        else:
+            lanes, news, aux = self._trial(lanes)
+            programs.trials += 1
+        running = np.array(news.running)
+        programs.pace.record(began, busy * int(steps))
+        return lanes, News(running, news.keeps_aux, news.entry), aux  # type: ignore[arg-type]
+
+    def _trial(self, lanes: Lanes) -> tuple[Lanes, News, Any]:
+        return stages.trial(*self.programs.compiled(), self.parameters, self.shared, lanes)
+
+    def _serves(self, fused: Any, lanes: Lanes) -> bool:
+        """XLA does not promise to compile a kernel alike in two programs. A front needs that."""
+        if self.programs.plan.lanes is None:
+            return True
+        ours = fused(self.parameters, self.shared, np.int32(1), lanes)[0]
+        hosts = self._trial(jax.tree.map(np.array, lanes))[0]
+        pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(hosts), strict=True)
+        return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+
+
+def driven(
+    engine: Engine, pose: Callable[..., tuple[Problem, int | None]], history: int = 0
+) -> Callable[..., Driver]:
+    """A function from the arguments of `pose` to a driver. As with `jit`, new shapes trace anew.
+
+    `pose` gives a problem and its number of lanes. Leaves of the task that differ between lanes
+    are `jax.ShapeDtypeStruct`s.
+    """
+
+    @jax.jit
+    def prepare(*arguments: Any) -> tuple[Programs, Any, list[Array]]:
+        (functions, task), lanes = pose(*arguments)
+        leaves, tree = jax.tree.flatten(task)
+        own = tuple(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        query, values = functions.shapes()
+        plan = Plan(engine, tree, shapes, own, query, values, lanes, history > 0)
+        # The functions' data are arguments of this call. As its outputs they would be copied.
+        places = {id(leaf): _Argument(k) for k, leaf in enumerate(jax.tree.leaves(arguments))}
+        parameters = [places.get(id(leaf), leaf) for leaf in jax.tree.leaves(functions)]
+        return Programs(plan, functions, history), parameters, plan.parts(False, leaves)
+
+    def driver(*arguments: Any) -> Driver:
+        programs, parameters, shared = prepare(*arguments)
+        leaves = jax.tree.leaves(arguments)
+        placed = functools.cache(lambda k: on_device(leaves[k]))
+        parameters = [placed(p) if isinstance(p, _Argument) else p for p in parameters]
+        return Driver(programs, parameters, shared)
+
+    return driver
+
+
+@jax.tree_util.register_static
+class _Argument(int):
+    """The place of a leaf among the arguments."""
+
+
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
