@@ -2,9 +2,11 @@
 
 import argparse
 import importlib
+import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 
 import jax
@@ -13,12 +15,13 @@ from benchmarks.measure import peak_gib
 
 SECTIONS = {
     "table1": "table1.eager",
+    "fused": "table1.fused",
     "vmap": "table1.under_vmap",
     "lockstep": "table1.lockstep",
     "success": "table1.default_options",
     "honesty": "honesty.disguised",
     "fits": "honesty.raw_fits",
-    "first-calls": "overhead.first_calls",
+    "first-calls": "first_calls.compare",
     "overhead": "overhead.table1",
     "million": "overhead.million",
     "products": "scale.products",
@@ -36,6 +39,7 @@ SECTIONS = {
     "lasso": "constrained.lasso_paths",
     "jobs": "sweeps.real_jobs",
     "memory": "upkeep.memory",
+    "limits": "upkeep.limits",
     "files": "upkeep.files",
     "interruption": "upkeep.interruption",
     "fuzz": "fuzz.many",
@@ -60,7 +64,9 @@ def main() -> None:
     module, function = SECTIONS[names[0]].split(".")
     print(f"\n## {names[0]}\n\nPython {platform.python_version()}, JAX {jax.__version__}\n")
     began = time.perf_counter()
-    getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+    with tempfile.TemporaryDirectory() as cache:  # each section begins with no engine on disk
+        os.environ["XDG_CACHE_HOME"] = cache
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)()
     took = time.perf_counter() - began
     print(f"\nThis section took {took:.0f} s and at most {peak_gib():.2f} GiB.")
 

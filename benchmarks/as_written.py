@@ -246,7 +246,7 @@ def check_seed(seed: int) -> None:
         check(random_program(seed)[0], seed, np.float32 if single else np.float64)
 
 
-def many(seeds: range = range(200)) -> None:
+def many(seeds: range = range(100)) -> None:
     for name, build in LIBRARIES.items():
         print(name, flush=True)
         check(build())

@@ -1,10 +1,12 @@
 """Timing and printing."""
 
+import contextlib
 import multiprocessing
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -33,6 +35,13 @@ def timed(call: Callable[[], Any], budget: float = 0.3) -> Timing:
     while sum(times) < budget:
         times.append(seconds(call)[1])
     return Timing(result, first, min(times))
+
+
+@contextlib.contextmanager
+def fused_at_once() -> Iterator[None]:
+    """Eager calls run as they would after much repeated work."""
+    with mock.patch("lscg_jax._runtime.host.driver._FUSE_AFTER", 0):
+        yield
 
 
 def in_fresh_process(fun: Callable[..., Any], *args: Any) -> Any:

@@ -1,8 +1,5 @@
-"""What a solve costs beyond its objective: the first call, and its time over its evaluations."""
+"""What a solve costs beyond its objective: its time over its evaluations."""
 
-import json
-import subprocess
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,45 +11,6 @@ import numpy as np
 import lscg_jax as lscg
 from benchmarks.measure import geometric_mean, header, in_fresh_process, peak_gib, row, timed
 from lscg_jax._runtime import xla
-
-_SCRIPT = """
-import time
-began = time.perf_counter()
-import jax, jax.numpy as jnp
-with_jax = time.perf_counter()
-import {package} as package
-imported = time.perf_counter()
-jax.config.update("jax_enable_x64", True)
-x = jnp.array([3.0, -2.0]).block_until_ready()
-def fun(x):
-    return jnp.sum((x - 1) ** 2) + x[0] ** 4, jnp.sum((x + 1) ** 2)
-ready = time.perf_counter()
-jax.block_until_ready(package.{call})
-print([with_jax - began, imported - with_jax, time.perf_counter() - ready])
-"""
-_PEER = "minimise(lambda x, _: fun(x)[0], package.NonlinearCG(1e-8, 1e-8), x, throw=False)"
-_CALLS = (
-    "minimize(fun, x, scaling='paper')",
-    "minimize(fun, x)",
-    "minimize(fun, x, constraints=package.Constraint(jnp.sum, 1))",
-    "pareto_front(fun, (-abs(x), abs(x)))",
-)
-
-
-def _fresh(package: str, call: str) -> list[float]:
-    script = _SCRIPT.format(package=package, call=call)
-    return json.loads(subprocess.check_output([sys.executable, "-c", script]))
-
-
-def first_calls() -> None:
-    """Two variables, each call in a new process. The best of three rounds."""
-    runs = [("optimistix", _PEER), *(("lscg_jax", call) for call in _CALLS)]
-    times = np.min([[_fresh(*run) for run in runs] for _ in range(3)], axis=0)
-    header("call", "s", "over Optimistix's")
-    for name, first in zip(["NonlinearCG", *_CALLS], times[:, 2], strict=True):
-        row(f"`{name}`", first, first / times[0, 2])
-    theirs, ours, _ = times[1:].min(axis=0)
-    print(f"\nImporting takes {ours:.3f} s, which is {ours / theirs:.0%} of JAX's {theirs:.2f} s.")
 
 
 def _each(fun: Callable[..., Any], points: jax.Array, count: int, *args: Any) -> float:

@@ -37,10 +37,11 @@ def cores() -> None:
     problem = lscg.problems.get("JOS1")
     start = jnp.asarray(problem.starts(1)[0])
     times = [
-        seconds(lambda: lscg.minimize(problem.fun, start, scaling="paper").x)[1]
-        for _ in range(3000)
+        1e6 * seconds(lambda: lscg.minimize(problem.fun, start, scaling="paper").x)[1]
+        for _ in range(20_000)
     ]
-    print(f"\nAn eager, warm `minimize` on JOS1 takes a median of {1e6 * np.median(times):.0f} µs.")
+    early, late = np.median(times[:500]), np.median(times[-500:])
+    print(f"\nAn eager, warm `minimize` on JOS1: {early:.0f} µs at first, and {late:.0f} µs fused.")
 
 
 def lanes() -> None:

@@ -17,7 +17,7 @@ import numpy as np
 import optax
 
 import lscg_jax as lscg
-from benchmarks.measure import header, row, seconds
+from benchmarks.measure import header, in_fresh_process, peak_gib, row, seconds
 from lscg_jax.study.table import COLUMNS, vectors
 
 
@@ -57,6 +57,34 @@ def memory(count: int = 500) -> None:
     _watch("solves, each over a new 20 MB", solve, count)
 
 
+def _large_front(n: int) -> tuple[int, str, float, float]:
+    problem = lscg.problems.get("ZDT1", n)
+    box = problem.lower, problem.upper
+    front, took = seconds(partial(lscg.pareto_front, problem.fun, box, n_points=30_000))
+    return len(front), front.status, took, peak_gib()
+
+
+def limits() -> None:
+    header("ZDT1's variables", "points", "status", "s", "peak GiB")
+    for n in (2, 30):
+        row(n, *in_fresh_process(_large_front, n))
+    long = np.ones(10**6)
+    calls = {
+        "points": partial(lscg.pareto_front, lambda x: (x, -x), (0, 1), n_points=10**9),
+        "objectives": partial(lscg.pareto_front, lambda x: [x + k for k in range(300)], (0, 1)),
+        "history": partial(lscg.minimize, jnp.sum, long, history=True, max_iter=10**6),
+        "Jacobian": partial(lscg.minimize, jnp.sum, long, constraints=lscg.Constraint(jnp.sin, 0)),
+    }
+    print()
+    header("too large", "refused after, s")
+    for name, call in calls.items():
+        began = time.perf_counter()
+        try:
+            call()
+        except ValueError:
+            row(name, time.perf_counter() - began)
+
+
 def files() -> None:
     header("rows", "file, MiB", "reading, s", "peak memory of reading, MiB")
     for count in (100_000, 1_000_000):
@@ -75,6 +103,10 @@ def files() -> None:
             tracemalloc.stop()
 
 
+def _valley(x: jax.Array) -> jax.Array:
+    return 1e10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
 def interruption() -> None:
     """Ctrl-C comes two seconds into a long call. The wait ends when a next small call has."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
@@ -86,9 +118,13 @@ def interruption() -> None:
 
     starts, box = problem.starts(50_000), (problem.lower, problem.upper)
     calls = {
+        "minimize": partial(
+            lscg.minimize, _valley, [-1.2, 1], "sd", scaling="none", max_iter=10**9
+        ),
         "multistart": partial(lscg.multistart, fun, starts),
         "pareto_front": partial(lscg.pareto_front, fun, box, n_points=5000),
     }
+    calls["minimize"](tol=np.inf)
     lscg.multistart(fun, starts, tol=np.inf)
     lscg.pareto_front(fun, box, n_points=3, tol=np.inf)
     for name, call in calls.items():

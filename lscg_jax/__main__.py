@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     shared.add_argument("--out", type=Path, required=True, help="the folder to write to")
     shared.add_argument("--seed", type=int, default=0, help="of the random starts (default 0)")
     shared.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    shared.add_argument("--no-kinks", action="store_true", help="take the objectives as smooth")
 
     front = commands.add_parser("front", parents=[shared], help="trace a problem's front")
     front.add_argument(
@@ -92,6 +93,7 @@ def _front(options: argparse.Namespace) -> int:
         key=options.seed,
         maximize=_maximize(options.maximize, problem.m),
         spacing=options.spacing,
+        kinks=not options.no_kinks,
         max_seconds=options.max_seconds,
         resume=options.resume and Front.load(options.resume),
         progress=sys.stderr.isatty(),
@@ -156,6 +158,7 @@ def _study(options: argparse.Namespace) -> int:
         seed=options.seed,
         scaling=options.scaling,
         max_iter=options.max_iter,
+        kinks=not options.no_kinks,
         keep=options.out / "finished",
         progress=True,
     )

@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,3 +29,15 @@ def normal(*shape, seed=0):
 
 def widest_gap(front):
     return np.linalg.norm(np.diff(front.fun / np.ptp(front.fun, axis=0), axis=0), axis=1).max()
+
+
+@contextlib.contextmanager
+def compilations():
+    events = []
+
+    def listen(event, *_, **__):
+        events.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -107,6 +107,9 @@ def test_a_fault_in_the_function_is_not_blamed_on_its_numbers():
     with pytest.raises(IndexError) as caught:
         solve(lambda x, mask: jnp.sum(x[mask]), args=(np.ones(3, bool),))
     assert "Close over" in "".join(caught.value.__notes__)
+    with pytest.raises(TypeError) as caught:
+        solve(lambda x, data: x @ x if data[0] else x[0], args=(np.ones(3),))
+    assert "Close over" in "".join(caught.value.__notes__)
 
 
 def test_keys_and_fronts_for_metrics():
@@ -236,6 +239,9 @@ def test_one_start_is_x0():
         lambda: lscg.pareto_front(lambda x: x + jnp.arange(300), (0.0, 1.0)),
         lambda: lscg.minimize(flat, np.ones(10**6), history=True, max_iter=10**7),
         lambda: lscg.multistart(flat, np.ones((10**5, 2)), history=True, max_iter=10**7),
+        lambda: jax.vmap(
+            lambda x: lscg.minimize(flat, x, scaling="none", history=True, max_iter=10**6)
+        )(np.ones(10**6)),
         lambda: lscg.minimize(flat, np.ones(10**6), constraints=lscg.Constraint(jnp.sin, 0)),
     ],
 )

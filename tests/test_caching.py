@@ -1,6 +1,5 @@
 """What is compiled again, what is not, and what is freed."""
 
-import contextlib
 import dataclasses
 import functools
 import gc
@@ -12,25 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import normal, off_segment, two_bowls
+from helpers import compilations, normal, off_segment, two_bowls
 
 import lscg_jax as lscg
 
 
 def solve(fun, **options):
     return float(lscg.minimize(fun, 0.0, scaling="none", tol=1e-14, **options).x)
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(event, *_, **__):
-        events.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 class Model:

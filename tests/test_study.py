@@ -106,7 +106,7 @@ def test_the_front_command_and_its_cache(command, tmp_path):
     assert (tmp_path / "a/front.png").read_bytes().startswith(b"\x89PNG")
 
     def kernels():
-        return set((tmp_path / "cache/lscg_jax").glob("jit_solve*cache"))
+        return set((tmp_path / "cache/lscg_jax").glob("*.engine"))
 
     cached = kernels()
     assert "Front of 100 " in command("front JOS1 --n 3 --out b --resume a/front.npz").stdout

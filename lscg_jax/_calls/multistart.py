@@ -58,7 +58,7 @@ def multistart(
 ) -> Result:
     """`minimize` from each of `starts`, whose leaves share a leading axis. So do the result's.
 
-    Each start gets the answer and the status that it would get alone. Outside a trace the work is
+    Each start gets the answer and the status that it would get alone. Outside a trace much work is
     shared among the CPU's cores, and a large batch goes through in chunks.
 
     Args:

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.lanes import DEFAULT_LANES, run_in_lanes
+from lscg_jax._runtime.memory import check_memory
 from lscg_jax._runtime.serial import run_serially
 
 
@@ -24,6 +26,12 @@ def _run(job: Job, inputs: list[Any], lanes: int | None, axes: Axes | None) -> A
     if axes is None and xla.trace(job.alone, inputs)[1]:
         return job.alone(inputs)  # a β closes over a tracer, which a batching rule cannot see
     known = Axes.none(inputs) if axes is None else axes
+    if job.log and known.sizes:
+        tables = jax.tree.leaves(
+            job.alone.eval_shape(jax.eval_shape(known.member, inputs, np.int32(0)))[1]
+        )
+        size = known.count * sum(table.size * table.dtype.itemsize for table in tables)
+        check_memory(size, f"`history` for {known.count:,} starts", "Lower `max_iter`.")
 
     @xla.custom_vmap
     def batch(inputs: Any) -> Any:

@@ -20,6 +20,11 @@ def callee(equation: Any) -> Any:
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
 
 
+def is_branch(equation: Any) -> bool:
+    """A `cond`, but not one among platforms, of whose branches only one may be compiled."""
+    return equation.primitive.name == "cond" and not equation.params.get("branches_platforms")
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Yield the equations of a jaxpr and of all the jaxprs nested in it."""
     for equation in jaxpr.eqns:

@@ -132,7 +132,10 @@ def cpu_options(width: int, quick: bool = False) -> dict[str, Any] | None:
     spend seconds on unrolling sums, and the result is no faster. With `quick`, the same goes for
     short rows, whose time does not matter."""
     middling = (quick or width >= 8) and width <= MAX_REDUCTION
-    return _MIDDLING_OPTIONS if middling and _options_exist() else None
+    if not middling or not _options_exist():
+        return None
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in _MIDDLING_OPTIONS.items() if name not in flags}
 
 
 def serialized(programs: Iterable[Any]) -> bytes | None:

@@ -16,9 +16,9 @@ from lscg_jax._calls.multistart import checked_mesh
 from lscg_jax._calls.options import Options
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.sizes import check_memory
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._runtime.chunks import on_host
+from lscg_jax._runtime.memory import check_memory
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front._archive import Archive, Stopped
 from lscg_jax.front._chart import SPACINGS

@@ -34,6 +34,7 @@ def run(
     seed: int = 0,
     scaling: str = "paper",
     max_iter: int = 50_000,
+    kinks: bool = True,
     keep: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Table:
@@ -43,7 +44,7 @@ def run(
         methods: names, or results of the factories in `methods`. A mapping gives them new names.
         problems: `Problem`s, or names. A name of Table 1 stands for all its instances there.
         n_starts, seed: the starts are `problem.starts(n_starts, seed)`.
-        scaling, max_iter: as in `minimize`.
+        scaling, max_iter, kinks: as in `minimize`.
         keep: a folder for the finished runs, which a later call with the same settings reuses.
             Only named methods on named problems are reused, as other code may have changed.
         progress: show a progress bar.
@@ -57,6 +58,7 @@ def run(
         raise ValueError(f"`n_starts` got {n_starts!r}; give a positive integer.")
     n_starts, seed = int(n_starts), int(seed)
     options = {"scaling": scaling, "max_iter": np.asarray(max_iter).item()}
+    options |= {} if kinks else {"kinks": False}  # the names of finished files depend on this
 
     def block(problem: Problem, name: str) -> Table:
         method, path = named[name], None

@@ -77,7 +77,7 @@ class _Graph:
 
         if name in jaxprs.CALLS or only_clips(equation):
             return self.walk(jaxprs.callee(equation), inputs, (*place, 0))
-        if name == "cond":
+        if jaxprs.is_branch(equation):
             branches = enumerate(params["branches"])
             cases = [self.walk(branch, inputs[1:], (*place, k)) for k, branch in branches]
             return list(map(passed, equation.outvars, *cases))

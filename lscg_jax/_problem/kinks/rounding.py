@@ -63,7 +63,7 @@ class _Copy:
                 return jax.checkpoint(body, policy=params["policy"])(_detached(args))
             if name in jaxprs.CALLS:
                 return self.run(jaxprs.callee(equation), args, (*place, 0))
-            if name in ("cond", "scan", "while"):
+            if name in ("scan", "while") or jaxprs.is_branch(equation):
                 return self._control(equation, _detached(args), place)
 
         exact = jaxprs.bind(equation, exact_args)

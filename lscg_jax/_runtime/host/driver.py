@@ -41,7 +41,7 @@ def can_drive(*inputs: Any) -> bool:
     if first.platform != "cpu" or jax.default_device.value not in (None, "cpu", first):
         return False
     placed = {leaf.sharding for leaf in jax.tree.leaves(inputs) if getattr(leaf, "committed", 0)}
-    return placed <= {jax.sharding.SingleDeviceSharding(first)}
+    return all(s.device_set == {first} and not hasattr(s, "mesh") for s in placed)
 
 
 class Pace:
@@ -54,7 +54,6 @@ class Pace:
         self.seconds = min(latest, 4 * self.seconds)  # one pause says little
 
 
-@jax.tree_util.register_static
 class Programs:
     """What is compiled for one traced problem. It is made while that is traced."""
 
@@ -171,8 +170,12 @@ def driven(
     are `jax.ShapeDtypeStruct`s.
     """
 
+    # JAX keeps the structure of an output for good, so that holds only a place in this list.
+    traced: list[Programs] = []
+
     @jax.jit
-    def prepare(*arguments: Any) -> tuple[Programs, Any, list[Array]]:
+    def prepare(data: Any, *start: Any) -> tuple[_Place, Any, list[Array]]:
+        arguments = data, *start  # JAX's errors name them
         (functions, task), lanes = pose(*arguments)
         leaves, tree = jax.tree.flatten(task)
         own = tuple(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
@@ -180,23 +183,24 @@ def driven(
         query, values = functions.shapes()
         plan = Plan(engine, tree, shapes, own, query, values, lanes, history > 0)
         # The functions' data are arguments of this call. As its outputs they would be copied.
-        places = {id(leaf): _Argument(k) for k, leaf in enumerate(jax.tree.leaves(arguments))}
+        places = {id(leaf): _Place(k) for k, leaf in enumerate(jax.tree.leaves(arguments))}
         parameters = [places.get(id(leaf), leaf) for leaf in jax.tree.leaves(functions)]
-        return Programs(plan, functions, history), parameters, plan.parts(False, leaves)
+        traced.append(programs := Programs(plan, functions, history))
+        return _Place(traced.index(programs)), parameters, plan.parts(False, leaves)
 
     def driver(*arguments: Any) -> Driver:
-        programs, parameters, shared = prepare(*arguments)
+        place, parameters, shared = prepare(*arguments)
         leaves = jax.tree.leaves(arguments)
         placed = functools.cache(lambda k: on_device(leaves[k]))
-        parameters = [placed(p) if isinstance(p, _Argument) else p for p in parameters]
-        return Driver(programs, parameters, shared)
+        parameters = [placed(p) if isinstance(p, _Place) else p for p in parameters]
+        return Driver(traced[place], parameters, shared)
 
     return driver
 
 
 @jax.tree_util.register_static
-class _Argument(int):
-    """The place of a leaf among the arguments."""
+class _Place(int):
+    """An index that passes through `jit` as it is."""
 
 
 def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
