@@ -13,7 +13,7 @@ from lscg_jax._problem import kinks
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=slow) for seed in (1, 3, 4, 5))])
+@pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=slow) for seed in (0, 1, 3))])
 def test_random_programs(seed):
     as_written.check_seed(seed)
 

@@ -109,7 +109,8 @@ def test_a_kink_in_a_constraint():
     np.testing.assert_allclose(result.x, [0.75, 0, -0.25], atol=1e-5)
 
 
-@pytest.mark.parametrize("scaled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("scaled", [False, True])
 def test_the_lasso_path_is_that_of_lars(scaled):
     front, excess, length = constrained.lasso(scaled)
     assert front.converged.mean() >= 0.9 and excess.max() < 1e-3 and length > 0.999

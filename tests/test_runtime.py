@@ -60,8 +60,9 @@ def test_little_work_is_queued_beyond_an_interruption(monkeypatch):
         return launch(self, rows, shared, span, index)
 
     monkeypatch.setattr(chunks._Runner, "_launch", interrupted)
+    monkeypatch.setattr("lscg_jax._runtime.host.driver._FUSE_AFTER", 0)
     with pytest.raises(KeyboardInterrupt):
-        lscg.multistart(lambda x: two_bowls(x), normal(50_000, 2), **PLAIN)
+        lscg.multistart(lambda x: two_bowls(x), normal(5000, 2), **PLAIN)
     assert spans[-1][1] == len(spans)  # a start each, until their pace is known
 
 

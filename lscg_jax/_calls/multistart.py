@@ -97,6 +97,12 @@ def multistart(
     return given.run(solve, options.form, lambda: Layout.of(starts, batch_axes=1))
 
 
+def fused_multistart(fun: Any, starts: np.ndarray, options: Options, bounds: Any) -> Result:
+    """For a caller who knows that no other function would share the engine."""
+    given = split_arguments(fun, (), bounds, None, None)
+    return _compile_chunked(given.call, options, None, None).on_device(starts, given.data)
+
+
 class _Eager:
     """The host drives, until the work on starts of one shape would have paid for the fused loop."""
 

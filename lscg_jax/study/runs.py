@@ -1,5 +1,6 @@
 """Running a study, and keeping what is finished."""
 
+import collections
 import concurrent.futures
 import hashlib
 import json
@@ -13,7 +14,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from lscg_jax._calls.multistart import multistart
+from lscg_jax._calls.multistart import fused_multistart, multistart
+from lscg_jax._calls.options import Options
 from lscg_jax._runtime.threads import cores
 from lscg_jax.methods import NAMES, Method
 from lscg_jax.methods._factories import resolve
@@ -23,6 +25,7 @@ from lscg_jax.study.table import COUNTS, Table, vectors
 
 PAPER_METHODS = ("ls+", "mls", "armijo-ls", "armijo-ls+", "prp+", "sd")
 """The methods that the paper compares."""
+_SHARED = 3  # instances of one size, from which an engine costs less than a fused loop for each
 _FORMAT = 1  # of the files in `keep`
 
 
@@ -59,6 +62,7 @@ def run(
     n_starts, seed = int(n_starts), int(seed)
     options = {"scaling": scaling, "max_iter": np.asarray(max_iter).item()}
     options |= {} if kinks else {"kinks": False}  # the names of finished files depend on this
+    sizes = collections.Counter(map(_size, instances))
 
     def block(problem: Problem, name: str) -> Table:
         method, path = named[name], None
@@ -68,7 +72,8 @@ def run(
             path = Path(keep, f"{problem.name}-{problem.n}-{problem.m}-{method.name}-{digest}.csv")
             if path.exists():
                 return Table.from_csv(path)
-        table = _solve(problem, name, method, problem.starts(n_starts, seed), options)
+        shared = sizes[_size(problem)] >= _SHARED
+        table = _solve(problem, name, method, problem.starts(n_starts, seed), options, shared)
         if path is not None:
             path.parent.mkdir(parents=True, exist_ok=True)
             table.to_csv(path)
@@ -83,13 +88,19 @@ def run(
         pool.shutdown(cancel_futures=True)
 
 
+def _size(problem: Problem) -> tuple[int, int, bool]:
+    return problem.n, problem.m, problem.bounded
+
+
 def _solve(
-    problem: Problem, name: str, method: Method, starts: np.ndarray, options: dict[str, Any]
+    problem: Problem, name: str, method: Method, starts: np.ndarray, options: Any, shared: bool
 ) -> Table:
     bounds = (problem.lower, problem.upper) if problem.bounded else None
     with jax.enable_x64(True):
-        # A function of its own lets the compiled program go, once this batch is done.
-        result = multistart(lambda x: problem.fun(x), starts, method, bounds=bounds, **options)
+        if shared:  # a function of its own lets what is compiled go, once this batch is done
+            result = multistart(lambda x: problem.fun(x), starts, method, bounds=bounds, **options)
+        else:
+            result = fused_multistart(problem.fun, starts, Options(method, **options), bounds)
         result = jax.tree.map(np.asarray, result)
     constants = {"problem": problem.name, "n": problem.n, "m": result.fun.shape[1], "method": name}
     return Table(
