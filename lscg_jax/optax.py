@@ -250,7 +250,9 @@ def conjugate_gradient(
     def probe(fun: Any, params: Any, *_: Any) -> Any:
         functions, task = problem_of(fun, params)
         query = Query(task.x0, jnp.array(True))
-        return {repr(functions.program.names): (functions.values(query), functions.jacobian(query))}
+        return {
+            repr(functions.program.names): (functions.values(query), functions.derivatives(query))
+        }
 
     eager_step = Recognizer(step, probe)
 

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._descent.engine import Solution
+from lscg_jax._problem.matrices import as_array
 from lscg_jax._problem.objective import Objective
+from lscg_jax._problem.task import Solution
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm
 from lscg_jax._runtime.fused import Problem
-from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.xla import varying_axes
 from lscg_jax.result import History
 
@@ -68,23 +68,20 @@ def _check_unique(objective: Objective) -> None:
 
 
 def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
-    (result, tied, width), objective = found.solution, problem.task.objective
+    (result, tied, side, _, rounding), objective = found.solution, problem.task.objective
     x, box, m, ties = result.x, objective.box, objective.shape.m, tied is not None
     multipliers = result.weights if tied is None else tied
-    rounded, yes = None if width is None else width > 0, jnp.array(True)
 
     def own(problem: Problem) -> Objective:
         objective = problem.task.objective
         return dataclasses.replace(objective, box=box, order=objective.order if ties else None)
 
     def evaluate(problem: Problem, x: Array) -> tuple[Array, Any]:
-        values, aux = problem.functions.values(Query(objective.just_inside(x), yes, rounded, width))
-        fun = values.exact if rounded is None else jnp.where(rounded, values.rounded, values.exact)
-        return fun, aux
+        return problem.functions.modelled(objective.just_inside(x), rounding)
 
     def gradients(problem: Problem, x: Array) -> Array:
-        query = Query(objective.just_inside(x), yes, rounded, width)
-        return own(problem).gradients(problem.functions.jacobian(query))
+        jacobian = problem.functions.jacobian(objective.just_inside(x), rounding)
+        return own(problem).gradients(as_array(jacobian))
 
     def conditions(problem: Problem, x: Array) -> tuple[Array, Array]:
         values = own(problem).ordered(evaluate(problem, x)[0])
@@ -95,7 +92,6 @@ def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
         weights = own(problem).transposed(multipliers)
         return fun[:m], aux, weights / jnp.sum(abs(weights[:m]))
 
-    side = jnp.zeros_like(x) if box is None else box.side(x)
     rows, goals = gradients(problem, x), ~own(problem).limits
     free, active = side == 0, (multipliers > 0) & (~goals | (objective.reference is not None))
     active |= own(problem).equalities
@@ -137,7 +133,7 @@ def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
     dresult, daux = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), (dresult, daux))
     # The path to a solution has no implicit derivative.
     dhistory = _map_floats(lambda leaf: _nan_unless(valid & False, leaf, total), zeros.history)
-    dsolution = Solution(dresult, dmultipliers if ties else None, zeros.solution.width)
+    dsolution = zeros.solution._replace(result=dresult, multipliers=dmultipliers if ties else None)
     return _floats(Found(dsolution, daux, dhistory))
 
 

@@ -6,7 +6,6 @@ from typing import Any
 from lscg_jax._calls import single
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import start_problem
-from lscg_jax._descent.engine import Descent
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.tracing import Jac
@@ -48,8 +47,8 @@ def minimize(
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`, or SciPy's `Bounds`. Entries
             may be infinite.
         constraints: a `Constraint`, SciPy's `LinearConstraint` or `NonlinearConstraint`, or a
-            list of them. With any, the steps are those of sequential quadratic programming,
-            whatever the method.
+            list of them. With any, the steps are those of an interior-point method, whatever
+            `method` is.
         maximize: True, a flag for each objective, or the names of those to maximize. Values keep
             their signs.
         cone: the order on the values, once those to maximize are negated. By default, lower in
@@ -77,4 +76,4 @@ def minimize(
         resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize, kinks
     )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
-    return single.solve(Descent(), start_problem, given, options, as_arrays("x0", x0))
+    return single.solve(start_problem, given, options, as_arrays("x0", x0))

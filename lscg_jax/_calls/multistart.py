@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.single import compile_fused
 from lscg_jax._calls.task import make_problem, present, start_problem
-from lscg_jax._descent.engine import Descent
 from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
@@ -110,10 +110,9 @@ class _Eager:
         def pose(data: Data, start: Any) -> tuple[Problem, int]:
             functions, task = start_problem(call, options, data, start)
             x0: Any = jax.ShapeDtypeStruct(task.x0.shape, task.x0.dtype)
-            lanes = host.lanes_for(x0.size, task.objective.shape.size)
-            return Problem(functions, dataclasses.replace(task, x0=x0)), lanes
+            return Problem(functions, dataclasses.replace(task, x0=x0)), host.lanes_for(functions)
 
-        self._drive = host.driven(Descent(), pose, options.history_rows)
+        self._drive = host.driven(engine_for, pose, options.history_rows)
         self._fused = _compile_chunked(call, options, None, None)
         self._spent: dict[Any, float] = collections.defaultdict(float)
 
@@ -157,7 +156,7 @@ def _compile_traced(
     call: Call, options: Options, mesh: Mesh | None, lanes: int | None
 ) -> Callable[[Any, Data], Result]:
     def solve(starts: Any, data: Data) -> Result:
-        one = compile_fused(call, Descent(), start_problem, options, lanes)
+        one = compile_fused(call, start_problem, options, lanes)
         return jax.vmap(one, in_axes=(None, 0))(data, starts)
 
     return jax.jit(solve if mesh is None else functools.partial(over_mesh, solve, mesh))
@@ -170,7 +169,7 @@ def _compile_chunked(call: Call, options: Options, mesh: Mesh | None, lanes: int
         layout = Layout.of(starts, batch_axes=1)
         x0 = layout.flatten(starts, batch_axes=1)
         problem = make_problem(call, options, layout, x0, data)
-        job = fused.job(Descent(), options.history_rows)
+        job = fused.job(engine_for(problem.task), options.history_rows)
         (solution, aux), history = batch.run_rows(job, problem, [x0], span)
         return present(problem.functions.program, solution.result, aux, history)
 

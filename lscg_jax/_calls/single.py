@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lscg_jax._calls import derivatives
+from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import present
 from lscg_jax._problem.arguments import Data, Given
@@ -16,22 +17,23 @@ from lscg_jax._runtime import batch, fused, host
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.chunks import on_host
 from lscg_jax._runtime.fused import Problem
-from lscg_jax._runtime.seam import Engine
 from lscg_jax.result import Result
 
 Pose = Callable[..., Problem]
 """`pose(call, options, data, x0, *more)`, which is called while tracing."""
 
 
-def solve(engine: Engine, pose: Pose, given: Given, options: Options, *start: Any) -> Result:
+def solve(pose: Pose, given: Given, options: Options, *start: Any) -> Result:
     build = _compile_hosted if host.can_drive(given.data, start) else compile_fused
-    run = given.call.cached(build, engine, pose, options)
+    run = given.call.cached(build, pose, options)
     return given.run(lambda data: run(data, *start), options.form, lambda: Layout.of(start[0]))
 
 
-def _compile_hosted(call: Call, engine: Engine, pose: Pose, options: Options) -> Any:
+def _compile_hosted(call: Call, pose: Pose, options: Options) -> Any:
     drive = host.driven(
-        engine, lambda data, *start: (pose(call, options, data, *start), None), options.history_rows
+        engine_for,
+        lambda data, *start: (pose(call, options, data, *start), None),
+        options.history_rows,
     )
 
     @on_host
@@ -49,12 +51,12 @@ def _compile_hosted(call: Call, engine: Engine, pose: Pose, options: Options) ->
 
 
 def compile_fused(
-    call: Call, engine: Engine, pose: Pose, options: Options, lanes: int | None = None
+    call: Call, pose: Pose, options: Options, lanes: int | None = None
 ) -> Callable[..., Result]:
     """The whole solve as one program, which has batching and differentiation rules."""
 
     def run(problem: Problem) -> derivatives.Found:
-        job = fused.job(engine, options.history_rows)
+        job = fused.job(engine_for(problem.task), options.history_rows)
         (solution, aux), history = batch.run(job, problem, lanes)
         return derivatives.Found(solution, aux, history)
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import advance, make_problem, present, start_problem
-from lscg_jax._descent.engine import Descent
-from lscg_jax._descent.state import State, flat_result, is_running
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
+from lscg_jax._problem.task import View
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime import fused
@@ -21,7 +21,7 @@ from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.fused import Problem, Progress
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
-from lscg_jax.result import History, Result
+from lscg_jax.result import History, Result, Status
 
 
 @jax.tree_util.register_dataclass
@@ -31,38 +31,39 @@ class SolverState:
 
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _m: int = dataclasses.field(metadata={"static": True})
-    _state: State
+    _view: View
+    _state: Any
     _aux: Any
     _history: History | None
 
     @property
     def x(self) -> Any:
-        return self._layout.unflatten(self._state.iterate.point.x)
+        return self._layout.unflatten(self._view.x)
 
     @property
     def fun(self) -> Array:
-        return self._state.iterate.reported[..., : self._m]
+        return self._view.fun[..., : self._m]
 
     @property
     def direction(self) -> Any:
         """The direction that the next step searches along."""
-        return self._layout.unflatten(self._state.iterate.step)
+        return self._layout.unflatten(self._view.direction)
 
     @property
     def theta(self) -> Array:
-        return self._state.iterate.theta
+        return self._view.theta
 
     @property
     def n_iter(self) -> Array:
-        return self._state.counts.n_iter
+        return self._view.n_iter
 
     @property
     def status(self) -> Array:
-        return self._state.status
+        return self._view.status
 
     @property
     def running(self) -> Array:
-        return is_running(self._state)
+        return self.status == int(Status.RUNNING)
 
 
 class Solver(NamedTuple):
@@ -123,26 +124,29 @@ def solver(
 
 
 def _compile_solver(call: Call, options: Options) -> list[Any]:
-    job = fused.job(Descent(), options.history_rows)
-
     def problem_of(state: SolverState, data: Data) -> Problem:
-        return make_problem(call, options, state._layout, state._state.iterate.point.x, data)
+        return make_problem(call, options, state._layout, state._view.x, data)
+
+    def advanced(problem: Problem, earlier: SolverState | None) -> SolverState:
+        engine, program = engine_for(problem.task), problem.functions.program
+        job = fused.job(engine, options.history_rows)
+        if earlier is None:
+            now = job.begin(problem)
+            now, history = advance(job, problem, now, job.log and job.log.blank(problem, now), 0)
+        else:
+            now = Progress(earlier._state, earlier._aux)
+            now, history = advance(job, problem, now, earlier._history)
+        return SolverState(program.layout, program.shape.m, engine.view(now.state), *now, history)
 
     def init(x0: Any, data: Data) -> SolverState:
-        problem = start_problem(call, options, data, x0)
-        now = job.begin(problem)
-        now, history = advance(job, problem, now, job.log and job.log.blank(problem, now), steps=0)
-        return SolverState(Layout.of(x0), problem.task.objective.shape.m, *now, history)
+        return advanced(start_problem(call, options, data, x0), None)
 
     def step(state: SolverState, data: Data) -> SolverState:
-        now = Progress(state._state, state._aux)
-        now, history = advance(job, problem_of(state, data), now, state._history)
-        return SolverState(state._layout, state._m, *now, history)
+        return advanced(problem_of(state, data), state)
 
     def result(state: SolverState, data: Data) -> Result:
         functions, task = problem_of(state, data)
-        return present(
-            functions.program, flat_result(task, state._state), state._aux, state._history
-        )
+        found = engine_for(task).finish(task, state._state).result
+        return present(functions.program, found, state._aux, state._history)
 
     return [jax.jit(function) for function in (init, step, result)]

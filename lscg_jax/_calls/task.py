@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
-from lscg_jax._descent.engine import short_of
 from lscg_jax._descent.state import Task
 from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, flat_problem
@@ -16,7 +16,6 @@ from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.fused import Problem, Progress
 from lscg_jax._runtime.job import Job
-from lscg_jax.methods._factories import CONSTRAINED
 from lscg_jax.result import History, Result
 
 
@@ -25,9 +24,15 @@ def make_problem(call: Call, options: Options, layout: Layout, x0: Array, data: 
     functions, objective = flat_problem(call, data, layout, x0, options.form)
     if objective.constrained and options.scaling != "auto":
         raise ValueError(f"`scaling` got {options.scaling!r}; with constraints, leave it 'auto'.")
-    method = CONSTRAINED if objective.constrained else options.method
     tol = None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
-    task = Task(method, options.scaling, objective, x0, tol, jnp.int32(options.max_iter))
+    task = Task(
+        objective,
+        x0,
+        tol,
+        jnp.int32(options.max_iter),
+        method=options.method,
+        scaling=options.scaling,
+    )
     return Problem(functions, task)
 
 
@@ -40,8 +45,14 @@ def advance(
     job: Job, problem: Problem, now: Progress, history: Any = None, steps: int = 1
 ) -> tuple[Progress, Any]:
     """Trials, until so many are accepted and a search is about to begin, or the solve stops."""
-    goal = now.state.counts.n_iter + steps
-    return job.loop(problem, now, history, lambda now, _: short_of(now.state, goal))
+    engine = engine_for(problem.task)
+    goal = engine.view(now.state).n_iter + steps
+
+    def goes_on(now: Progress, _: Array) -> Array:
+        view = engine.view(now.state)
+        return engine.running(now.state) & ((view.n_iter < goal) | ~view.searching)
+
+    return job.loop(problem, now, history, goes_on)
 
 
 def present(program: Program, result: Result, aux: Any, history: History | None) -> Result:

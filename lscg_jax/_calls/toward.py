@@ -12,7 +12,6 @@ from jax import Array
 from lscg_jax._calls import single
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent.minimax import Minimax
 from lscg_jax._descent.state import Task
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
@@ -76,7 +75,7 @@ def minimize_toward(
         values = np.asarray(leaves)
         if not (np.all(values >= 0) and np.any(values > 0)):
             raise ValueError(f"`weights` got {values}; none may be negative, and not all zero.")
-    return single.solve(Minimax(), _pose, given, options, as_arrays("x0", x0), *aims.values())
+    return single.solve(_pose, given, options, as_arrays("x0", x0), *aims.values())
 
 
 def _pose(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import limits, proof, scaling, stop, subproblem, watch
+from lscg_jax._descent import proof, scaling, stop, subproblem, watch
 from lscg_jax._descent.point import Move, Point, below_largest
 from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task
 from lscg_jax._problem.objective import Objective
@@ -15,7 +15,6 @@ from lscg_jax._runtime.arrays import absolute_dot, cond, nonzero, peak
 class Evaluation(NamedTuple):
     x: Array
     fun: Array
-    exact: Array | None
     rows: Array  # the Jacobian, in the scaling of the current iterate
     finite: Array
     diverges: Array
@@ -37,8 +36,8 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
         units = scaling.units(found.x, floor, objective.box) / metric.scales
         secant = rows - old.point.jacobian, jnp.where(fresh, 0, displacement)
         divisors = scaling.auto_divisors(rows, *secant, units, room)
-        divisors = _adopted(task, state, fresh, divisors, rows)
-        if objective.reference is None and len(rows) > 1 and not objective.constrained:
+        divisors = _adopted(task, state, fresh, divisors)
+        if objective.reference is None and len(rows) > 1:
             excess = scaling.excess(rows / divisors[:, None], old.point.weights, room)
             divisors *= excess
             state = state._replace(watch=state.watch._replace(weights=state.watch.weights * excess))
@@ -49,25 +48,16 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
     values = objective.ordered(found.fun) / scale
     rounding = objective.magnitudes(found.fun) / scale
     rounding += absolute_dot(found.rows, found.x) / divisors
-    excused = None
-    if objective.constrained:
-        sizes = scaling.units(found.x, floor, objective.box)
-        terms = absolute_dot(found.rows, sizes) / divisors
-        least = limits.least_size(objective, terms, rows, old.point.weights, sizes / metric.scales)
-        excused = limits.excused(task, found.x, found.fun, found.rows * old.scale[:, None], sizes)
-        rounding = jnp.minimum(jnp.maximum(rounding, least), excused / scale / (4 * task.eps))
     noise = 4 * task.eps * rounding + state.watch.roughness / scale
-    offsets, hard = _offsets(objective, values, noise), objective.hard
-    steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room, hard)  # (6)
+    offsets = _offsets(objective, values, noise)
+    steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room)  # (6)
 
     new = old._replace(
-        point=Point(found.x, values, rows, steepest, weights, offsets, room, hard),
+        point=Point(found.x, values, rows, steepest, weights, offsets, room),
         fun=found.fun,
-        exact=found.exact,
         scale=scale,
         rows=found.rows / divisors[:, None] if task.auto else None,
         noise=noise,
-        excused=excused,
         floor=floor,
         step_size=jnp.where(state.phase == RESTART, old.step_size, state.line.step_size),
         start_fun=jnp.where(starting, found.fun, old.start_fun),
@@ -80,17 +70,12 @@ def examine(task: Task, state: State, found: Evaluation) -> tuple[State, Move]:
 
 
 def _offsets(objective: Objective, values: Array, noise: Array) -> Array | None:
-    if objective.constrained:
-        offsets = limits.offsets(objective, values, noise)
-    elif objective.reference is not None:
-        offsets = below_largest(values, noise)
-    else:
+    if objective.reference is None:
         return None
-    if objective.repeated is not None:
-        offsets -= jnp.pad(objective.repeated, (0, len(values) - objective.n_goals)).astype(
-            values.dtype
-        )
-    return offsets
+    offsets = below_largest(values, noise)
+    return (
+        offsets if objective.repeated is None else offsets - objective.repeated.astype(values.dtype)
+    )
 
 
 def _floor(task: Task, state: State, found: Evaluation) -> Array:
@@ -105,12 +90,10 @@ def _floor(task: Task, state: State, found: Evaluation) -> Array:
     return jnp.minimum(jnp.where(begins, first, jnp.maximum(old.floor, size)), 1)
 
 
-def _adopted(task: Task, state: State, fresh: Array, divisors: Array, rows: Array) -> Array:
+def _adopted(task: Task, state: State, fresh: Array, divisors: Array) -> Array:
     """A check measures the metric for the scaling that it finds, so that stays while it holds."""
     old, starting = state.iterate, state.phase == START
-    if task.objective.constrained:
-        divisors = limits.divisors(task.objective, divisors, rows, old.point.weights, old.scale)
-    elif task.objective.reference is not None:  # the largest of several needs one scale for all
+    if task.objective.reference is not None:  # the largest of several needs one scale for all
         weights = jnp.where(starting, 1 / len(divisors), old.point.weights)
         divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
     holds = state.watch.trusted | state.watch.borrowed

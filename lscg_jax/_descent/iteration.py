@@ -7,7 +7,7 @@ are in `trial`, and the safeguards in `watch`.
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import limits, watch
+from lscg_jax._descent import watch
 from lscg_jax._descent.examine import Evaluation, examine
 from lscg_jax._descent.state import SEARCH, State, Task
 from lscg_jax._runtime.arrays import nonzero, norm, select
@@ -23,9 +23,6 @@ def iterate(task: Task, before: State, found: Evaluation) -> tuple[State, Array]
 
     # The stop.
     critical = jnp.abs(now.theta) <= watch.tolerance(task, state.watch)
-    if task.objective.constrained:
-        met = limits.feasible(task, now, watch.has_stalled(state.watch))
-        critical &= met | state.regime.restoring
 
     # β, (10) or (11), and the direction d = d_SD + β·d₋, (9).
     turn = rule(move, now.memory)

@@ -43,9 +43,6 @@ def loan_shapes(task: Task, n_rows: int) -> Loan:
 def loan_from(state: State) -> Loan:
     watch = state.watch
     assert state.check is not None
-    exists = watch.measured
-    if state.regime is not None:  # the curvature of a rounded kink is no guide to another point
-        exists &= (state.regime.width == 0) & ~state.regime.restoring
     return Loan(
         state.metric,
         watch.weights,
@@ -53,7 +50,7 @@ def loan_from(state: State) -> Loan:
         watch.free,
         watch.probed,
         watch.doubt,
-        exists,
+        watch.measured,
         watch.trusted & ~watch.coarse,
         state.check.finished,
     )

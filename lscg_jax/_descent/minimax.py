@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.engine import Descent, Solution
-from lscg_jax._descent.state import START, State, Task, has, is_running
+from lscg_jax._descent.engine import Descent
+from lscg_jax._descent.state import START, Counts, State, Task, has, is_running
 from lscg_jax._descent.stop import Accuracy
+from lscg_jax._problem.task import Solution, View
 from lscg_jax._runtime.arrays import dot, peak, when
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax._runtime.xla import vary_like
@@ -55,6 +56,12 @@ class Minimax:
 
     def position(self, staged: _Staged) -> Array:
         return self.descent.position(staged.state)
+
+    def counts(self, staged: _Staged) -> Counts:
+        return staged.state.counts
+
+    def view(self, staged: _Staged) -> View:
+        return self.descent.view(staged.state)
 
     def entry(self, task: Task, staged: _Staged) -> tuple[Array, History]:
         return self.descent.entry(task, staged.state)
@@ -108,11 +115,4 @@ def _next_stage(task: Task, staged: _Staged) -> _Staged:
 
 
 def _augmentation(task: Task) -> Array:
-    """A little of the terms' sum, as weights on F. An objective without weight counts too."""
-    order = task.objective.order
-    assert order is not None
-    signs = jnp.asarray(task.objective.shape.signs, order.dtype)
-    total = jnp.where(
-        jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), signs * jnp.max(jnp.abs(order))
-    )
-    return Accuracy.of(task.objective.shape.eps).ratio ** 0.5 * total
+    return task.objective.augmentation(Accuracy.of(task.eps).ratio ** 0.5)

@@ -60,11 +60,7 @@ def _site(task: Task, state: State) -> Site:
     free = jnp.broadcast_to(free, x.shape)
     accuracy = stop.Accuracy.of(task.eps)
     known, excuse = sizes(task, iterate), iterate.gauge.excuse
-    point = iterate.point
-    headroom = (
-        None if point.hard is None else jnp.where(point.hard, jnp.maximum(-point.values, 0), 0)
-    )
-    return Site(x, rows, weights, free, known, iterate.noise, excuse, box, accuracy, headroom)
+    return Site(x, rows, weights, free, known, iterate.noise, excuse, box, accuracy)
 
 
 def gauge(task: Task, state: State, weights: Array) -> stop.Gauge:

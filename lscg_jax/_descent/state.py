@@ -16,26 +16,21 @@ from lscg_jax._descent.method import Method
 from lscg_jax._descent.metric import ALWAYS_DENSE, Identity, first_metric
 from lscg_jax._descent.point import Point
 from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
-from lscg_jax._problem.objective import Objective
+from lscg_jax._problem import task
 from lscg_jax._runtime.arrays import absolute_dot, eps, nonzero, peak
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import Result, Status
 
 # What the next evaluation is for. CHECK asks for the check to begin, and becomes PROBE within the
-# same trial. LEAP moves to a lower point that a probe has found. SURVEY sizes up a kink.
-START, SEARCH, RESTART, CHECK, PROBE, LEAP, SURVEY = range(7)
+# same trial. LEAP moves to a lower point that a probe has found.
+START, SEARCH, RESTART, CHECK, PROBE, LEAP = range(6)
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Task:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Task(task.Task):
     method: Method = dataclasses.field(metadata={"static": True})
     scaling: str = dataclasses.field(metadata={"static": True})
-    objective: Objective
-    x0: Array
-    tol: Array | None
-    max_iter: Array
-    loan: Any = None  # the curvature that a neighbouring solve has measured
     ambition: float = dataclasses.field(default=1.0, metadata={"static": True})
     """The share of the tolerance to aim for. The tolerance itself will do once progress stops."""
 
@@ -62,12 +57,10 @@ class Iterate(NamedTuple):
     """What changes only when a trial is accepted."""
 
     point: Point
-    fun: Array  # in the user's units, with any kinks rounded
-    exact: Array | None  # for a problem with kinks, the values of the function as written
+    fun: Array  # in the user's units
     scale: Array  # the point's rows are the cone-mapped objectives divided by this
     rows: Array | None  # those rows in the user's variables, if the metric is not the identity
     noise: Array  # the rounding error of the point's values
-    excused: Array | None  # with constraints, the most that this can be, in the user's units
     gauge: Gauge | None
     theta: Array
     direction: Array
@@ -84,10 +77,6 @@ class Iterate(NamedTuple):
     @property
     def gradients(self) -> Array:
         return self.point.jacobian if self.rows is None else self.rows
-
-    @property
-    def reported(self) -> Array:
-        return self.fun if self.exact is None else self.exact
 
 
 class Watch(NamedTuple):
@@ -120,37 +109,6 @@ class Counts(NamedTuple):
     n_subproblem: Array
 
 
-class Survey(NamedTuple):
-    """A pause in the descent, to evaluate the rounded function. See `narrowing`."""
-
-    phase: Array  # these three are the descent's
-    status: Array
-    stepped: Array
-    looks: Array
-    floor: Array  # what a value that is zero on the kink is measured against
-    low: Array  # exponents of two, between which the wanted width lies
-    high: Array
-    gap: Array  # at `low`
-    narrow_gap: Array  # at an eighth of that width
-    agrees: Array  # at width zero, the rounded function has the values of the original
-
-
-class Regime(NamedTuple):
-    """The state of the outer loop. See `engine`."""
-
-    width: Array  # over which kinks are rounded
-    widths: Array  # how many there have been
-    since: Array  # the iteration at which this one began
-    last_width: Array  # zero unless its solve converged
-    last_x: Array
-    mark: Array  # the values at that iteration
-    restoring: Array
-    restorations: Array
-    trouble: Array  # steps in a row that did little for the violation
-    least: Array  # the least violation at which a restoration began
-    survey: Survey | None
-
-
 class State(NamedTuple):
     iterate: Iterate
     line: Line
@@ -158,7 +116,6 @@ class State(NamedTuple):
     phase: Array
     status: Array
     counts: Counts
-    regime: Any = None
     # These are large and change seldom, so a trial keeps them out of its branches.
     metric: Any = None
     check: Check | None = None
@@ -174,15 +131,13 @@ def blank_state(task: Task) -> State:
     zero, count, no = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
     vector, fun = jnp.zeros_like(x), jnp.zeros(objective.shape.size, x.dtype)
     jacobian = jnp.zeros((len(rows), x.size), x.dtype)
-    offsets = None if objective.reference is None and not objective.constrained else rows
+    offsets = None if objective.reference is None else rows
     iterate = Iterate(
-        point=Point(x, rows, jacobian, vector, rows, offsets, box, objective.hard),
+        point=Point(x, rows, jacobian, vector, rows, offsets, box),
         fun=fun,
-        exact=fun if objective.shape.kinked else None,
         scale=rows + 1,
         rows=jacobian if task.auto else None,
         noise=rows,
-        excused=rows if objective.constrained else None,
         gauge=Gauge(zero, zero, zero, zero, zero, no) if task.auto else None,
         theta=zero,
         direction=vector,
@@ -216,23 +171,6 @@ def blank_state(task: Task) -> State:
         free=jnp.ones(x.size, bool) if task.auto and box is not None else no,
         probed=jnp.ones(x.size, bool) if task.auto else no,
     )
-    regime = None
-    if objective.constrained or objective.shape.kinked:
-        survey = Survey(count, count, no, count, zero, zero, zero, zero, zero, no)
-        kinked, unseen = objective.shape.kinked, zero + jnp.inf
-        regime = Regime(
-            zero,
-            count,
-            count,
-            zero,
-            vector,
-            fun,
-            no,
-            count,
-            count,
-            unseen,
-            survey if kinked else None,
-        )
     state = State(
         iterate,
         Line.begin(zero, rows, zero, method.search.init(rows)),
@@ -240,7 +178,6 @@ def blank_state(task: Task) -> State:
         count + START,
         count + int(Status.RUNNING),
         Counts(count, count, count, count),
-        regime,
         first_metric(x, box) if task.auto else Identity(),
         blank_check(x) if task.auto else None,
     )
@@ -273,11 +210,8 @@ def sizes(task: Task, iterate: Iterate) -> Sizes:
     if objective.box is not None:  # at a bound of zero, the slopes are those of a point beside it
         aside = jnp.where(x == 0, objective.just_inside(x), 0)
         least += GRAINS * absolute_dot(iterate.gradients, aside)
-    values, hard = objective.magnitudes(iterate.fun) / iterate.scale, iterate.point.hard
-    if hard is not None:  # however large a multiplier is, it must not excuse anything
-        values, falls = jnp.where(hard, 0, values), jnp.where(hard, 0, falls)
     return Sizes(
-        values,
+        objective.magnitudes(iterate.fun) / iterate.scale,
         least,
         falls if objective.n_goals > 1 else jnp.zeros_like(falls),
         scaling.units(x, iterate.floor, objective.box),
@@ -287,9 +221,8 @@ def sizes(task: Task, iterate: Iterate) -> Sizes:
 
 def row_weights(state: State) -> Array:
     """The subproblem's weights, for the rows before they were scaled."""
-    scale, hard = state.iterate.scale, state.iterate.point.hard
-    least = jnp.min(scale if hard is None else jnp.where(hard, jnp.inf, scale))
-    return state.iterate.point.weights * (least / scale)
+    scale = state.iterate.scale
+    return state.iterate.point.weights * (jnp.min(scale) / scale)
 
 
 def flat_result(task: Task, state: State) -> Result:
@@ -300,10 +233,10 @@ def flat_result(task: Task, state: State) -> Result:
     zero = jnp.zeros_like(iterate.theta)
     return Result(
         x=iterate.point.x,
-        fun=iterate.reported[:m],
+        fun=iterate.fun,
         theta=iterate.theta,
         weights=weights[:m] / total,
-        violation=objective.violation(iterate.reported) if objective.constrained else zero,
+        violation=zero,
         multipliers=weights[m:] / total,
         success=state.status == int(Status.CONVERGED),
         status=state.status,

@@ -104,8 +104,7 @@ def gauge(
     pull, blocked = pull_of(point, weights)
     if point.room is None and weights is point.weights:
         pull = point.steepest  # the same, but more accurate
-    goals = weights if point.hard is None else jnp.where(point.hard, 0, weights)
-    mass = jnp.sum(goals * safe_norm(jnp.where(blocked, 0, point.jacobian)))
+    mass = jnp.sum(weights * safe_norm(jnp.where(blocked, 0, point.jacobian)))
     grain = norm(jnp.where(pull == 0, 0, sizes.spacing / metric.scales))
     underflow = jnp.sum(weights * sizes.underflow)
     size = jnp.sum(weights * sizes.values) + mass**2

@@ -15,7 +15,6 @@ from lscg_jax._descent import proof, watch
 from lscg_jax._descent.examine import Evaluation
 from lscg_jax._descent.iteration import iterate
 from lscg_jax._descent.line_search import Line, Trial, Wolfe
-from lscg_jax._descent.line_search.merit import merit_rises
 from lscg_jax._descent.metric import Dense, guess_scales
 from lscg_jax._descent.state import (
     CHECK,
@@ -43,15 +42,12 @@ from lscg_jax._runtime.arrays import (
 from lscg_jax._runtime.seam import Answer
 
 _STRIDE = 0.3
-_LEAP = 1e3  # times the size of x
 
 
 def begin_at(task: Task, fun: Array, rows: Array) -> State:
     """The state after the first trial, for a caller who has the values and the Jacobian."""
     finite, no = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(rows)), jnp.array(False)
-    state, _ = iterate(
-        task, blank_state(task), Evaluation(task.x0, fun, None, rows, finite, no, no)
-    )
+    state, _ = iterate(task, blank_state(task), Evaluation(task.x0, fun, rows, finite, no, no))
     return _check(task, state, task.x0, state.iterate.noise, rows) if task.auto else state
 
 
@@ -67,8 +63,7 @@ class Step(NamedTuple):
 class Decrease(NamedTuple):
     """What the values alone tell of a trial."""
 
-    measured: Array  # the rises of the rows
-    rises: Array  # and those that the search goes by
+    rises: Array
     finite: Array
     low_enough: Array
     postponed: Array  # the values point to a better trial
@@ -81,10 +76,6 @@ def next_step(task: Task, state: State) -> Step:
     box, here, line, at_limit = task.objective.box, state.iterate, state.line, jnp.array(False)
     if task.cautious and isinstance(task.method.search, Wolfe):
         line = line._replace(step_size=jnp.minimum(line.step_size, _stride(task, state)))
-    if task.objective.constrained:  # where all is linear, nothing else keeps a step finite
-        size = jnp.maximum(jnp.maximum(peak(here.point.x), here.start_size), 1)
-        longest = _LEAP * size / nonzero(peak(here.step))
-        line = line._replace(step_size=jnp.minimum(line.step_size, longest))
     if box is not None and isinstance(state.metric, Dense):
         limit = state.metric.longest_step(box, here.point.x, here.step)
         at_limit = (state.phase == SEARCH) & (line.step_size >= limit)
@@ -96,9 +87,7 @@ def next_step(task: Task, state: State) -> Step:
 def judge_values(task: Task, state: State, step: Step, fun: Array) -> Decrease:
     """The condition of sufficient decrease, and whether the Jacobian is worth computing."""
     search, here, searching = task.method.search, state.iterate, state.phase == SEARCH
-    rises = measured = task.objective.mapped(fun - here.fun) / here.scale
-    if task.objective.constrained:
-        rises = merit_rises(here.point, step.line, rises, here.noise)
+    rises = task.objective.mapped(fun - here.fun) / here.scale
     finite = jnp.all(jnp.isfinite(fun)) & jnp.all(jnp.isfinite(step.x))
     low_enough = finite & jnp.all(
         (rises <= search.allowed_rises(step.line) + here.noise)
@@ -108,7 +97,7 @@ def judge_values(task: Task, state: State, step: Step, fun: Array) -> Decrease:
     if (better := search.detour(step.line, rises, here.noise)) is not None:
         postponed, detour = low_enough & searching & ~step.at_limit & better[0], better[1]
     differentiate = jnp.where(searching, low_enough & ~postponed, state.phase != RESTART)
-    return Decrease(measured, rises, finite, low_enough, postponed, detour, differentiate)
+    return Decrease(rises, finite, low_enough, postponed, detour, differentiate)
 
 
 def conclude(task: Task, state: State, fun: Array, answer: Answer) -> State:
@@ -120,7 +109,7 @@ def conclude(task: Task, state: State, fun: Array, answer: Answer) -> State:
         answer.jacobian_query.wanted,
     )
     x, line, at_limit, bent = step = next_step(task, state)._replace(x=answer.query.x)
-    measured, rises, finite, low_enough, postponed, detour, _ = judge_values(task, state, step, fun)
+    measured, finite, low_enough, postponed, detour, _ = judge_values(task, state, step, fun)
     allowed = search.allowed_rises(line)
     rows = cond(
         differentiate, lambda: _scaled(task, state, answer.jacobian), lambda: here.gradients
@@ -129,10 +118,9 @@ def conclude(task: Task, state: State, fun: Array, answer: Answer) -> State:
     finite &= jnp.all(jnp.isfinite(slopes))  # an infinite entry times zero is NaN, too
     slopes = jnp.where(differentiate & finite, slopes, jnp.inf)
     # Where rounding hides the decrease, the slopes tell it (approximate Wolfe conditions).
-    if not objective.constrained:
-        hidden = differentiate & (rises >= allowed - here.noise) & ~at_limit
-        rises = jnp.where(hidden, line.step_size * (line.slopes + slopes) / 2, rises)
-        low_enough &= jnp.all(rises <= allowed) | at_limit
+    hidden = differentiate & (measured >= allowed - here.noise) & ~at_limit
+    rises = jnp.where(hidden, line.step_size * (line.slopes + slopes) / 2, measured)
+    low_enough &= jnp.all(rises <= allowed) | at_limit
     low_enough &= differentiate & finite
 
     # The curvature condition.
@@ -149,8 +137,7 @@ def conclude(task: Task, state: State, fun: Array, answer: Answer) -> State:
         metric = metric._replace(scales=jnp.where(first, guessed, metric.scales))
     if box is not None and isinstance(metric, Dense):
         metric = metric.uncouple(fits & at_limit & bent)
-    exact = answer.values.exact if objective.shape.kinked else None
-    found = Evaluation(x, fun, exact, rows, finite, diverges, at_limit)
+    found = Evaluation(x, fun, rows, finite, diverges, at_limit)
     counts = state.counts._replace(
         n_fun=state.counts.n_fun + 1, n_jac=state.counts.n_jac + differentiate.astype(jnp.int32)
     )

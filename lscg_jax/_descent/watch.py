@@ -38,9 +38,6 @@ def review(
     last = counts.n_iter >= task.max_iter
 
     falls = task.objective.mapped(state.watch.mark - new.fun) / new.scale
-    if new.point.hard is not None:  # a hard row has nothing to gain below zero
-        above = jnp.maximum(new.point.values + falls, 0) - jnp.maximum(new.point.values, 0)
-        falls = jnp.where(new.point.hard, above, falls)
     fell = starting | jnp.any(falls > (2 if task.auto else 10) * new.noise)
     watch = state.watch._replace(
         mark=jnp.where(fell | (not task.auto), new.fun, state.watch.mark),
@@ -68,8 +65,6 @@ def review(
     valid, box = finite & jnp.isfinite(new.theta), task.objective.box
     if box is not None:
         valid &= jnp.all(box.lower <= box.upper)
-    if task.objective.sides is not None:
-        valid &= ~jnp.any(jnp.isnan(task.objective.sides))
     # This comes last, so that no success has a value that is not finite.
     invalid = (starting & ~valid) | ~jnp.all(jnp.isfinite(new.fun))
     status = jnp.where(invalid, int(Status.NON_FINITE), status)

@@ -127,14 +127,14 @@ def flat_problem(
     form = form if jac is None else form._replace(jac=jac)
     if data.cone is not None:
         form = form._replace(by_position=(*form.by_position, "cone"))
-    functions, objective = trace_problem(fun, args, rules, layout, form, like=(x0, data))
+    box = None if data.bounds is None else Box.of(data.bounds, layout)
+    functions, objective = trace_problem(fun, args, rules, layout, form, box, like=(x0, data))
     shape = objective.shape
     order = dual_rows(data.cone, shape.m, layout.dtype)
     if any(shape.maximize):
         flip = jnp.asarray(np.diag(shape.signs), layout.dtype)
         order = flip if order is None else dot(order, flip)
-    box = None if data.bounds is None else Box.of(data.bounds, layout)
-    return functions, dataclasses.replace(objective, box=box, order=order)
+    return functions, dataclasses.replace(objective, order=order)
 
 
 def checked_tol(tol: Any) -> Any:

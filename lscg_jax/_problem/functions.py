@@ -1,6 +1,7 @@
 """The user's functions on a flat vector. This is the only place that evaluates them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,21 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._problem.objective import Shape
 from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.arrays import cond
-from lscg_jax._runtime.seam import Query, Values
+from lscg_jax._runtime.seam import Answer, Curvature, Query, Rounding, Values
 from lscg_jax._runtime.xla import vary_like
 
 
 class Replays(NamedTuple):
-    """Traced functions `f(parameters, x)`. Those of the rounded copy take a width too, and are
-    None if there are no kinks."""
+    """Traced functions `f(parameters, x)`, or None. Hessians take a `Curvature` too, and then all
+    those of the rounded copy a `Rounding`."""
 
     values: Any  # it also gives the auxiliary output
     jacobian: Any
-    rounded_values: Any = None
+    hessian: Any = None
+    rounded_values: Any = None  # and this the corners' arguments
+    rounded_model: Any = None
     rounded_jacobian: Any = None
+    rounded_hessian: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,9 +35,11 @@ class Program:
     """What is static about the functions. `fun` is traced once, and replayed from here."""
 
     layout: Layout
-    size: int  # of the values, with the constraints' entries
+    shape: Shape
     names: Names
-    aux: Any  # shapes and dtypes
+    aux: Any  # shapes and dtypes, as are the next two
+    jacobian: Any
+    hessian: Any
     replays: Replays
 
 
@@ -49,45 +56,80 @@ class Functions:
     def aux(self) -> Any:
         return self.program.aux
 
-    def shapes(self) -> tuple[Query, Values]:
-        """Those of a query, and of its values."""
-        layout, kinked = self.program.layout, self.program.replays.rounded_values is not None
-        x, fun, width = (
-            jax.ShapeDtypeStruct(shape, layout.dtype)
-            for shape in ((layout.size,), (self.program.size,), ())
+    def shapes(self, box: Any) -> Answer:
+        program, shape = self.program, self.program.shape
+        x, fun, corners = (
+            jax.ShapeDtypeStruct((size,), program.layout.dtype)
+            for size in (shape.n, shape.size, shape.corners)
         )
-        flag = jax.ShapeDtypeStruct((), bool)
-        query: Any = (x, flag, flag, width) if kinked else (x, flag)
-        values: Any = (fun, fun) if kinked else (fun,)
-        return Query(*query), Values(*values)
+        flag: Any = jax.ShapeDtypeStruct((), bool)
+        query: Any = [x, flag, None, None, None]
+        values: Any = [fun]
+        if shape.corners:
+            query[2:4] = flag, Rounding(*[corners] * len(Rounding._fields))
+            values += [fun, corners, corners if shape.norms else None]
+        if shape.storage:
+            query[4] = Curvature(flag, fun, x, x, box and jax.tree.map(lambda _: x, box))
+        return Answer(
+            Query(*query), Values(*values), Query(*query), program.jacobian, program.hessian
+        )
 
     def values(self, query: Query) -> tuple[Values, Any]:
-        """Without kinks, every query is for the exact values."""
+        """A plain query is always for the exact values."""
         query = vary_like(query, query)
-        if query.rounded is None:
+        if query.curvature is None:
             exact, aux = self._replay("values", query.x)
             return Values(exact), aux
-        shape = jax.ShapeDtypeStruct((self.program.size,), query.x.dtype)
+        shapes = self.shapes(None).values
         exact, aux = cond(
-            query.exact, lambda: self._replay("values", query.x), _zeros((shape, self.aux))
+            query.exact, lambda: self._replay("values", query.x), _zeros((shapes.exact, self.aux))
         )
-        rounded = cond(
-            query.rounded,
-            lambda: self._replay("rounded_values", query.x, query.width),
-            _zeros(shape),
-        )
-        return Values(exact, rounded), aux
-
-    def jacobian(self, query: Query) -> Array:
-        x, query = query.x, vary_like(query, query)
-        nothing = _zeros(jax.ShapeDtypeStruct((self.program.size, x.size), x.dtype))
-
-        def exact() -> Array:
-            return cond(query.exact, lambda: self._replay("jacobian", x), nothing)
-
         if query.rounded is None:
+            return Values(exact), aux
+        return Values(
+            exact, *cond(query.rounded, lambda: self._rounded(query), _zeros(shapes[1:]))
+        ), aux
+
+    def _rounded(self, query: Query) -> tuple[Any, ...]:
+        def at(x: Array) -> Any:
+            return self._replay("rounded_values", x, query.rounding)
+
+        if not self.program.shape.norms:
+            return *at(query.x), None
+        assert query.curvature is not None
+        fun, arguments = jax.lax.map(
+            at, jnp.stack([query.x, query.x - query.curvature.direction / 2])
+        )
+        return fun[0], arguments[0], arguments[1]
+
+    def derivatives(self, query: Query) -> tuple[Any, Any]:
+        x, exact, _, rounding, asked = vary_like(query, query)
+        jacobian = cond(exact, lambda: self.jacobian(x, rounding), _zeros(self.program.jacobian))
+        if asked is None:
+            return jacobian, None
+        hessian = functools.partial(self._either, "hessian", rounding, x, asked)
+        return jacobian, cond(asked.wanted, hessian, _zeros(self.program.hessian))
+
+    def jacobian(self, x: Array, rounding: Rounding | None) -> Any:
+        return self._either("jacobian", rounding, x)
+
+    def modelled(self, x: Array, rounding: Rounding | None) -> tuple[Array, Any]:
+        """Values whose derivatives are those of `jacobian`, and the auxiliary output."""
+        exact, aux = self._replay("values", x)
+        if rounding is None:
+            return exact, aux
+        model = self._replay("rounded_model", x, rounding)[0]
+        return jnp.where(jnp.any(rounding.width > 0), model, exact), aux
+
+    def _either(self, name: str, rounding: Rounding | None, *operands: Any) -> Any:
+        """That of the copy if there are widths, and else that of the function as written."""
+        exact = functools.partial(self._replay, name, *operands)
+        if rounding is None:
             return exact()
-        return cond(query.rounded, lambda: self._replay("rounded_jacobian", x, query.width), exact)
+        rounded = functools.partial(self._replay, f"rounded_{name}", *operands, rounding)
+        if getattr(self.program.replays, name) is None:
+            return rounded()
+        return cond(jnp.any(rounding.width > 0), rounded, exact)
 
     def _replay(self, name: str, *operands: Any) -> Any:
         return getattr(self.program.replays, name)(getattr(self.parameters, name), *operands)

@@ -33,14 +33,14 @@ def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, n
     )
 
 
-def autodiff(values: Values, mode: str, x: Array, *rest: Array) -> xla.Traced:
+def autodiff(values: Values, mode: str, x: Array, *rest: Any) -> xla.Traced:
     """Forward mode costs n passes and reverse mode m dearer ones. Some functions allow only one."""
     transforms: dict[str, Any] = {"forward": jax.jacfwd, "reverse": _reverse}
-    if mode != "auto":
+    if mode in transforms:
         return xla.trace(transforms[mode](values), x, *rest)
     closed = jax.make_jaxpr(values)(x, *rest)
     reverse_only = any("custom_vjp" in e.primitive.name for e in jaxprs.equations(closed))
-    reverse = reverse_only or x.size > 2 * closed.out_avals[0].size + 2
+    reverse = mode == "reverse first" or reverse_only or x.size > 2 * closed.out_avals[0].size + 2
     first, second = ("reverse", "forward") if reverse else ("forward", "reverse")
     try:
         return autodiff(values, first, x, *rest)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from lscg_jax._problem.constraints import Block
+from lscg_jax._problem.matrices import Matrix, Sparse, full, scale_rows, stacked
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import dot
 
@@ -27,7 +28,11 @@ class Shape:
     maximize: tuple[bool, ...]
     blocks: tuple[Block, ...]
     eps: float  # of the coarsest floating type among the variables and the values
-    kinked: bool  # there is a copy of the function with its kinks rounded
+    storage: str | None = None  # of the Hessian, for a problem with constraints or kinks
+    products: int = 0  # that a Hessian takes
+    corners: int = 0  # of the copy with rounded kinks
+    norms: bool = False  # some of them are the tips of norms
+    derivatives: tuple[Any, ...] = ()  # the Jacobian's and the Hessian's structure and shape
 
     @property
     def signs(self) -> np.ndarray:
@@ -46,7 +51,6 @@ class Objective:
     reference: Array | None = None  # set when the largest goal is minimized, not all of them
     repeated: Array | None = None  # rows of W that are copies of an earlier one, to fill its shape
     held: Array | None = None  # variables whose slopes are ignored, so that they stay put
-    restoring: Array | None = None  # the goals are set aside, and the largest limit is minimized
 
     @property
     def constrained(self) -> bool:
@@ -69,17 +73,7 @@ class Objective:
     def live(self) -> Array:
         """Which rows count. The others are constant, and below zero."""
         assert self.sides is not None
-        goals = jnp.full(self.n_goals, True if self.restoring is None else ~self.restoring)
-        return jnp.concatenate([goals, ~jnp.isinf(self.sides)])
-
-    @property
-    def hard(self) -> Array | None:
-        """Which rows must stay below zero. The largest of the others is lowered."""
-        if self.sides is None:
-            return None
-        return ~self.live | (
-            self.limits if self.restoring is None else self.limits & ~self.restoring
-        )
+        return jnp.concatenate([jnp.ones(self.n_goals, bool), ~jnp.isinf(self.sides)])
 
     @property
     def equalities(self) -> Array:
@@ -92,6 +86,40 @@ class Objective:
             flags.append((self.sides[first:][:size] == self.sides[other:][:size]) & paired)
             first += size
         return jnp.concatenate(flags)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """+1 for the row of an upper side, −1 for that of a lower one, and 0 for a goal."""
+        sizes = [self.n_goals, *(block.stop - block.start for block in self.shape.blocks)]
+        return np.repeat([0, *(block.sign for block in self.shape.blocks)], sizes)
+
+    def opposite(self, rows: Array) -> Array:
+        """What the upper sides have, at the rows of the same entries' lower sides."""
+        parts, first, blocks = (
+            [jnp.zeros_like(rows[: self.n_goals])],
+            self.n_goals,
+            self.shape.blocks,
+        )
+        for block in blocks:
+            size, paired = (
+                block.stop - block.start,
+                block.sign < 0 and block._replace(sign=1) in blocks,
+            )
+            parts.append(rows[first - size : first] if paired else jnp.zeros(size, rows.dtype))
+            first += size
+        return jnp.concatenate(parts)
+
+    def augmentation(self, share: float) -> Array:
+        """This share of the goals' sum, as weights on F. An objective without weight counts too."""
+        assert self.order is not None
+        spare = jnp.asarray(self.shape.signs, self.order.dtype) * jnp.max(jnp.abs(self.order))
+        return share * jnp.where(
+            jnp.any(self.order != 0, axis=0), jnp.sum(self.order, axis=0), spare
+        )
+
+    def augmented(self, share: float) -> "Objective":
+        assert self.order is not None
+        return dataclasses.replace(self, order=self.order + self.augmentation(share)[None])
 
     def ordered(self, fun: Array) -> Array:
         """The rows."""
@@ -144,6 +172,15 @@ class Objective:
         if self.box is not None:
             rows = jnp.where(self.box.lower < self.box.upper, rows, 0)
         return self.mapped(rows if self.held is None else jnp.where(self.held, 0, rows))
+
+    def rows_of(self, jacobian: Matrix) -> Matrix:
+        """`mapped`, for a Jacobian that may be sparse below its objectives."""
+        if not isinstance(jacobian, Sparse):
+            return self.mapped(jacobian)
+        goals = self._goals(jacobian.block(0, self.shape.m).entries.reshape(self.shape.m, -1))
+        limits = [(jacobian.block(start, stop), sign) for start, stop, sign in self.shape.blocks]
+        signed = [Sparse(sign * block.entries, block.pattern) for block, sign in limits]
+        return scale_rows(stacked([full(goals), *signed]), self.live.astype(goals.dtype))
 
     def just_inside(self, x: Array) -> Array:
         return x if self.box is None else self.box.just_inside(x)

@@ -1,5 +1,7 @@
 """Tracing the user's functions once, into a program for the values and one for their Jacobian."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._problem import constraints, kinks, outputs, sizes
+from lscg_jax._problem import constraints, kinks, outputs, second_order, sizes
 from lscg_jax._problem.functions import Functions, Program, Replays
 from lscg_jax._problem.jacobians import autodiff, flat_jacobian
 from lscg_jax._problem.objective import Objective, Shape
-from lscg_jax._problem.variables import Layout
+from lscg_jax._problem.variables import Box, Layout
 from lscg_jax._runtime import xla
 
 Jac = str | Callable[..., Any]
@@ -34,6 +36,7 @@ def trace_problem(
     rules: tuple[constraints.Rule, ...],
     layout: Layout,
     form: Form,
+    box: Box | None,
     like: Any,
 ) -> tuple[Functions, Objective]:
     """Trace and check `fun`. Under `shard_map`, x differs between devices wherever `like` does."""
@@ -67,7 +70,6 @@ def trace_problem(
     m, names, size = seen["m"], seen["names"], exact.shapes[0].size
     if m > (form.max_objectives or m):
         raise ValueError(f"`fun` returns {m} objectives; the limit here is {form.max_objectives}.")
-    sizes.check_jacobian(size, layout)
     flags = outputs.maximized(form.maximize, names, m)
     blocks, sides = constraints.layout_rows(rules, seen["shapes"], m, layout.dtype)
 
@@ -83,26 +85,35 @@ def trace_problem(
         rest = autodiff(lambda x: values(x)[m:] if on_aux else joined(limited(x, None)), "auto", x)
         return jnp.concatenate([rows, rest.replay(rest.tracers, x)])
 
-    if callable(form.jac):
-        traced = [exact, xla.trace(given_jacobian, x)]
-    else:
-        traced = [exact, autodiff(values, form.jac, x)]
-        traced += _rounded_copy(exact.jaxpr, form.jac, x) if form.kinks else []
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-    program = Program(layout, size, names, exact.shapes[1], Replays(*(t.replay for t in traced)))
-    shape = Shape(layout.size, m, size, flags, blocks, eps, kinked=len(traced) > 2)
-    return Functions(program, Replays(*(t.tracers for t in traced))), Objective(shape, sides)
+    @functools.cache
+    def jacobian() -> xla.Traced:
+        sizes.check_jacobian(size, layout)
+        return xla.trace(given_jacobian, x) if callable(form.jac) else autodiff(values, form.jac, x)
+
+    given = callable(form.jac)
+    places = kinks.find(exact.jaxpr.jaxpr) if form.kinks and not given else {}
+    source = second_order.Source(exact, x, box, m, str(form.jac), jacobian, given)
+    second = second_order.trace(source, places, constrained=sides is not None)
+    traced = {"values": exact} | (second.traced if second else {"jacobian": jacobian()})
+
+    shape = Shape(layout.size, m, size, flags, blocks, max(float(jnp.finfo(d).eps) for d in dtypes))
+    hessian = traced.get("hessian", traced.get("rounded_hessian"))
+    derivatives = jax.tree.map(_plain, (traced["jacobian"].shapes, hessian and hessian.shapes))
+    if second:
+        shape = dataclasses.replace(
+            shape,
+            storage=second.storage,
+            products=second.products,
+            corners=second.corners,
+            norms=bool(second.corners) and "norm" in places.values(),
+            derivatives=tuple(
+                (jax.tree.structure(d), jax.tree.leaves(d)[0].shape) for d in derivatives
+            ),
+        )
+    replays, tracers = (Replays(**{k: t[i] for k, t in traced.items()}) for i in range(2))
+    program = Program(layout, shape, names, exact.shapes[1], *derivatives, replays)
+    return Functions(program, tracers), Objective(shape, sides, box)
 
 
-def _rounded_copy(closed: Any, mode: str, x: Array) -> list[xla.Traced]:
-    """Its values and its Jacobian. Nothing if there are no kinks, or if JAX cannot rebuild or
-    differentiate the copy: the function is then solved as it is."""
-    places = kinks.find(closed.jaxpr)
-    if not places:
-        return []
-    width = xla.vary_like(jnp.zeros((), x.dtype), x)
-    try:
-        copy = xla.trace(lambda x, width: kinks.rounded(closed, places, x, width), x, width)
-        return [copy, autodiff(lambda *given: copy.replay(copy.tracers, *given), mode, x, width)]
-    except (TypeError, ValueError, NotImplementedError):
-        return []
+def _plain(shape: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape.shape, shape.dtype)

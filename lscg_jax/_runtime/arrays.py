@@ -105,3 +105,31 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return while_loop(
         lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (condition, value)
     )[1]
+
+
+def scattered(like: Array, seed: Array | int) -> Array:
+    """A vector of numbers that look random, of either sign and with sizes from ½ to 1."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) + jnp.asarray(seed, jnp.uint32) * 7919 + 1
+    for _ in range(3):
+        bits = bits * jnp.uint32(2654435761)
+        bits = bits + lax.div(bits, jnp.uint32(65521))
+    share = bits.astype(like.dtype) / 2.0**32
+    return vary_like(jnp.where(share < 0.5, share - 1, share), like)
+
+
+def as_precise(like: Array | float, double: T, single: T) -> T:
+    """The constant for this array's precision, or for this machine epsilon."""
+    epsilon = like if isinstance(like, float) else eps(like)
+    return double if epsilon <= float(jnp.finfo(jnp.float64).eps) else single
+
+
+def like(tree: T, example: T) -> T:
+    """The tree, with the dtypes of the example."""
+    return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, other.dtype), tree, example)
+
+
+def first_case(*cases: tuple[Array, T], otherwise: T) -> T:
+    """The value of the first case whose condition holds."""
+    for condition, value in reversed(cases):
+        otherwise = select(condition, value, otherwise)
+    return otherwise

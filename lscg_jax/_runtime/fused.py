@@ -1,5 +1,6 @@
 """The driver under `jit`, `vmap`, `grad` and a mesh: an engine and the functions in one loop."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,10 @@ class Problem(NamedTuple):
     task: Any
 
 
+Choice = Callable[[Any], Engine]
+"""The engine for a task."""
+
+
 class Progress(NamedTuple):
     state: Any  # the engine's
     aux: Any  # at its position
@@ -30,7 +35,9 @@ def trial(engine: Engine, problem: Problem, now: Progress) -> Progress:
     query = engine.ask_values(task, now.state)
     values, aux = functions.values(query)
     second = engine.ask_jacobian(task, now.state, query, values)
-    state = engine.tell(task, now.state, Answer(query, values, second, functions.jacobian(second)))
+    state = engine.tell(
+        task, now.state, Answer(query, values, second, *functions.derivatives(second))
+    )
     if jax.tree.leaves(aux):
         aux = select(keeps_aux(engine, state, query), aux, now.aux)
     return Progress(state, aux)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
@@ -66,3 +67,7 @@ def bind(equation: Any, args: list[Any]) -> list[Any]:
     with equation.ctx.manager:
         results = equation.primitive.bind(*functions, *args, **params)
     return list(results) if equation.primitive.multiple_results else [results]
+
+
+def evaluate(closed: Any, *args: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(opened(closed), getattr(closed, "consts", []), *args)

@@ -39,16 +39,16 @@ def split(fun: Callable[..., Array], *operands: Any) -> list[Callable[..., Array
     if not 1 < len(atoms) <= _MAX_PARTS or jaxpr.effects:
         return [fun]
     found = [*map(only, atoms)]
-    if sum(map(_work, found)) > _MAX_REPEATED * _work(only(jaxpr.outvars[0])):
+    if sum(map(work, found)) > _MAX_REPEATED * work(only(jaxpr.outvars[0])):
         return [fun]
     return [*map(evaluator, found)]
 
 
-def _work(jaxpr: Any) -> int:
+def work(jaxpr: Any) -> int:
     """The numbers that it reads, with a loop's body counted once for each of its steps."""
     total = 0
     for equation in jaxpr.eqns:
-        inner = sum(_work(body) for body in jaxprs_in_params(equation.params))
+        inner = sum(work(body) for body in jaxprs_in_params(equation.params))
         steps = 1000 if equation.primitive.name == "while" else equation.params.get("length", 1)
         total += steps * inner + sum(getattr(atom.aval, "size", 0) for atom in equation.invars)
     return total

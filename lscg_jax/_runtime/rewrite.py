@@ -27,6 +27,20 @@ _REDUCTIONS: dict[str, Any] = {
 
 def as_loops(jaxpr: Any, fusible: Callable[[Any], bool], unroll: bool = False) -> Any:
     """A jaxpr, open or closed, with loops in place of the equations that are not `fusible`."""
+
+    def rule(equation: Any) -> Any:
+        name, avals = equation.primitive.name, [var.aval for var in equation.invars]
+        if unroll and name in _REDUCTIONS:
+            return _written_out(name, avals[0].shape, tuple(equation.params["axes"]))
+        if name in _RULES and not fusible(equation):
+            return _RULES[name](*avals, **equation.params)
+        return None
+
+    return substituted(jaxpr, rule)
+
+
+def substituted(jaxpr: Any, rule: Callable[[Any], Any]) -> Any:
+    """A jaxpr in which each equation, however nested, is the function that `rule` gives for it."""
     seen: dict[int, Any] = {}
 
     def visit(value: Any) -> Any:
@@ -46,16 +60,12 @@ def as_loops(jaxpr: Any, fusible: Callable[[Any], bool], unroll: bool = False) -
         return seen[id(value)]
 
     def replace(equation: Any) -> Any:
-        name, avals = equation.primitive.name, [var.aval for var in equation.invars]
-        if name in _RULES or (unroll and name in _REDUCTIONS):
-            if name in _REDUCTIONS:
-                loop = _written_out(name, avals[0].shape, tuple(equation.params["axes"]))
-            else:
-                loop = None if fusible(equation) else _RULES[name](*avals, **equation.params)
-            if loop is None:
-                return equation
+        if (function := rule(equation)) is not None:
             call: Any
-            (call,) = jax.make_jaxpr(jax.jit(loop))(*avals).eqns
+            avals = [var.aval for var in equation.invars]
+            # A float32 program may hold float64 parts.
+            with jax.enable_x64(jax.enable_x64.value or avals[0].dtype.itemsize == 8):
+                (call,) = jax.make_jaxpr(jax.jit(function))(*avals).eqns
             if call.outvars[0].aval.dtype != equation.outvars[0].aval.dtype:
                 return equation
             return equation.replace(primitive=call.primitive, params=call.params)

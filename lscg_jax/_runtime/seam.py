@@ -5,11 +5,10 @@ This is the reverse communication of L-BFGS-B and SLSQP. One *trial* is
     query = engine.ask_values(task, state)
     values, aux = functions.values(query)
     second = engine.ask_jacobian(task, state, query, values)
-    state = engine.tell(task, state, Answer(query, values, second, functions.jacobian(second)))
+    state = engine.tell(task, state, Answer(query, values, second, *functions.derivatives(second)))
 
 A driver runs that: `fused` in one compiled loop, and `host` from Python. An engine's program
-depends on sizes and options alone. Products with a Hessian would be a third question of a trial,
-with its own flag for whether they are wanted.
+depends on sizes and options alone.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -18,21 +17,48 @@ import jax.numpy as jnp
 from jax import Array
 
 
+class Rounding(NamedTuple):
+    """For each corner |u| of the kinks: its width, and a quadratic model for its derivatives."""
+
+    width: Array
+    centre: Array
+    slope: Array
+    curvature: Array
+    across: Array  # for a norm, the curvature at right angles to its vector
+
+
+class Curvature(NamedTuple):
+    """A request for the Hessian of Σ weightsᵢ·valuesᵢ, with respect to x / units."""
+
+    wanted: Array
+    weights: Array
+    units: Array
+    direction: Array  # to multiply it by, if it is not stored. With values, the step that led to x
+    box: Any  # which differences must not leave
+
+
 class Query(NamedTuple):
-    """What to evaluate at x. The last two fields are None for a problem without kinks."""
+    """What to evaluate at x. A field is None for a problem that has no use for it."""
 
     x: Array
     exact: Array  # whether the user's function is wanted, as written
     rounded: Array | None = None  # whether its copy with rounded kinks is
-    width: Array | None = None  # over which those are rounded
+    rounding: Rounding | None = None
+    curvature: Curvature | None = None
 
     @property
     def wanted(self) -> Array:
-        return self.exact if self.rounded is None else self.exact | self.rounded
+        """In a query for values, `curvature.wanted` only says that the solve goes on."""
+        wanted = self.exact if self.rounded is None else self.exact | self.rounded
+        return wanted if self.curvature is None else wanted | self.curvature.wanted
 
     def only_if(self, condition: Array) -> "Query":
-        rounded = None if self.rounded is None else self.rounded & condition
-        return self._replace(exact=self.exact & condition, rounded=rounded)
+        rounded, curvature = (
+            None if self.rounded is None else self.rounded & condition,
+            self.curvature,
+        )
+        curvature = curvature and curvature._replace(wanted=curvature.wanted & condition)
+        return self._replace(exact=self.exact & condition, rounded=rounded, curvature=curvature)
 
 
 class Values(NamedTuple):
@@ -40,13 +66,16 @@ class Values(NamedTuple):
 
     exact: Array
     rounded: Array | None = None
+    arguments: Array | None = None  # of the copy's corners
+    midway: Array | None = None  # the same half a step back, if some are norms
 
 
 class Answer(NamedTuple):
     query: Query
     values: Values
-    jacobian_query: Query  # it asks for one of the two forms at most
-    jacobian: Array
+    jacobian_query: Query  # for the copy's derivatives if it has widths, whatever `rounded` is
+    jacobian: Any
+    hessian: Any = None
 
 
 class Functions(Protocol):
@@ -56,11 +85,12 @@ class Functions(Protocol):
     def aux(self) -> Any:
         """The shapes and dtypes of the auxiliary output."""
 
-    def shapes(self) -> tuple[Query, Values]: ...
+    def shapes(self, box: Any) -> Answer: ...
 
     def values(self, query: Query) -> tuple[Values, Any]: ...
 
-    def jacobian(self, query: Query) -> Array: ...
+    def derivatives(self, query: Query) -> tuple[Any, Any]:
+        """The Jacobian and the Hessian."""
 
 
 class Engine(Protocol):

@@ -154,6 +154,8 @@ def deserialized(data: bytes) -> list[Any] | None:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         device = jax.local_devices(backend="cpu")[0]
+        if b"lapack_" in data:  # only lowering such a call sets it up; without that it crashes
+            jax.jit(jnp.linalg.cholesky).lower(np.ones((2, 2), np.float32))
         parts = pickle.loads(data)
         return [deserialize_and_load(a, b, c, execution_devices=[device]) for a, b, c in parts]
     except Exception:

@@ -139,7 +139,8 @@ class Archive:
         self.outcomes.update(map(Status, result.status.tolist()))
         found = self._points(aims, measured_at, solved)
         # In a metric that was measured on a plateau, the slopes elsewhere may overflow.
-        misled = np.flatnonzero((result.status == Status.NON_FINITE) & lent.exists)
+        borrowed = lent.loan is not None and lent.loan.exists
+        misled = np.flatnonzero((result.status == Status.NON_FINITE) & borrowed)
         if len(misled):
             again = take(aims._replace(lender=np.full(len(aims.x), -1)), misled)
             order = np.arange(len(aims.x))
@@ -148,7 +149,7 @@ class Archive:
         return found
 
     def _points(self, aims: Aims, measured_at: np.ndarray, found: Found) -> Points:
-        result, loans = found.result, found.loan
+        result, loan = found.result, found.warm.loan
         x, values = result.x.astype(float), self._ordered(result.fun)
         return Points(
             x=x,
@@ -160,8 +161,10 @@ class Archive:
             violation=np.zeros_like(result.theta) if result.violation is None else result.violation,
             weights=result.weights,
             aux=result.aux,
-            loan=_lending.stored(loans, aims, result.success),
-            measured_at=np.where(loans.own[:, None], values, measured_at),
+            warm=_lending.stored(found.warm, aims, result.success),
+            measured_at=values
+            if loan is None
+            else np.where(loan.own[:, None], values, measured_at),
         )
 
     def _noise(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:

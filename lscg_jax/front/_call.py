@@ -161,7 +161,7 @@ def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
     archive, solves = tracer.archive, tracer.archive.solves
     picked = tracer.body.pick() if len(archive) > 1 else np.arange(len(archive))
     picked = picked[np.lexsort(archive.points.fun[picked].T[::-1])]
-    points = take(archive.points._replace(loan=None), picked)
+    points = take(archive.points._replace(warm=None), picked)
     status, message = verdict(tracer, picked, stop)
     return Front(
         x=solves.layout.unflatten(points.x),

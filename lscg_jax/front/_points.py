@@ -20,7 +20,7 @@ class Points(NamedTuple):
     violation: np.ndarray
     weights: np.ndarray
     aux: Any
-    loan: Any  # see `_lending`
+    warm: Any  # see `_lending`
     measured_at: np.ndarray  # the values where the loan's metric was measured
 
     @property

@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from lscg_jax._calls.engines import Relayed, engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent import limits
-from lscg_jax._descent.engine import Descent
-from lscg_jax._descent.loan import Loan, loan_from, loan_shapes
-from lscg_jax._descent.state import State, Task, blank_state, flat_result
+from lscg_jax._descent.loan import loan_from, loan_shapes
+from lscg_jax._descent.state import Task
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
@@ -33,9 +32,16 @@ _SOLVE_ROWS, _VALUE_ROWS = 32, 256
 _ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
 
 
+class Warm(NamedTuple):
+    """What one solve hands on to its neighbours."""
+
+    loan: Any  # the descent's metric; None with constraints
+    on_kinks: Any  # the solve has met a kink, so the next will too
+
+
 class Found(NamedTuple):
     result: Any  # a `Result`
-    loan: Any
+    warm: Warm
     feasible: Any
 
 
@@ -47,14 +53,14 @@ class Rows(NamedTuple):
     order: Any
     repeated: Any
     max_iter: Any
-    loan: Any
+    warm: Any
 
     def task(self, task: Task) -> Task:
         objective = dataclasses.replace(
             task.objective, order=self.order, reference=self.reference, repeated=self.repeated
         )
         return dataclasses.replace(
-            task, objective=objective, x0=self.x0, max_iter=self.max_iter, loan=self.loan
+            task, objective=objective, x0=self.x0, max_iter=self.max_iter, warm=self.warm
         )
 
 
@@ -88,12 +94,11 @@ class Solves:
         self.blank: Found = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), found)
         self.dual = np.eye(found.result.fun.size) if edges is None else edges
         self.dual = self.dual * np.where(found.result.maximize, -1, 1)
-        self.n_limits = found.loan.weights.size - len(self.dual)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The objectives, followed by the limits."""
         if not len(x):
-            return np.zeros((0, self.dual.shape[1] + self.n_limits))
+            return np.zeros((0, self.dual.shape[1]))
         rows = np.asarray(x, self.layout.dtype)
         if self._driver is None:
             size = self._rows(_VALUE_ROWS)
@@ -103,13 +108,13 @@ class Solves:
         return _with_limits(objective, host.evaluate_many(self._driver, rows), np).astype(float)
 
     def __call__(
-        self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, loans: Loan, max_iter: int
+        self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, warm: Warm, max_iter: int
     ) -> Found:
         same = (orders[:, :, None] == orders[:, None]).all(axis=3)
         repeated = np.tril(same, -1).any(axis=2)
         x, references, orders = (np.asarray(a, self.layout.dtype) for a in (x, references, orders))
-        loans = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), loans, self.blank.loan)
-        rows = Rows(x, references, orders, repeated, np.full(len(x), max_iter, np.int32), loans)
+        warm = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), warm, self.blank.warm)
+        rows = Rows(x, references, orders, repeated, np.full(len(x), max_iter, np.int32), warm)
         if self._driver is None:
             return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))
         solved = host.solve_many(self._driver, rows.task(self._task))
@@ -142,26 +147,29 @@ class _Programs:
             functions, task = make_problem(call, options, layout, x, data)
             shape = task.objective.shape
             k, number = goals or shape.m, functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype)
+            flag = jax.ShapeDtypeStruct((), bool)
             rows = Rows(
                 number(x.shape),
                 number((shape.m,)),
                 number((k, shape.m)),
                 jax.ShapeDtypeStruct((k,), bool),
                 jax.ShapeDtypeStruct((), jnp.int32),
-                loan_shapes(task, k + task.objective.n_rows - task.objective.n_goals),
+                Warm(None if task.objective.constrained else loan_shapes(task, k), flag),
             )
-            return Problem(functions, rows.task(task)), host.lanes_for(shape.n, shape.size)
+            return Problem(functions, rows.task(task)), host.lanes_for(functions)
 
         def describe(data: Data) -> Found:
             functions, task = pose(data)[0]
             task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
-            found = Corrector().finish(task, blank_state(task))
+            found = _corrector(task).finish(task, _corrector(task).begin(task))
             return _named(found, fused.blank_aux(functions), functions.program.names)
 
         def solve(rows: Rows, data: Data, span: Array | None) -> Found:
             functions, task = make_problem(call, options, layout, rows.x0, data)
             problem = Problem(functions, rows.task(task))
-            found, aux = _run(fused.job(Corrector()), problem, jax.tree.leaves(rows), span)[0]
+            found, aux = _run(
+                fused.job(_corrector(problem.task)), problem, jax.tree.leaves(rows), span
+            )[0]
             return _named(found, aux, functions.program.names)
 
         def evaluate(x: Array, data: Data, span: Array | None) -> Array:
@@ -173,7 +181,7 @@ class _Programs:
             job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
             return _run(job, make_problem(call, options, layout, x, data), [x], span)[0]
 
-        self.drive, self.describe = host.driven(Corrector(), pose), jax.jit(describe)
+        self.drive, self.describe = host.driven(_corrector, pose), jax.jit(describe)
         self.solve, self.evaluate = _chunked(solve, mesh), _chunked(evaluate, mesh)
 
 
@@ -189,14 +197,26 @@ def _with_limits(objective: Objective, fun: Any, xp: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Corrector(Descent):
-    """The engine of a front: it also hands on the curvature that it has measured."""
+class Corrector:
+    """An engine that also hands on what it has learnt."""
 
-    def finish(self, task: Task, state: State) -> Any:
-        result, feasible = flat_result(task, state), jnp.array(True)
-        if task.objective.constrained:
-            feasible = result.success | limits.feasible(task, state.iterate, leniency=1)
-        return Found(result, loan_from(state), feasible)
+    engine: Any
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.engine, name)
+
+    def finish(self, task: Task, state: Any) -> Found:
+        solution, handed, loan = self.engine.finish(task, state), jnp.array(False), None
+        if isinstance(state, Relayed):
+            state, handed = state.descent, state.handed
+        if not task.objective.constrained:
+            loan = loan_from(state)
+            loan = loan._replace(exists=loan.exists & ~handed)
+        return Found(solution.result, Warm(loan, handed), solution.feasible)
+
+
+def _corrector(task: Task) -> Any:
+    return Corrector(engine_for(task))
 
 
 def _run(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:

@@ -12,7 +12,6 @@ from lscg_jax._descent.line_search import (
     Wolfe,
 )
 from lscg_jax._descent.line_search.base import check_between
-from lscg_jax._descent.line_search.merit import Merit
 from lscg_jax._descent.method import Method
 from lscg_jax.methods import _betas as betas
 from lscg_jax.methods._conjugate import Beta, Conjugate
@@ -184,9 +183,6 @@ def lbfgs(*, memory_size: int = 8, rho: float = 1e-4, sigma: float = 0.9) -> Met
 # Sequential quadratic programming: the usual subproblem, with each term's distance below the
 # largest as its offset, in an L-BFGS metric.
 TOWARD = Method("toward", Lbfgs(memory_size=6), LargestBacktracking())
-# The same under constraints, which join the subproblem as hard rows (Fliege and Vaz, SIAM J. Optim.
-# 26(4), 2016). A conjugate direction would leave them, so this stands in for every method.
-CONSTRAINED = Method("sqp", Lbfgs(memory_size=10), Merit())
 
 _FACTORIES: list[Callable[[], Method]] = [
     nonnegative_ls,

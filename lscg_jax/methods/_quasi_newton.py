@@ -41,10 +41,7 @@ class Lbfgs:
     def __call__(self, move: Move, memory: _Pairs) -> Turn:
         point = move.point
         change = dot(point.weights, move.jacobian_change)
-        if point.hard is not None:  # goals are often linear, and rounding is no curvature
-            rounding = 8 * eps(change) * dot(point.weights, jnp.abs(point.jacobian))
-            change = jnp.where(jnp.abs(change) > rounding, change, 0)
-        rescale = jnp.sum(point.goal_weights * move.rescale)
+        rescale = jnp.sum(point.weights * move.rescale)
         pairs = _Pairs(
             jnp.concatenate([move.displacement[None], memory.steps[:-1]]),
             jnp.concatenate([change[None], rescale * memory.changes[:-1]]),
@@ -59,9 +56,6 @@ class Lbfgs:
         else:
             direction = _direction_in_box(move, pairs, rows)
         useful = point.slope(direction) < 0
-        if point.hard is not None:  # on a face of the box, the hard rows may be out of reach
-            ours, best = (point.growth(point.slopes(d)) for d in (direction, point.steepest))
-            useful &= ours <= best / 2 + 1e3 * eps(rows) * norm(direction)
         direction = jnp.where(useful, direction, point.steepest)
         return Turn(direction, jnp.zeros_like(move.step_size), jnp.array(True), pairs)
 
@@ -76,7 +70,7 @@ def _relative_curvatures(move: Move) -> Array:
 
 def _direction(move: Move, pairs: _Pairs, rows: Array, offsets: Array | None) -> Array:
     factored, expand = _factor(pairs, rows)
-    return expand(solve(factored, offsets, move.point.weights, None, move.point.hard)[0])
+    return expand(solve(factored, offsets, move.point.weights, None)[0])
 
 
 def _factor(pairs: _Pairs, rows: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -32,7 +32,6 @@ class Site(NamedTuple):
     excuse: Array
     box: Box | None
     accuracy: Accuracy
-    headroom: Array | None  # with constraints, how far each row may rise at a lower point
 
     @property
     def gradient(self) -> Array:
@@ -143,9 +142,6 @@ def read(
 
     margin, fall = 2 * site.noise + 2 * jnp.abs(slopes), site.span(jnp.zeros_like(floor), floor)
     lower = rises < -margin - fall
-    if site.headroom is not None:  # room gained on a limit is as good as a fall, if nothing rises
-        lower = rises <= site.headroom + site.noise
-        lower &= jnp.sum(weights * (rises + margin)) < -fall
     grain = jnp.where(unresolved, 0, grain)
     scale = site.value + 1e-3 * jnp.sum(weights * site.sizes.falls) + jnp.where(unresolved, 0, mass)
     least = site.span(jnp.zeros_like(floor), probe.floor + GRAINS * grain)

@@ -6,9 +6,6 @@ is lifted by one constant coordinate, which turns affine into linear independenc
 rows are kept with their dual basis. Entering, leaving and exchanging a row are each a rank-one
 update of that basis. No Gram matrix is formed, which would square the condition number, and no
 LAPACK routine is called, which would stop XLA from compiling the solver as one kernel.
-
-A hard row is a constraint. It is not lifted, so its weight lies outside the simplex, and its level
-is zero instead of the common one.
 """
 
 from typing import NamedTuple
@@ -37,22 +34,17 @@ class _Iterate(NamedTuple):
     passes: Array
 
 
-def many_rows(
-    rows: Array, offsets: Array | None, guess: Array | None, hard: Array | None = None
-) -> tuple[Array, Array]:
+def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[Array, Array]:
     m, n = rows.shape
     offsets = jnp.zeros(m, rows.dtype) if offsets is None else offsets
     lengths = norm(rows)
-    soft = jnp.ones(m, rows.dtype) if hard is None else (~hard).astype(rows.dtype)
-    start = _start(rows, offsets, lengths, guess, soft)
+    start = _start(rows, offsets, lengths, guess)
     # A lift of the support's own size conditions it best.
-    lift = nonzero(
-        jnp.maximum(jnp.sum(soft * start * lengths), eps(rows) ** 0.25 * jnp.max(lengths))
-    )
-    lifted = jnp.concatenate([rows, lift * soft[:, None]], axis=1)
+    lift = nonzero(jnp.maximum(jnp.sum(start * lengths), eps(rows) ** 0.25 * jnp.max(lengths)))
+    lifted = jnp.concatenate([rows, jnp.full((m, 1), lift)], axis=1)
     noise = 4 * eps(rows)
     # A part that the offsets share changes nothing, but its rounding would swamp short rows.
-    apart = offsets - soft * jnp.max(jnp.where(soft > 0, offsets, -jnp.inf))
+    apart = offsets - jnp.max(offsets)
 
     def slopes(direction: Array) -> Array:
         return apart + dot(rows, direction)
@@ -60,11 +52,11 @@ def many_rows(
     def one_pass(it: _Iterate) -> _Iterate:
         index = it.support.members
         used = index >= 0
-        weights, direction, blocking = _newton_step(it, slopes(it.direction)[index], soft[index])
+        weights, direction, blocking = _newton_step(it, slopes(it.direction)[index])
 
         # A row enters if it rises above the support's level by more than rounding explains.
         levels = slopes(direction)
-        levels -= soft * jnp.sum(weights * (soft * levels)[index])
+        levels -= jnp.sum(weights * levels[index])
         spread = jnp.max(jnp.where(used, jnp.abs(levels[index]), 0))
         size, mass = norm(direction), jnp.sum(weights * lengths[index])
         slack = noise * (lengths * jnp.where(size <= noise * mass, mass, size) + jnp.abs(offsets))
@@ -85,7 +77,7 @@ def many_rows(
 
     support = _build(lifted, start > 0, min(m, n + 1))
     weights = jnp.where(support.members >= 0, start[support.members], 0)
-    weights = weights / jnp.sum(weights * soft[support.members])
+    weights = weights / jnp.sum(weights)
     zero = jnp.zeros((), jnp.int32)
     final = while_loop(
         lambda it: (it.refinements <= _REFINEMENTS) & (it.passes < _PASSES_PER_ROW * m),
@@ -94,30 +86,30 @@ def many_rows(
     )
     in_slot = final.support.members[None] == jnp.arange(m, dtype=jnp.int32)[:, None]
     weights = dot(in_slot.astype(rows.dtype), final.weights)
-    return final.direction, weights / jnp.sum(soft * weights)
+    return final.direction, weights / jnp.sum(weights)
 
 
-def _start(rows: Array, offsets: Array, lengths: Array, guess: Array | None, soft: Array) -> Array:
+def _start(rows: Array, offsets: Array, lengths: Array, guess: Array | None) -> Array:
     """The best single row, or the guess if that is better."""
-    costs = jnp.where(soft > 0, lengths**2 / 2 - offsets, jnp.inf)
+    costs = lengths**2 / 2 - offsets
     vertex = (jnp.arange(len(rows), dtype=jnp.int32) == jnp.argmin(costs).astype(jnp.int32)).astype(
         rows.dtype
     )
     if guess is None:
         return vertex
     cost = jnp.sum(dot(guess, rows) ** 2) / 2 - jnp.sum(guess * offsets)
-    return jnp.where(jnp.any(soft * guess > 0) & (cost < jnp.min(costs)), guess, vertex)
+    return jnp.where(jnp.any(guess > 0) & (cost < jnp.min(costs)), guess, vertex)
 
 
-def _newton_step(it: _Iterate, levels: Array, soft: Array) -> tuple[Array, Array, Array]:
+def _newton_step(it: _Iterate, levels: Array) -> tuple[Array, Array, Array]:
     """Move toward equal levels on the support, and stop where a weight reaches zero.
 
     Returns the weights, the direction, and the slot that blocked the step or -1.
     """
     rows, duals = it.support.rows, it.support.duals
     # The inverse Gram matrix is duals @ duals.T. Shifting the levels keeps the weights' sum.
-    wanted = dot(levels - soft * jnp.sum(it.weights * soft * levels), duals)
-    shift = dot(soft, duals)
+    wanted = dot(levels - jnp.sum(it.weights * levels), duals)
+    shift = dot(jnp.ones_like(levels), duals)
     change = dot(duals, wanted - shift * (jnp.sum(shift * wanted) / jnp.sum(shift * shift)))
     room = jnp.where(change < 0, it.weights / -change, jnp.inf)
     step = jnp.minimum(jnp.min(room), 1)

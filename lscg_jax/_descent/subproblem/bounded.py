@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.subproblem.simplex import solve_unbounded
-from lscg_jax._runtime.arrays import cond, dot, eps, nonzero, norm, peak, while_loop
+from lscg_jax._runtime.arrays import cond, dot, eps, nonzero, while_loop
 
 _MAX_ROUNDS = 100  # guards against cycling under rounding; d stays feasible and λ convex
 _MAX_ROOT_STEPS = 100
@@ -37,7 +37,6 @@ def solve_bounded(
     guess: Array,
     lower: Array,
     upper: Array,
-    hard: Array | None = None,
 ) -> tuple[Array, Array]:
     """Minimize max(offsets + rows·d) + ½‖d‖² for lower ≤ d ≤ upper. Returns d and λ."""
     if len(rows) == 1:
@@ -47,16 +46,11 @@ def solve_bounded(
         pull = -dot(now.weights, rows)
         held = jnp.clip(pull, lower, upper)
         free = (lower < pull) & (pull < upper)
-        direction, target = solve_unbounded(*restrict(rows, offsets, free, held), now.weights, hard)
+        direction, target = solve_unbounded(*restrict(rows, offsets, free, held), now.weights)
         target_pull = -dot(target, rows)
         direction = jnp.where(free, direction, held)
         miss = jnp.abs(jnp.clip(jnp.where(free, direction, target_pull), lower, upper) - direction)
-        terms = target
-        if hard is not None:  # a piece that cannot meet these rows gives them vast weights
-            terms = jnp.minimum(
-                target, 1e3 * (peak(jnp.where(hard, 0, norm(rows))) + peak(held)) + 1
-            )
-        on_piece = jnp.all(miss <= 8 * eps(rows) * dot(terms, jnp.abs(rows)))
+        on_piece = jnp.all(miss <= 8 * eps(rows) * dot(target, jnp.abs(rows)))
 
         def search() -> _Round:
             change = target - now.weights
@@ -68,8 +62,7 @@ def solve_bounded(
 
         return cond(on_piece, lambda: _Round(target, direction, on_piece, now.rounds + 1), search)
 
-    soft = jnp.ones_like(guess) if hard is None else (~hard).astype(guess.dtype)
-    start = jnp.where(jnp.any(soft * guess > 0), guess, soft / jnp.sum(soft))
+    start = jnp.where(jnp.any(guess > 0), guess, 1 / len(guess))
     final = while_loop(
         lambda now: ~now.done & (now.rounds < _MAX_ROUNDS),
         one_round,

@@ -9,13 +9,10 @@ _CLOSED_FORMS = {1: one_row, 2: two_rows, 3: three_rows}
 
 
 def solve_unbounded(
-    rows: Array, offsets: Array | None = None, guess: Array | None = None, hard: Array | None = None
+    rows: Array, offsets: Array | None = None, guess: Array | None = None
 ) -> tuple[Array, Array]:
     """Minimize ½‖rowsᵀλ‖² − offsetsᵀλ over the simplex, and return d = −rowsᵀλ and λ.
 
-    `guess` is the λ of a nearby problem. It changes the work, not the direction. The λ of
-    `hard` rows are only nonnegative.
+    `guess` is the λ of a nearby problem. It changes the work, not the direction.
     """
-    if hard is not None:
-        return many_rows(rows, offsets, guess, hard)
     return _CLOSED_FORMS.get(len(rows), many_rows)(rows, offsets, guess)

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.subproblem.bounded import solve_bounded
-from lscg_jax._descent.subproblem.elastic import solve_elastic
 from lscg_jax._descent.subproblem.simplex import solve_unbounded
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
-from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import dot
 
 
@@ -30,27 +28,12 @@ class SteepestDirection(NamedTuple):
 
 
 def solve(
-    rows: Array,
-    offsets: Array | None,
-    guess: Array,
-    room: tuple[Array, Array] | None,
-    hard: Array | None = None,
+    rows: Array, offsets: Array | None, guess: Array, room: tuple[Array, Array] | None
 ) -> tuple[Array, Array]:
-    """The direction, between the bounds `room` if there are any, and its weights. Those are
-    convex, apart from those of `hard` rows."""
-    box = None if room is None else Box(*room)
-    if hard is not None and room is not None:
-        room = jnp.append(room[0], -jnp.inf), jnp.append(room[1], jnp.inf)
-
-    def plain(rows: Array, offsets: Array | None, guess: Array) -> tuple[Array, Array]:
-        if room is None:
-            return solve_unbounded(rows, offsets, guess, hard)
-        return solve_bounded(rows, offsets, guess, *room, hard)
-
-    if hard is None:
-        return plain(rows, offsets, guess)
-    assert offsets is not None
-    return solve_elastic(plain, rows, offsets, guess, hard, box)
+    """The direction, between the bounds `room` if there are any, and its convex weights."""
+    if room is None:
+        return solve_unbounded(rows, offsets, guess)
+    return solve_bounded(rows, offsets, guess, *room)
 
 
 def steepest_direction(jacobian: Any, cone: Cone | None = None) -> SteepestDirection:

@@ -1,6 +1,6 @@
 """Kinks such as those of `abs` and `max`: where a traced function has them, and a smooth copy."""
 
 from lscg_jax._problem.kinks.finding import find
-from lscg_jax._problem.kinks.rounding import rounded
+from lscg_jax._problem.kinks.rounding import Copy
 
-__all__ = ["find", "rounded"]
+__all__ = ["Copy", "find"]

@@ -4,76 +4,70 @@ The jaxpr and all that is nested in it become one graph of values, in which a lo
 kink is an operation on a path along which a derivative flows from x to the function's values.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from lscg_jax._problem.kinks import choices
+from lscg_jax._problem.kinks.values import Place, Value, constant
 from lscg_jax._runtime import jaxprs
 
-Place = tuple[int, ...]
-"""The index of an equation, after those of the equations and the bodies that it is nested in."""
+Kinks = dict[Place, str]
+"""The kind of each: its operation, "norm", or "max" or "min" for a `where` that acts as one."""
 
-_CORNERS = ("abs", "max", "min", "clamp", "reduce_max", "reduce_min")
+_CORNERS = ("abs", "max", "min", "clamp")
+_ALONG_AXES = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k")
 _NO_SLOPE = ("stop_gradient", "sign", *jaxprs.STAIRCASES)
 _SCALINGS = ("reduce_sum", "div", "convert_element_type", "squeeze", "broadcast_in_dim", "real")
+_GUARD = 1e-3  # a smaller constant in `max(u, c)` is there to keep a root or a logarithm defined
+_MOST_SORTED = 100_000  # entries. Each takes some tens of corners
 
 
-@dataclasses.dataclass(eq=False)
-class _Value:
-    atom: Any
-    place: Place
-    sources: list["_Value"]
-    equation: Any = None  # None for an input, a constant, or what passes into or out of a body
-    varies: bool = False  # it has a derivative with respect to x
-    squares: bool = False  # it is a sum of squares, as under the root of a norm
-    norm: bool = False  # it is such a root, or a constant multiple of one
-
-    @property
-    def operation(self) -> str:
-        return "" if self.equation is None else self.equation.primitive.name
-
-
-def find(jaxpr: Any) -> frozenset[Place]:
+def find(jaxpr: Any) -> Kinks:
     """The kinks of the first output, as a function of the first input."""
-    if not any(e.primitive.name in (*_CORNERS, "sqrt") for e in jaxprs.equations(jaxpr)):
-        return frozenset()
+    suspects = (*_CORNERS, *_ALONG_AXES, "sqrt", "select_n")
+    if not any(e.primitive.name in suspects for e in jaxprs.equations(jaxpr)):
+        return {}
     graph = _Graph()
-    inputs = [_Value(var, (), [], varies=k == 0) for k, var in enumerate(jaxpr.invars)]
+    inputs = [Value(var, (), [], varies=k == 0) for k, var in enumerate(jaxpr.invars)]
     flow = _ancestors(graph.walk(jaxpr, inputs, ())[:1], lambda value: value.varies)
-    users: dict[_Value, list[_Value]] = {}
+    users: dict[Value, list[Value]] = {}
     for value in flow:
         for source in value.sources:
             users.setdefault(source, []).append(value)
-    kinks = (value for value in flow - graph.steering if _is_kink(value, users.get(value, [])))
-    return frozenset(value.place for value in kinks)
+    kinds = {value: _kind(value) for value in flow - graph.steering}
+    return {
+        value.place: kind
+        for value, kind in kinds.items()
+        if kind and not _is_harmless(value, kind, users.get(value, []))
+    }
 
 
 class _Graph:
     def __init__(self) -> None:
-        self.steering: set[_Value] = set()  # what a `while` loop computes to decide when it ends
+        self.steering: set[Value] = set()  # what a `while` loop computes to decide when it ends
 
-    def walk(self, closed: Any, inputs: list[_Value], scope: Place) -> list[_Value]:
+    def walk(self, closed: Any, inputs: list[Value], scope: Place) -> list[Value]:
         jaxpr = jaxprs.opened(closed)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(atoms: Any) -> list[_Value]:
+        def read(atoms: Any) -> list[Value]:
             given = (None if isinstance(atom, Literal) else known.get(atom) for atom in atoms)
-            return [value or _Value(atom, (), []) for value, atom in zip(given, atoms, strict=True)]
+            return [value or Value(atom, (), []) for value, atom in zip(given, atoms, strict=True)]
 
         for index, equation in enumerate(jaxpr.eqns):
             results = self._apply(equation, read(equation.invars), (*scope, index))
             known.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _apply(self, equation: Any, inputs: list[_Value], place: Place) -> list[_Value]:
+    def _apply(self, equation: Any, inputs: list[Value], place: Place) -> list[Value]:
         name, params = equation.primitive.name, equation.params
         varies = any(value.varies for value in inputs)
 
-        def passed(atom: Any, *sources: _Value) -> _Value:
-            return _Value(atom, place, list(sources), varies=varies and _is_inexact(atom))
+        def passed(atom: Any, *sources: Value) -> Value:
+            return Value(atom, place, list(sources), varies=varies and _is_inexact(atom))
 
         if name in jaxprs.CALLS or only_clips(equation):
             return self.walk(jaxprs.callee(equation), inputs, (*place, 0))
@@ -94,7 +88,7 @@ class _Graph:
             return list(map(passed, equation.outvars, carry + ends[len(carry) :]))
         varies &= name not in _NO_SLOPE
         results = [
-            _Value(v, place, inputs, equation, varies and _is_inexact(v)) for v in equation.outvars
+            Value(v, place, inputs, equation, varies and _is_inexact(v)) for v in equation.outvars
         ]
         for value in results:
             value.squares, value.norm = _is_sum_of_squares(value), _is_norm(value)
@@ -112,9 +106,9 @@ def only_clips(equation: Any) -> bool:
     return len(equation.outvars) == 1 and inside <= {"jit", "max", "min", "convert_element_type"}
 
 
-def _ancestors(values: Iterable[_Value], counts: Callable[[_Value], bool]) -> set[_Value]:
+def _ancestors(values: Iterable[Value], counts: Callable[[Value], bool]) -> set[Value]:
     """These values and all that they come from, by way of values that count."""
-    found: set[_Value] = set()
+    found: set[Value] = set()
     waiting = list(values)
     while waiting:
         value = waiting.pop()
@@ -128,43 +122,53 @@ def _is_inexact(atom: Any) -> bool:
     return bool(jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact))
 
 
-def _is_kink(value: _Value, users: list[_Value]) -> bool:
+def _kind(value: Value) -> str | None:
     name, aval = value.operation, value.atom.aval
-    is_norm = value.norm and name in ("sqrt", "custom_jvp_call")
-    if (
-        not (is_norm or name in _CORNERS)
-        or not jnp.issubdtype(aval.dtype, jnp.floating)
-        or not aval.size
-    ):
-        return False
-    if name in ("reduce_max", "reduce_min"):
-        # Over nothing, JAX's derivative is NaN.
-        return bool(value.equation.invars[0].aval.size != aval.size)
-    at_zero = (
-        is_norm
-        or name == "abs"
-        or (name in ("max", "min") and any(_constant(source) == 0 for source in value.sources))
-    )
-    # The square of a kink at zero is smooth, and its logarithm has a pole there.
-    harmless = users and all(_is_power(user) or user.operation == "log" for user in users)
-    return not (at_zero and harmless)
+    if not name or not jnp.issubdtype(aval.dtype, jnp.floating) or not aval.size:
+        return None
+    operand = value.equation.invars[0].aval
+    if value.norm and name in ("sqrt", "custom_jvp_call"):
+        return "norm"
+    if name == "abs" and jnp.issubdtype(operand.dtype, jnp.complexfloating):
+        return "norm"
+    if name == "select_n":
+        return choices.kind(value)
+    if name in ("sort", "top_k"):
+        length = operand.shape[value.equation.params.get("dimension", -1)]
+        sortable = len(value.sources) == 1 and length > 1 and operand.size <= _MOST_SORTED
+        return name if sortable else None
+    if name.startswith("reduce_") and operand.size == aval.size:
+        return None
+    return name if name in (*_CORNERS, *_ALONG_AXES) else None
 
 
-def _constant(value: _Value) -> Any:
-    scalar = isinstance(value.atom, Literal) and not jnp.ndim(value.atom.val)
-    return value.atom.val if scalar else None
+def _is_harmless(value: Value, kind: str, users: list[Value]) -> bool:
+    """The square of a kink at zero is smooth. A guard must stay as it is, to do its work."""
+    sides = [constant(source) for source in value.sources] if kind in ("max", "min") else []
+    at_zero = kind in ("norm", "abs") or any(side == 0 for side in sides)
+    guard = kind == "max" and any(side is not None and 0 <= side < _GUARD for side in sides)
+
+    def harmless(user: Value) -> bool:
+        partial = user.operation in ("log", "sqrt", "rsqrt", "pow")
+        partial |= user.operation == "div" and user.sources[1] is value
+        return (at_zero and (_is_power(user) or user.operation == "log")) or (guard and partial)
+
+    return bool(users) and all(map(harmless, users))
 
 
-def _is_power(value: _Value) -> bool:
+def _is_power(value: Value) -> bool:
     """Whether it is a power of at least two."""
     name, sources = value.operation, value.sources
     if name in ("pow", "integer_pow"):
-        exponent = value.equation.params.get("y", _constant(sources[-1]))
+        exponent = value.equation.params.get("y", constant(sources[-1]))
         return exponent is not None and bool(exponent.real >= 2)
-    return name == "square" or (name == "mul" and sources[0] is sources[1])
+    if name == "mul":
+        a, b = (source.sources[0] if source.operation == "conj" else source for source in sources)
+        return a is b
+    return name == "square"
 
 
-def _is_sum_of_squares(value: _Value) -> bool:
+def _is_sum_of_squares(value: Value) -> bool:
     name, sources = value.operation, value.sources
     if name == "dot_general":  # taken for a quadratic form
         return all(source.varies for source in sources) or any(s.squares for s in sources)
@@ -175,7 +179,7 @@ def _is_sum_of_squares(value: _Value) -> bool:
     return _is_power(value) or (name in _SCALINGS and sources[0].squares)
 
 
-def _is_norm(value: _Value) -> bool:
+def _is_norm(value: Value) -> bool:
     if value.operation == "sqrt":
         return value.sources[0].squares
     varying = [source for source in value.sources if source.varies]

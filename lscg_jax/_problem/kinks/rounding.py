@@ -1,8 +1,4 @@
-"""A copy of a jaxpr with its kinks rounded off over a given width.
-
-Each rounded operation equals the exact one beyond that width, or all but so for a maximum over an
-axis. Within it, its slope is a convex combination of the slopes on the kink's sides. A width of
-zero gives the exact function.
+"""A copy of a jaxpr with its kinks rounded off, each corner as a `Rounding` says.
 
 Whatever a kink affects is computed twice, exact and rounded. Every integer, and the test of every
 loop, comes from the exact values. So the copy takes the same branches and as many steps as the
@@ -18,10 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from lscg_jax._problem.kinks.finding import Place, only_clips
+from lscg_jax._problem.kinks import corners
+from lscg_jax._problem.kinks.corners import Mode, Slots
+from lscg_jax._problem.kinks.finding import Kinks, only_clips
+from lscg_jax._problem.kinks.values import Place
 from lscg_jax._runtime import jaxprs
-
-_SOFTMAX_WIDTHS = 8  # a maximum over an axis has the temperature width / 8, and reaches 8 widths
+from lscg_jax._runtime.seam import Rounding
+from lscg_jax._runtime.xla import vary_like
 
 
 class _Pair(NamedTuple):
@@ -29,17 +28,47 @@ class _Pair(NamedTuple):
     rounded: Any  # the same object, if no kink affects it
 
 
-def rounded(closed: Any, kinks: frozenset[Place], x: Array, width: Array) -> Array:
-    """The first output of a closed jaxpr of x, with these kinks rounded."""
-    return _Copy(kinks, width).run(closed, [_Pair(x, x)], ())[0].rounded
+class Copy:
+    """Of a closed jaxpr of x.
 
+    Attributes:
+        size: the number of corners. Those in a `while` loop count once for all its steps.
+    """
 
-class _Copy:
-    def __init__(self, kinks: frozenset[Place], width: Array) -> None:
-        self._kinks, self._width = kinks, width
+    def __init__(self, closed: Any, kinks: Kinks) -> None:
+        self._closed, self._kinks = closed, kinks
         self._enclosing = {kink[:k] for kink in kinks for k in range(1, len(kink))}
+        self._sizes: dict[Place, int] = {}  # of the bodies
+        self.size = self._count(closed, ())
 
-    def run(self, closed: Any, inputs: list[_Pair], scope: Place) -> list[_Pair]:
+    def __call__(self, x: Array, rounding: Rounding, mode: Mode) -> tuple[Array, Array]:
+        """The first output, and the argument of each corner."""
+        self._like = x
+        outputs, arguments = self._body(self._closed, (), mode, rounding, [_Pair(x, x)])
+        return outputs[0].rounded, arguments
+
+    def _count(self, closed: Any, scope: Place) -> int:
+        total = 0
+        for index, equation in enumerate(jaxprs.opened(closed).eqns):
+            place, params = (*scope, index), equation.params
+            if place in self._kinks:
+                total += corners.count(equation)
+            elif place in self._enclosing:
+                bodies = params.get("branches", [params.get("body_jaxpr", jaxprs.callee(equation))])
+                inside = sum(self._count(body, (*place, k)) for k, body in enumerate(bodies))
+                total += params.get("length", 1) * inside
+        self._sizes[scope] = total
+        return total
+
+    def _body(
+        self, closed: Any, scope: Place, mode: Mode, rounding: Rounding, inputs: list[_Pair]
+    ) -> tuple[list[_Pair], Array]:
+        slots, dtype = Slots(rounding, mode), self._like.dtype
+        outputs = self._run(closed, scope, slots, inputs)
+        arguments = [jnp.zeros(0, dtype), *(part.astype(dtype) for part in slots.arguments)]
+        return _detached(outputs), vary_like(jnp.concatenate(arguments), self._like)
+
+    def _run(self, closed: Any, scope: Place, slots: Slots, inputs: list[_Pair]) -> list[_Pair]:
         jaxpr, consts = jaxprs.opened(closed), getattr(closed, "consts", [])
         known = {var: _Pair(c, c) for var, c in zip(jaxpr.constvars, consts, strict=True)}
         known.update(zip(jaxpr.invars, inputs, strict=True))
@@ -49,85 +78,121 @@ class _Copy:
 
         for index, equation in enumerate(jaxpr.eqns):
             if not equation.primitive.name.startswith("debug_"):  # the original does the printing
-                results = self._apply(equation, read(equation.invars), (*scope, index))
+                results = self._apply(equation, (*scope, index), slots, read(equation.invars))
                 known.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _apply(self, equation: Any, args: list[_Pair], place: Place) -> list[_Pair]:
-        name, params = equation.primitive.name, equation.params
+    def _apply(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> list[_Pair]:
+        name = equation.primitive.name
         affected = any(arg.rounded is not arg.exact for arg in args)
-        exact_args, rounded_args = [a.exact for a in args], [a.rounded for a in args]
         if place in self._enclosing or affected or equation.effects:
-            if name == "remat2":
-                body = functools.partial(self.run, params["jaxpr"], scope=(*place, 0))
-                return jax.checkpoint(body, policy=params["policy"])(_detached(args))
+            nested = _NESTED.get(name) if name != "cond" or jaxprs.is_branch(equation) else None
+            if nested:
+                outputs, arguments = nested(self, equation, place, slots, _detached(args))
+                slots.report(arguments)
+                return outputs
             if name in jaxprs.CALLS:
-                return self.run(jaxprs.callee(equation), args, (*place, 0))
-            if name in ("scan", "while") or jaxprs.is_branch(equation):
-                return self._control(equation, _detached(args), place)
+                return self._run(jaxprs.callee(equation), (*place, 0), slots, args)
 
-        exact = jaxprs.bind(equation, exact_args)
-        if place in self._kinks:
-            width = jnp.asarray(self._width, equation.outvars[0].aval.dtype)
-            if name == "custom_jvp_call":
-                moved = _norm_with_rule(width, equation, rounded_args)
-            else:
-                moved = [_ROUNDED[name](width, *rounded_args, **params)]
+        exact, moved = jaxprs.bind(equation, [a.exact for a in args]), [a.rounded for a in args]
+        if place in self._kinks and name == "select_n":
+            moved = [_choice(slots, self._kinks[place] == "max", exact[0], *args)]
+        elif place in self._kinks and name == "custom_jvp_call":
+            moved = _norm_with_rule(slots, equation, moved)
+        elif place in self._kinks:
+            moved = [
+                jnp.asarray(a, v.aval.dtype) for a, v in zip(moved, equation.invars, strict=True)
+            ]
+            moved = [corners.RULES[name](slots, *moved, **equation.params), *exact[1:]]
         elif place in self._enclosing and only_clips(equation):
-            moved = [self._clip(equation, args[0], place)]
+            moved = [self._clip(equation, place, slots, args[0].rounded)]
         elif affected and name not in jaxprs.STAIRCASES and not equation.effects:
-            moved = jaxprs.bind(equation, rounded_args)
+            moved = jaxprs.bind(equation, moved)
         else:
             moved = exact
         pairs = zip(exact, moved, equation.outvars, strict=True)
         return [_Pair(a, a if _is_integer(var) else b) for a, b, var in pairs]
 
-    def _control(self, equation: Any, args: list[_Pair], place: Place) -> list[_Pair]:
-        params = equation.params
+    def _inner(
+        self, closed: Any, scope: Place, slots: Slots, *steps: int
+    ) -> tuple[Callable[..., tuple[list[_Pair], Array]], Rounding]:
+        """A body as a function of its rounding and its inputs, and that rounding."""
+        rounding = slots.take(*steps, self._sizes.get(scope, 0))
+        return functools.partial(self._body, closed, scope, slots.mode), rounding
 
-        def body(closed: Any, k: int, *given: _Pair) -> list[_Pair]:
-            return _detached(self.run(closed, list(given), (*place, k)))
+    def _checkpoint(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
+        body, rounding = self._inner(equation.params["jaxpr"], (*place, 0), slots)
+        return jax.checkpoint(body, policy=equation.params["policy"])(rounding, args)
 
-        if equation.primitive.name == "cond":
-            branches = [functools.partial(body, b, k) for k, b in enumerate(params["branches"])]
-            return lax.switch(args[0].exact, branches, *args[1:])
+    def _branch(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
+        """The corners of the branches that are not taken are infinitely far."""
+        bodies = enumerate(equation.params["branches"])
+        cases = [self._inner(body, (*place, k), slots) for k, body in bodies]
+
+        def case(k: int, inputs: list[_Pair]) -> tuple[list[_Pair], Array]:
+            outputs, own = cases[k][0](cases[k][1], inputs)
+            far = [jnp.full_like(rounding.width, jnp.inf) for _, rounding in cases]
+            return outputs, jnp.concatenate([*far[:k], own, *far[k + 1 :]])
+
+        branches = [functools.partial(case, k) for k in range(len(cases))]
+        return lax.switch(args[0].exact, branches, args[1:])
+
+    def _scan(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
         closed, consts, start, rows = jaxprs.loop_parts(equation, args)
-        if equation.primitive.name == "while":
-            given = args[: params["cond_nconsts"]]
-            return lax.while_loop(
-                lambda carry: body(params["cond_jaxpr"], 1, *given, *carry)[0].exact,
-                lambda carry: body(closed, 0, *consts, *carry),
-                start,
-            )
+        length, reverse = equation.params["length"], equation.params["reverse"]
+        body, roundings = self._inner(closed, (*place, 0), slots, length)
 
-        def step(carry: list[_Pair], row: list[_Pair]) -> tuple[list[_Pair], list[_Pair]]:
-            results = body(closed, 0, *consts, *carry, *row)
-            return results[: len(start)], results[len(start) :]
+        def step(carry: list[_Pair], given: Any) -> Any:
+            outputs, arguments = body(given[0], [*consts, *carry, *given[1]])
+            return outputs[: len(start)], (outputs[len(start) :], arguments)
 
-        carry, stacked = lax.scan(step, start, rows, params["length"], params["reverse"])
-        return carry + stacked
+        carry, (stacked, arguments) = lax.scan(step, start, (roundings, rows), length, reverse)
+        return carry + stacked, arguments
 
-    def _clip(self, equation: Any, arg: _Pair, place: Place) -> Array:
-        """A clip keeps its own derivative rule. It is rounded only at a kink on both sides of
-        which that rule is the true derivative, as `relu`'s is and a straight-through one is not."""
+    def _while(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
+        """Its steps share their widths, and have no model. A corner reports its nearest approach."""
+        closed, consts, start, _ = jaxprs.loop_parts(equation, args)
+        rounding, params = slots.take(self._sizes.get((*place, 0), 0)), equation.params
+        given = args[: params["cond_nconsts"]]
+
+        def goes_on(now: Any) -> Array:
+            inputs = [_Pair(pair.exact, pair.exact) for pair in given + now[0]]
+            return self._run(params["cond_jaxpr"], (*place, 1), slots, inputs)[0].exact
+
+        def step(now: Any) -> Any:
+            carry, arguments = self._body(closed, (*place, 0), "value", rounding, consts + now[0])
+            return carry, jnp.where(jnp.abs(arguments) < jnp.abs(now[1]), arguments, now[1])
+
+        far = vary_like(jnp.full_like(rounding.width, jnp.inf), self._like)
+        return lax.while_loop(goes_on, step, (start, far))
+
+    def _clip(self, equation: Any, place: Place, slots: Slots, u: Array) -> Array:
+        """A clip keeps its own derivative rule. It is rounded only where that rule is the true
+        derivative on both sides, as `relu`'s is and a straight-through one is not."""
 
         def with_rule(u: Array) -> Array:
             return jaxprs.bind(equation, [u])[0]
 
-        def without(kinks: frozenset[Place], u: Array) -> Array:
-            copy = _Copy(kinks, self._width)
-            return copy.run(jaxprs.callee(equation), [_Pair(u, u)], (*place, 0))[0].rounded
-
-        kept, smooth = with_rule(arg.rounded), without(self._kinks, arg.rounded)
-        use = smooth != kept
-        for side in (-2, 2):
-            u = lax.stop_gradient(arg.rounded + jnp.asarray(side * self._width, arg.rounded.dtype))
+        closed = jaxprs.callee(equation)
+        faithful = jnp.array(True)
+        for far in (-_FAR, _FAR):
+            at = jnp.full_like(u, far)
             rule, true = (
-                jax.jvp(fun, (u,), (jnp.ones_like(u),))[1]
-                for fun in (with_rule, functools.partial(without, frozenset()))
+                jax.jvp(fun, (at,), (jnp.ones_like(at),))[1]
+                for fun in (with_rule, lambda u: jaxprs.evaluate(closed, u)[0])
             )
-            use &= rule == true
-        return jnp.where(use, smooth, kept)
+            faithful &= jnp.all(rule == true)
+        smooth = self._run(closed, (*place, 0), slots, [_Pair(u, u)])[0].rounded
+        return jnp.where(faithful, smooth, with_rule(u))
+
+
+_FAR = 1e30  # beyond the sides of any clip
+_NESTED = {
+    "remat2": Copy._checkpoint,
+    "cond": Copy._branch,
+    "scan": Copy._scan,
+    "while": Copy._while,
+}
 
 
 def _is_integer(var: Any) -> bool:
@@ -139,23 +204,14 @@ def _detached(pairs: list[_Pair]) -> list[_Pair]:
     return [_Pair(lax.stop_gradient(pair.exact), pair.rounded) for pair in pairs]
 
 
-def _huber(width: Array, inside: Array, square: Array, exact: Array) -> Array:
-    width = jnp.where(width > 0, width, 1)
-    return jnp.where(inside, square / (2 * width) + width / 2, exact)
+def _choice(slots: Slots, larger: bool, exact: Array, test: _Pair, a: _Pair, b: _Pair) -> Array:
+    """A `where` that takes the larger of two values, or the smaller, wherever it does so."""
+    smooth = (corners.maximum if larger else corners.minimum)(slots, a.rounded, b.rounded)
+    holds = exact == (jnp.maximum if larger else jnp.minimum)(a.exact, b.exact)
+    return jnp.where(holds, smooth, jnp.where(test.exact, b.rounded, a.rounded))
 
 
-def _abs(width: Array, u: Array) -> Array:
-    inside = jnp.abs(u) < width
-    near = jnp.where(inside, u, 0)
-    return _huber(width, inside, jnp.real(near * jnp.conj(near)), jnp.abs(jnp.where(inside, 1, u)))
-
-
-def _sqrt(width: Array, square: Array, **_: Any) -> Array:
-    inside = (square < width**2) & (width > 0)
-    return _huber(width, inside, square, jnp.sqrt(jnp.where(inside, 1, square)))
-
-
-def _norm_with_rule(width: Array, equation: Any, args: list[Any]) -> list[Array]:
+def _norm_with_rule(slots: Slots, equation: Any, args: list[Any]) -> list[Array]:
     """The rule still gives the slope, except at the tip, where it may be NaN."""
     plain = jaxprs.bind(equation, args)
     tip = plain[0] == 0
@@ -164,36 +220,5 @@ def _norm_with_rule(width: Array, equation: Any, args: list[Any]) -> list[Array]
         jnp.where(tip, jnp.ones_like(a), a) if fits else a
         for a, fits in zip(args, fitting, strict=True)
     ]
-    return [_abs(width, jnp.where(tip, 0, jaxprs.bind(equation, aside)[0])), *plain[1:]]
-
-
-def _max(width: Array, a: Array, b: Array) -> Array:
-    inside = jnp.abs(a - b) < width
-    gap = jnp.where(inside, a - b, 0)
-    return jnp.where(inside, (a + b + _huber(width, inside, gap**2, gap)) / 2, jnp.maximum(a, b))
-
-
-def _min(width: Array, a: Array, b: Array) -> Array:
-    return -_max(width, -a, -b)
-
-
-def _reduce_max(width: Array, u: Array, *, axes: tuple[int, ...], **_: Any) -> Array:
-    top = lax.stop_gradient(jnp.max(u, axes, keepdims=True, initial=-jnp.inf))
-    if not u.size:
-        return top.squeeze(axes)
-    heat = jnp.where(width > 0, width, 1) / _SOFTMAX_WIDTHS
-    near = (u - top > -_SOFTMAX_WIDTHS * width) | (u == top)
-    terms = jnp.where(near, jnp.exp(jnp.where(near & jnp.isfinite(u), u - top, 0) / heat), 0)
-    soft = top.squeeze(axes) + heat * jnp.log(jnp.sum(terms, axes))
-    return jnp.where(width > 0, soft, jnp.max(u, axes))
-
-
-_ROUNDED: dict[str, Callable[..., Array]] = {
-    "abs": _abs,
-    "sqrt": _sqrt,
-    "max": _max,
-    "min": _min,
-    "clamp": lambda width, low, u, high: _min(width, _max(width, u, low), high),
-    "reduce_max": _reduce_max,
-    "reduce_min": lambda width, u, **params: -_reduce_max(width, -u, **params),
-}
+    size = jnp.where(tip, 0, jaxprs.bind(equation, aside)[0])
+    return [corners.RULES["abs"](slots, size), *plain[1:]]

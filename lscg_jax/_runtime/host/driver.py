@@ -13,11 +13,11 @@ from jax import Array
 
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.chunks import on_device
-from lscg_jax._runtime.fused import Problem
+from lscg_jax._runtime.fused import Choice, Problem
 from lscg_jax._runtime.host import stages, store
 from lscg_jax._runtime.host.slices import compile_slice
 from lscg_jax._runtime.host.stages import EngineStages, Lanes, News, Plan
-from lscg_jax._runtime.seam import Engine, Functions, Query
+from lscg_jax._runtime.seam import Functions, Query
 
 # Compiling a fused loop takes as long as about this many trials spend on passing messages. To fuse
 # after so many loses at most a factor of two, however much work follows.
@@ -162,7 +162,7 @@ class Driver(NamedTuple):
 
 
 def driven(
-    engine: Engine, pose: Callable[..., tuple[Problem, int | None]], history: int = 0
+    choose: Choice, pose: Callable[..., tuple[Problem, int | None]], history: int = 0
 ) -> Callable[..., Driver]:
     """A function from the arguments of `pose` to a driver. As with `jit`, new shapes trace anew.
 
@@ -180,8 +180,8 @@ def driven(
         leaves, tree = jax.tree.flatten(task)
         own = tuple(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        query, values = functions.shapes()
-        plan = Plan(engine, tree, shapes, own, query, values, lanes, history > 0)
+        answer = functions.shapes(task.objective.box)
+        plan = Plan(choose(task), tree, shapes, own, answer, lanes, history > 0)
         # The functions' data are arguments of this call. As its outputs they would be copied.
         places = {id(leaf): _Place(k) for k, leaf in enumerate(jax.tree.leaves(arguments))}
         parameters = [places.get(id(leaf), leaf) for leaf in jax.tree.leaves(functions)]

@@ -24,8 +24,10 @@ _TRIAL_SECONDS = 1e-3  # of work in a trial, beside which its messages cost litt
 _LANES_PER_TRIAL = 16  # so many lanes pay as much for being packed as a trial does for its messages
 
 
-def lanes_for(n: int, size: int) -> int:
-    return int(np.clip(_LANE_ENTRIES // (n * (size + _VECTORS)), 1, _MOST_LANES))
+def lanes_for(functions: Any) -> int:
+    answer = functions.shapes(None)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(answer)) + _VECTORS * answer.query.x.size
+    return int(np.clip(_LANE_ENTRIES // entries, 1, _MOST_LANES))
 
 
 def work(trials: np.ndarray) -> float:

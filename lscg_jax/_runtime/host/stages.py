@@ -27,10 +27,13 @@ class Plan:
     task: Any  # its tree structure
     leaves: tuple[jax.ShapeDtypeStruct, ...]  # the task's
     own: tuple[bool, ...]  # which of them differ between lanes
-    query: Query  # shapes, as are these
-    values: Values
+    answer: Answer  # shapes
     lanes: int | None
     history: bool
+
+    @property
+    def query(self) -> Query:
+        return self.answer.query
 
     def parts(self, own: bool, leaves: Any = None) -> list[Any]:
         pairs = zip(self.leaves if leaves is None else leaves, self.own, strict=True)
@@ -91,7 +94,7 @@ def function_stages(plan: Plan, functions: Any, parameters: list[Any]) -> Iterat
     """The user's Jacobian and values. `functions` makes them from their parameters."""
 
     def jacobian(parameters: list[Array], query: Query, _: None) -> Any:
-        return None, functions(parameters).jacobian(query)
+        return None, functions(parameters).derivatives(query)
 
     def values(parameters: list[Array], query: Query, _: None) -> Any:
         return None, functions(parameters).values(query)
@@ -127,15 +130,12 @@ def engine_stages(plan: Plan) -> Iterator[Stage]:
     def finish(shared: Any, lanes: Lanes, _: None) -> Any:
         return None, engine.finish(*opened(shared, lanes.own, lanes.state))
 
-    x, size = plan.query.x, plan.values.exact.shape
-    jacobian: Any = jax.ShapeDtypeStruct((*size, *x.shape), x.dtype)
-    answer = Answer(plan.query, plan.values, plan.query, jacobian)
     lanes, shared = Lanes(owns.shapes(), states.shapes(), plan.query), plan.parts(own=False)
     flag = jax.ShapeDtypeStruct((), bool)
     for lane, *operands in (
-        (tell, plan.query, (lanes.own, answer), lanes.state),
+        (tell, plan.query, (lanes.own, plan.answer), lanes.state),
         (begin, flag, (plan.parts(own=True),), plan.lanes and lanes),
-        (ask_jacobian, plan.query, (lanes, plan.values), None),
+        (ask_jacobian, plan.query, (lanes, plan.answer.values), None),
         (finish, flag, (lanes,), None),
     ):
         yield _stage(lane, plan, shared, *operands)
@@ -177,7 +177,7 @@ def trial(
     query = lanes.query
     found, aux = values(parameters, query, (query,), None)[1]
     second = engine.ask_jacobian(shared, query, (lanes, found), None)[1]
-    answer = Answer(query, found, second, jacobian(parameters, second, (second,), None)[1])
+    answer = Answer(query, found, second, *jacobian(parameters, second, (second,), None)[1])
     state, (query, news) = engine.tell(shared, query, (lanes.own, answer), lanes.state)
     return Lanes(lanes.own, state, query), news, aux
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import threading
 import types
 import uuid
@@ -67,6 +68,8 @@ def _spelled(value: Any) -> Any:
         return value.dtype, value.item()
     if isinstance(value, tuple | list):
         return [*map(_spelled, value)]
+    if isinstance(value, np.ndarray):  # the pattern of a sparse matrix
+        return value.dtype, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, jax.ShapeDtypeStruct):
         return value.shape, value.dtype
     if isinstance(value, jax.tree_util.PyTreeDef):

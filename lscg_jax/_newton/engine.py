@@ -1,0 +1,263 @@
+"""The Newton iteration as the seam wants it: what each phase asks for, and who takes the answer."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lscg_jax._newton import ending, iteration, kinks, linear, search, start, stop
+from lscg_jax._newton import state as s
+from lscg_jax._newton.program import Program, box_of, formulate, of_rows, units, weights
+from lscg_jax._newton.state import Matrices, State, stopped
+from lscg_jax._problem.matrices import Matrix, entrywise, scale_columns, scale_rows, times
+from lscg_jax._problem.task import Solution, Task, View
+from lscg_jax._runtime.arrays import as_precise, cond, first_case, like, nonzero, peak, select
+from lscg_jax._runtime.seam import Answer, Curvature, Query, Values
+from lscg_jax._runtime.xla import vary_like
+from lscg_jax.result import History, Result, Status
+
+
+class Whole(NamedTuple):
+    """The matrices are large and change seldom, so they stay out of a trial's branches."""
+
+    state: State
+    matrices: Matrices
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    """Attributes:
+    breaks_ties: add a little of the goals' sum to each (Steuer and Choo, Math. Program. 26,
+        1983), so that of equally good points an efficient one is found.
+    """
+
+    breaks_ties: bool = False
+
+    def begin(self, task: Task) -> Whole:
+        return vary_like(Whole(_blank(task), _blank_matrices(task)), task)
+
+    def ask_values(self, task: Task, whole: Whole) -> Query:
+        task, state = self._posed(task), whole.state
+        point, phase = state.iterate, state.phase
+        stays = (phase == s.DERIVE) | (phase == s.SOLVE)
+        x = jnp.where(stays, point.x, state.target)
+        own = task.objective.transposed(weights(formulate(task, state), point))
+        vector = jnp.where(phase == s.SOLVE, linear.next_vector(state.solve.inner, x), x - point.x)
+        curvature = Curvature(jnp.array(True), own, units(task, state), vector, task.objective.box)
+        if not task.objective.shape.corners:
+            return Query(x, ~stays, curvature=curvature)
+        return Query(x, ~stays, ~stays, kinks.rounding(state.kinks), curvature)
+
+    def ask_jacobian(self, task: Task, whole: Whole, query: Query, values: Values) -> Query:
+        assert query.curvature is not None
+        phase = whole.state.phase
+        iterative = task.objective.shape.storage == "products"
+        hessian = (phase == s.DERIVE) | ((phase == s.SOLVE) & iterative)
+        return query._replace(
+            x=task.objective.just_inside(query.x),
+            exact=(phase == s.START) | (phase == s.DERIVE),
+            rounded=None if query.rounded is None else jnp.array(False),
+            curvature=query.curvature._replace(wanted=hessian),
+        )
+
+    def tell(self, task: Task, whole: Whole, answer: Answer, near: Any = None) -> Whole:
+        """With `near`, the solve is declined unless its start is that near a corner."""
+        task, state, values = self._posed(task), whole.state, answer.values
+        program, phase = formulate(task, state), state.phase
+        matrices, finite = cond(
+            answer.jacobian_query.exact,
+            lambda: _scaled(task, state, answer),
+            lambda: (whole.matrices, jnp.array(True)),
+        )
+        state = state._replace(counts=_counted(task, state, answer))
+        steps = {
+            s.START: lambda: start.at_start(task, state, values, matrices),
+            s.MEASURE: lambda: _begun(task, start.measured(task, state, values), values, near),
+            s.ENTER: lambda: start.entered(task, state, values),
+            s.DERIVE: lambda: iteration.derived(task, state, program, matrices, finite),
+            s.SOLVE: lambda: state,
+            s.SEARCH: lambda: iteration.searched(task, state, program, values),
+            s.NARROW: lambda: iteration.narrowed(state, values),
+            s.ESCAPE: lambda: ending.escaped(task, state, program, values),
+            s.POLISH: lambda: ending.polished(task, state, program, values),
+        }
+        cases = [lambda k=k: vary_like(like(steps[k](), state), state) for k in range(len(steps))]
+        after = lax.switch(phase, cases)
+        if task.objective.shape.corners and near is None:
+            met = (phase == s.SEARCH) & iteration.has_met_a_kink(task, state, values)
+            rounded = state._replace(kinks=kinks.sized(state.kinks, values, 1)._replace(on=True))
+            rounded = rounded._replace(solve=state.solve._replace(purpose=s.STEP))
+            after = select(
+                met, start.enter(task, rounded, state.iterate.x, start.FIRST_BARRIER), after
+            )
+        after = like(after, state)
+        after = cond(
+            (after.phase == s.SOLVE) & self.running(Whole(after, matrices)),
+            lambda: like(iteration.solve(task, after, program, matrices, answer.hessian), state),
+            lambda: after,
+        )
+        return Whole(after, matrices)
+
+    def resumed(self, task: Task, whole: Whole, view: View, counts: Any) -> Whole:
+        """A solve that goes on from where another engine is."""
+        state = _blank(dataclasses.replace(task, x0=view.x))
+        state = state._replace(
+            iterate=state.iterate._replace(exact=view.fun), counts=s.Counts(*counts)
+        )
+        return whole._replace(state=vary_like(state, task))
+
+    def has_declined(self, whole: Whole) -> Array:
+        return whole.state.phase == s.DECLINED
+
+    def running(self, whole: Whole) -> Array:
+        return whole.state.status == int(Status.RUNNING)
+
+    def position(self, whole: Whole) -> Array:
+        return whole.state.iterate.x
+
+    def view(self, whole: Whole) -> View:
+        state = whole.state
+        found = state.iterate.x, state.iterate.exact, state.line.direction.x, state.progress.theta
+        searching = (state.phase == s.SEARCH) | (state.phase == s.POLISH)
+        return View(*found, state.counts.n_iter, state.status, searching)
+
+    def entry(self, task: Task, whole: Whole) -> tuple[Array, History]:
+        point, progress = whole.state.iterate, whole.state.progress
+        fun, beta = point.exact[: task.objective.shape.m], jnp.zeros_like(progress.theta)
+        return whole.state.counts.n_iter, History(
+            point.x, fun, progress.theta, progress.step_size, beta
+        )
+
+    def finish(self, task: Task, whole: Whole) -> Solution:
+        task, state = self._posed(task), whole.state
+        objective, point, program = task.objective, state.iterate, formulate(task, state)
+        multipliers, n, m = (
+            ending.active_multipliers(state, program),
+            point.x.size,
+            objective.shape.m,
+        )
+        rows = _one_sided(task, program, program.cost + of_rows(multipliers, program))
+        own = objective.transposed(rows)
+        total = nonzero(jnp.sum(jnp.abs(own[:m])))
+        result = Result(
+            x=point.x,
+            fun=point.exact[:m],
+            theta=state.progress.theta,
+            weights=own[:m] / total,
+            violation=objective.violation(point.exact) if objective.constrained else 0 * total,
+            multipliers=own[m:] / total,
+            success=state.status == int(Status.CONVERGED),
+            status=state.status,
+            **state.counts._asdict(),
+            aux=None,
+            history=None,
+            maximize=objective.shape.maximize,
+        )
+        held = jnp.where(multipliers[:n] > 0, -1, jnp.where(multipliers[n : 2 * n] > 0, 1, 0))
+        side = jnp.where(units(task, state) > 0, held, -1).astype(jnp.int32)
+        feasible = stop.is_feasible(task, state, point.exact, stop.violation_leniency(task))
+        model = kinks.at_solution(state.kinks, as_precise(point.x, 1e-7, 1e-4))
+        return Solution(
+            result,
+            rows / total,
+            side,
+            feasible | result.success,
+            model if objective.shape.corners else None,
+        )
+
+    def _posed(self, task: Task) -> Task:
+        if not self.breaks_ties:
+            return task
+        share = as_precise(task.objective.shape.eps, 1e-7, 1e-4)
+        return dataclasses.replace(task, objective=task.objective.augmented(share))
+
+
+def _one_sided(task: Task, program: Program, rows: Array) -> Array:
+    """An equality's multiplier goes to the row of the side that its sign tells."""
+    if not task.objective.constrained:
+        return rows
+    return jnp.maximum(rows, 0) + task.objective.opposite(
+        jnp.where(program.equal, jnp.maximum(-rows, 0), 0)
+    )
+
+
+def _begun(task: Task, state: State, values: Values, near: Any) -> State:
+    """The scales are known. A start on a corner has met it."""
+    on = jnp.array(False)
+    if task.objective.shape.corners:
+        share = iteration.met_share(state) if near is None else near
+        on = kinks.are_near(state.kinks, share) & start.copy_agrees(task, state, values)
+    state = state._replace(kinks=state.kinks._replace(on=on))
+    return first_case(
+        (~on & (near is not None), state._replace(phase=s.DECLINED)),
+        (state.counts.n_iter >= task.max_iter, stopped(state, Status.MAX_ITER)),
+        otherwise=start.enter(task, state, state.iterate.x, start.FIRST_BARRIER),
+    )
+
+
+def _scaled(task: Task, state: State, answer: Answer) -> tuple[Matrices, Array]:
+    """The matrices, and whether the Jacobian is finite. A shift stands in for a lost curvature."""
+
+    def cleaned(matrix: Matrix) -> Matrix:
+        return entrywise(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
+
+    rows = task.objective.rows_of(scale_columns(answer.jacobian, units(task, state)))
+    finite, rows = jnp.isfinite(jnp.sum(times(rows, jnp.zeros_like(task.x0)))), cleaned(rows)
+    lengths = times(entrywise(jnp.abs, rows), jnp.ones_like(task.x0))
+    lengths = jnp.where(lengths > 0, lengths, state.scales.rows)
+    return Matrices(scale_rows(rows, 1 / lengths), lengths, cleaned(answer.hessian)), finite
+
+
+def _counted(task: Task, state: State, answer: Answer) -> s.Counts:
+    """A Hessian counts as the products that it took."""
+    counts, second = state.counts, answer.jacobian_query
+    assert second.curvature is not None
+    products = jnp.where(state.phase == s.DERIVE, task.objective.shape.products, 1)
+    n_jac = counts.n_jac + second.exact + jnp.where(second.curvature.wanted, products, 0)
+    return like(counts._replace(n_fun=counts.n_fun + answer.query.exact, n_jac=n_jac), counts)
+
+
+def _blank(task: Task) -> State:
+    objective, box = task.objective, box_of(task)
+    x = jnp.where(jnp.isfinite(task.x0) & (box.lower <= box.upper), box.project(task.x0), task.x0)
+    zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
+    vector, fun, rows, pairs, corners, entries = (
+        jnp.zeros(size, x.dtype)
+        for size in (
+            x.size,
+            objective.shape.size,
+            objective.n_rows,
+            2 * x.size + objective.n_rows,
+            objective.shape.corners,
+            search.FILTER_SIZE,
+        )
+    )
+    direction = s.Direction(vector, zero, pairs, pairs, zero, zero)
+    inner = linear.blank(objective.shape.storage, vector, rows)
+    return State(
+        phase=count + s.START,
+        mode=count + s.OPTIMIZE,
+        status=count + int(Status.RUNNING),
+        barrier=zero + start.FIRST_BARRIER,
+        target=x,
+        iterate=s.Iterate(x, fun, fun, zero, pairs, pairs),
+        scales=s.Scales(vector + 1, rows + 1, rows, peak(x)),
+        tolerances=s.Tolerances(rows, rows, zero, zero),
+        solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
+        line=s.Line(direction, zero, direction, count, entries, entries, zero),
+        kinks=s.Kinks(corners, corners, corners, corners, jnp.array(False)),
+        progress=s.Progress(zero - 1, zero, count, count, count, count, count, zero),
+        counts=s.Counts(count, count, count, count),
+    )
+
+
+def _blank_matrices(task: Task) -> Matrices:
+    shape, dtype = task.objective.shape, task.x0.dtype
+    jacobian, hessian = (
+        jax.tree.unflatten(tree, [jnp.zeros(size, dtype)]) for tree, size in shape.derivatives
+    )
+    return Matrices(
+        task.objective.rows_of(jacobian), jnp.ones(task.objective.n_rows, dtype), hessian
+    )

@@ -1,0 +1,249 @@
+"""Algorithm A: from the derivatives at an iterate to its direction, and from a trial to the next."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton import ending, kinks, linear, restoration, search, start, step, stop
+from lscg_jax._newton.program import Program, residuals
+from lscg_jax._newton.state import (
+    CORRECTION,
+    DERIVE,
+    LAST_STEP,
+    NARROW,
+    NEGATIVE_CURVATURE,
+    OPTIMIZE,
+    SEARCH,
+    SOLVE,
+    STEP,
+    Direction,
+    Iterate,
+    Matrices,
+    State,
+    stopped,
+    with_progress,
+)
+from lscg_jax._problem.task import Task
+from lscg_jax._runtime.arrays import as_precise, eps, first_case, nonzero, peak
+from lscg_jax._runtime.seam import Values
+from lscg_jax.result import Status
+
+_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e-14, 1e12  # δ_w⁰, δ_w^min, δ_w^max, section 3.1
+_FIRST_GROWTH, _GROWTH, _DECAY = 100, 5, 1 / 3  # κ̄_w⁺, κ_w⁺, κ_w⁻
+_MOST_CORRECTIONS = 2  # p^max, section 2.4
+_SHORTEST = 1e-7  # step size
+_CENTRED = 10  # κ_ε: the decrement that ends a barrier problem, over what its barrier costs
+_BARRIER_FACTORS = 0.01, 0.2  # the range of μ₊/μ, which is √μ within it, (7)
+_ACCEPTABLE_ITERATIONS = 8
+_MOST_FAILURES = 3
+
+
+def derived(task: Task, state: State, program: Program, matrices: Matrices, finite: Array) -> State:
+    """Take in the derivatives at the iterate."""
+    # The rows' scales may change while the filter is empty, but not vanish along with a slope.
+    empty, rows = jnp.isinf(state.line.infeasibilities[0]), state.scales.rows
+    follows = empty & (state.mode == OPTIMIZE) & task.objective.limits
+    rows = jnp.where(follows, jnp.maximum(jnp.minimum(matrices.lengths, rows), rows / 10), rows)
+    state = state._replace(
+        phase=SOLVE,
+        scales=state.scales._replace(rows=rows),
+        tolerances=stop.tolerances(task, state, program, matrices),
+        solve=state.solve._replace(shift=0, rounds=0),
+    )
+    return stopped(state, jnp.where(finite, state.status, int(Status.NON_FINITE)))
+
+
+def solve(task: Task, state: State, program: Program, matrices: Matrices, product: Array) -> State:
+    """One attempt at the system in hand: a factorization, or a step of conjugate gradients."""
+    now, system = state.solve, step.system(task, state, program, matrices)
+    sharp = jnp.abs(state.progress.theta) <= stop.leniency(task) * stop.tolerance(task)
+    inner, found = linear.advance(system, now.shift, now.inner, product, sharp)
+    counts = state.counts._replace(n_subproblem=state.counts.n_subproblem + found.done)
+    state = state._replace(solve=now._replace(inner=inner), counts=counts)
+    direction = step.direction(task, state, program, matrices, system, found)
+
+    solved = state._replace(
+        solve=state.solve._replace(last_shift=jnp.where(now.shift > 0, now.shift, now.last_shift))
+    )
+    corrected = solved._replace(phase=SEARCH, line=solved.line._replace(corrected=direction))
+    return first_case(
+        (~found.done, state),
+        (~found.definite | ~jnp.isfinite(direction.decrement), _shifted(state, found.lacking)),
+        (
+            now.purpose == CORRECTION,
+            search.aimed(task, corrected, *search.in_hand(task, corrected, program)),
+        ),
+        (
+            now.purpose == NEGATIVE_CURVATURE,
+            ending.after_inverse_iteration(task, solved, system, found),
+        ),
+        (now.purpose == LAST_STEP, ending.aim_last_step(task, solved, program, direction)),
+        otherwise=_with_direction(task, solved, program, direction, found.accurate),
+    )
+
+
+def _shifted(state: State, lacking: Array) -> State:
+    """Algorithm IC: add more to the diagonal, until the reduced Hessian is positive definite."""
+    shift, last = state.solve.shift, state.solve.last_shift
+    first = jnp.where(last > 0, jnp.maximum(_DECAY * last, _LEAST_SHIFT), _FIRST_SHIFT)
+    shift = jnp.where(shift > 0, shift * jnp.where(last > 0, _GROWTH, _FIRST_GROWTH), first)
+    state = state._replace(solve=state.solve._replace(shift=jnp.maximum(shift, 2 * lacking)))
+    return stopped(state, jnp.where(shift > _MOST_SHIFT, int(Status.NON_FINITE), state.status))
+
+
+def _with_direction(
+    task: Task, state: State, program: Program, direction: Direction, accurate: Array
+) -> State:
+    """The stop, or else a search."""
+    gap, exact = stop.gap(task, state, program, direction.decrement), state.iterate.exact
+    restoring = state.mode != OPTIMIZE
+    feasible, nearly = (
+        restoring | stop.is_feasible(task, state, exact, factor)
+        for factor in (1, stop.violation_leniency(task))
+    )
+    sound = accurate & ~step.is_finishing(task, state)
+    acceptable = sound & nearly & (gap <= stop.acceptable(task, state))
+    count = jnp.where(acceptable, state.progress.acceptable + 1, 0)
+    theta = -jnp.minimum(gap / nonzero(state.tolerances.size), 1)
+    state = search.begin(
+        task, with_progress(state, theta=theta, acceptable=count), program, direction
+    )
+
+    stalled = (count > _ACCEPTABLE_ITERATIONS) | (acceptable & (state.progress.failures > 0))
+    critical = (sound & feasible & (gap <= stop.allowed(task, state))) | stalled
+    return first_case(
+        (critical, ending.at_critical_point(task, state)),
+        (_is_out_of_iterations(task, state), stopped(state, Status.MAX_ITER)),
+        otherwise=state,
+    )
+
+
+def _is_out_of_iterations(task: Task, state: State) -> Array:
+    spent = state.counts.n_iter >= task.max_iter
+    if task.objective.shape.storage == "products":
+        spent |= state.counts.n_jac // linear.PRODUCTS_PER_ITERATION >= task.max_iter
+    return spent
+
+
+def searched(task: Task, state: State, program: Program, values: Values) -> State:
+    """Move to the trial point, or correct it, or shorten the step."""
+    line, rounds = state.line, state.solve.rounds
+    trial = search.trial_point(task, state, program, values)
+    judged = search.judge(task, state, program, trial, stop.acceptable(task, state))
+    finishing = step.is_finishing(task, state)
+    accepted = jnp.where(finishing, judged.after < judged.before, judged.accepted)
+
+    # A second-order correction, (27), against the Maratos effect.
+    before = jnp.where(
+        rounds > 0, state.solve.residuals, residuals(task, state, program, state.iterate)
+    )
+    left = search.in_hand(task, state, program)[1] * before + residuals(task, state, program, trial)
+    correcting = state.solve._replace(purpose=CORRECTION, rounds=rounds + 1, residuals=left)
+    corrects = (
+        (line.trials == 0) & (rounds < _MOST_CORRECTIONS) & (judged.after > judged.before / 2)
+    )
+
+    shorter = line._replace(step_size=line.step_size / 2, trials=line.trials + 1)
+    backtracked = state._replace(line=shorter, solve=state.solve._replace(purpose=STEP, rounds=0))
+    return first_case(
+        (accepted, _moved(task, state, program, trial, judged, values)),
+        (corrects & (judged.after < line.most), state._replace(phase=SOLVE, solve=correcting)),
+        (line.step_size < _SHORTEST, _after_failure(task, state, program)),
+        otherwise=search.aimed(task, backtracked, shorter.direction, shorter.step_size),
+    )
+
+
+def _moved(
+    task: Task,
+    state: State,
+    program: Program,
+    trial: Iterate,
+    judged: search.Judgement,
+    values: Values,
+) -> State:
+    step_size, progress = search.in_hand(task, state, program)[1], state.progress
+    moved = search.with_entry(state, judged)._replace(
+        phase=DERIVE,
+        iterate=trial,
+        kinks=kinks.stepped(state.kinks, values, step_size),
+        solve=state.solve._replace(purpose=STEP, rounds=0),
+        counts=state.counts._replace(n_iter=state.counts.n_iter + 1),
+        progress=progress._replace(
+            step_size=step_size,
+            failures=jnp.where(judged.rise < -state.tolerances.noise, 0, progress.failures),
+            jammed=restoration.jammed(state, judged),
+        ),
+    )
+    return first_case(
+        (_diverges(task, moved), stopped(moved, Status.UNBOUNDED)),
+        (restoration.switches(task, moved), restoration.switched(task, moved)),
+        (_is_centred(task, moved, program, judged.after), _with_lower_barrier(moved)),
+        otherwise=moved,
+    )
+
+
+def _is_centred(task: Task, state: State, program: Program, infeasibility: Array) -> Array:
+    """Whether the barrier problem is solved well enough, and its barrier still matters."""
+    count = jnp.sum(program.paired.astype(state.barrier.dtype))
+    cost = state.barrier * count + stop.rounding_gap(task, state, program) / _CENTRED
+    slack = jnp.where(state.progress.step_size > 0.5, _CENTRED, 1) * cost + stop.allowed(
+        task, state
+    )
+    solved = state.line.direction.decrement <= slack + state.tolerances.noise
+    solved &= infeasibility <= _CENTRED * len(program.cost) * jnp.sqrt(state.barrier)
+    matters = cost > stop.allowed(task, state) / _CENTRED**2
+    matters |= state.kinks.on & ~stop.is_feasible(task, state, state.iterate.exact)
+    return solved & matters & (state.barrier > float(jnp.finfo(cost.dtype).tiny) ** 0.7)
+
+
+def _with_lower_barrier(state: State) -> State:
+    least, most = _BARRIER_FACTORS
+    factor = jnp.where(state.progress.step_size > 0.9, jnp.sqrt(state.barrier), most)
+    barrier = state.barrier * jnp.clip(factor, least, most)
+    return search.with_empty_filter(state)._replace(
+        phase=jnp.where(state.kinks.on, NARROW, DERIVE),
+        barrier=barrier,
+        target=state.iterate.x,
+        kinks=kinks.narrowed(state.kinks, barrier),
+    )
+
+
+def narrowed(state: State, values: Values) -> State:
+    """Take in the values at the iterate, with its new widths."""
+    iterate = state.iterate._replace(fun=kinks.followed(state.kinks, values))
+    return state._replace(phase=DERIVE, iterate=iterate, kinks=kinks.seen(state.kinks, values))
+
+
+def _after_failure(task: Task, state: State, program: Program) -> State:
+    """No step size will do. Restore feasibility, or else try again with a lower barrier."""
+    failures = state.progress.failures + 1
+    state = with_progress(state, failures=failures)._replace(
+        solve=state.solve._replace(purpose=STEP)
+    )
+    near = jnp.abs(state.progress.theta) <= stop.leniency(task) ** 2 * stop.default_tolerance(task)
+    status = jnp.where(near, int(Status.PRECISION_LIMIT), int(Status.LINE_SEARCH_FAILED))
+    return first_case(
+        (failures > _MOST_FAILURES, stopped(state, status)),
+        (restoration.is_needed(task, state), restoration.switched(task, state)),
+        otherwise=_with_lower_barrier(state),
+    )
+
+
+def _diverges(task: Task, state: State) -> Array:
+    """Whether x has left the start's scale far behind, or a goal is about to overflow."""
+    x, goals = state.iterate.x, task.objective.n_goals
+    far = peak(x) * eps(x) ** 2 > jnp.maximum(state.scales.reach, 1)
+    depths = task.objective.ordered(state.iterate.fun) - jnp.minimum(state.scales.origin, 0)
+    return far | jnp.any(depths[:goals] < -(float(jnp.finfo(x.dtype).max) ** 0.9))
+
+
+def has_met_a_kink(task: Task, state: State, values: Values) -> Array:
+    """Whether this trial has crossed a corner or come to one, and the copy agrees there."""
+    assert values.rounded is not None
+    there = kinks.seen(state.kinks, values)
+    met = kinks.are_crossed(state.kinks, values) | kinks.are_near(there, met_share(state))
+    return met & ~state.kinks.on & start.copy_agrees(task, state, values)
+
+
+def met_share(state: State) -> float:
+    """Of a corner's size: a point that is this near has met it."""
+    return as_precise(state.barrier, 1e-5, 1e-3)

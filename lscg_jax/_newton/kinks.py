@@ -1,0 +1,109 @@
+"""The corners |u| of a function's kinks, as variables t ≥ ±u that are condensed out of the system.
+
+Each keeps a multiplier: its slope p, between −1 and 1. Its curvature comes from that, not from u
+alone, which is what lets Newton's method take long steps across kinks (Chan, Golub and Mulet, SIAM
+J. Sci. Comput. 20(6), 1999). The widths fall with μ. `_problem.kinks.corners` has the formulas.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton.state import Kinks
+from lscg_jax._runtime.arrays import eps, nonzero
+from lscg_jax._runtime.seam import Rounding, Values
+
+_TO_BOUNDARY = 0.99  # of the way to ±1, which is as far as a slope may go in one step
+_LEAST_CURVATURE = 0.1  # of that on the central path
+
+
+def followed(kinks: Kinks, values: Values) -> Array:
+    """The values that the solve lowers. Rounded ones count only where the exact are finite."""
+    if values.rounded is None:
+        return values.exact
+    return jnp.where(kinks.on & jnp.isfinite(values.exact), values.rounded, values.exact)
+
+
+def seen(kinks: Kinks, values: Values) -> Kinks:
+    return kinks if values.arguments is None else kinks._replace(arguments=values.arguments)
+
+
+def sized(kinks: Kinks, values: Values, step: float) -> Kinks:
+    """With what a step of this length has shown of the arguments' sizes."""
+    if values.arguments is None:
+        return kinks
+    changes = jnp.abs(values.arguments - kinks.arguments) / step
+    return kinks._replace(sizes=jnp.maximum(kinks.sizes, jnp.where(changes < jnp.inf, changes, 0)))
+
+
+def are_near(kinks: Kinks, share: Array | float) -> Array:
+    return jnp.any((jnp.abs(kinks.arguments) <= share * kinks.sizes) & (kinks.sizes > 0))
+
+
+def are_crossed(kinks: Kinks, values: Values) -> Array:
+    """Whether a step has passed over a corner, or by the tip of a norm."""
+    if values.arguments is None:
+        return jnp.array(False)
+    return jnp.any((_cosines(kinks, values) < 0) & jnp.isfinite(kinks.arguments * values.arguments))
+
+
+def narrowed(kinks: Kinks, barrier: Array | float) -> Kinks:
+    return kinks._replace(widths=jnp.where(kinks.on, barrier * kinks.sizes, 0))
+
+
+def centred(kinks: Kinks, values: Values) -> Kinks:
+    kinks = seen(kinks, values)
+    u, lifted = _lifted(kinks)
+    return kinks._replace(slopes=_inside(u / lifted, 1))
+
+
+def rounding(kinks: Kinks) -> Rounding:
+    (u, lifted), p = _lifted(kinks), kinks.slopes
+    central = kinks.widths / lifted / nonzero(lifted - kinks.widths)
+    curvature = jnp.maximum((1 - p * p) / nonzero(lifted + p * u), _LEAST_CURVATURE * central)
+    return Rounding(kinks.widths, kinks.arguments, u / lifted, curvature, 1 / lifted)
+
+
+def at_solution(kinks: Kinks, share: float) -> Rounding:
+    """For the derivative of a solution: the multipliers are the slopes, and a corner that holds is
+    as stiff as one of this width."""
+    model, most = rounding(kinks), 1 / nonzero(share * kinks.sizes)
+    capped = (jnp.minimum(part, most) for part in (model.curvature, model.across))
+    return Rounding(model.width, model.centre, kinks.slopes, *capped)
+
+
+def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
+    """The slopes after a whole Newton step, of which x has taken this share."""
+    if values.arguments is None:
+        return kinks
+    model, cosines, moved = rounding(kinks), _cosines(kinks, values), seen(kinks, values)
+    old, new = _lifted(kinks)[0], _lifted(moved)[0]
+    # The parts of the new slope along the old vector u and across it, and then along the new one.
+    along = jnp.abs(model.slope) + model.curvature * (cosines * abs(new) - abs(old)) / step_size
+    across = model.across * abs(new) * (1 - cosines**2) / step_size
+    slopes = jnp.where(new < 0, -1, 1) * (along * cosines + across)
+    slopes = _inside(slopes, 1 - (1 - _TO_BOUNDARY) * (1 - jnp.sign(slopes) * kinks.slopes))
+    return sized(kinks, values, 1)._replace(arguments=values.arguments, slopes=slopes)
+
+
+def _lifted(kinks: Kinks) -> tuple[Array, Array]:
+    """u and t. A corner that is infinitely far counts as flat."""
+    u = jnp.where(jnp.isfinite(kinks.arguments), kinks.arguments, 0)
+    return u, nonzero(kinks.widths + jnp.hypot(u, kinks.widths))
+
+
+def _inside(slopes: Array, most: Array | float) -> Array:
+    most = jnp.minimum(most, 1 - eps(slopes))
+    return jnp.clip(slopes, -most, most)
+
+
+def _cosines(kinks: Kinks, values: Values) -> Array:
+    """Of the angle between a corner's old and new argument. Of a norm only lengths are known."""
+    assert values.arguments is not None
+    old, new = kinks.arguments, values.arguments
+    signs = jnp.where((old < 0) == (new < 0), 1, -1).astype(old.dtype)
+    if values.midway is None:
+        return signs
+    total = abs(old) + abs(new)
+    old, middle, new = (abs(part) / total for part in (old, values.midway, new))
+    cosines = (4 * middle**2 - old**2 - new**2) / (2 * old * new)
+    return jnp.where(jnp.isfinite(cosines) & (signs > 0), jnp.clip(cosines, -1, 1), signs)

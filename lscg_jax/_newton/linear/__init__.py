@@ -1,0 +1,33 @@
+"""Solving the system of a Newton step, in the way that suits its Hessian."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton.linear import dense, iterative, sparse
+from lscg_jax._newton.linear.iterative import Inner
+from lscg_jax._newton.linear.system import Step, System
+from lscg_jax._problem.matrices import Sparse
+
+__all__ = ["PRODUCTS_PER_ITERATION", "Step", "System", "advance", "blank", "next_vector"]
+
+PRODUCTS_PER_ITERATION = 20  # so many count as one iteration toward `max_iter`
+
+
+def blank(storage: str | None, x: Array, rows: Array) -> Inner | None:
+    """The solver's state, from vectors of zeros."""
+    return iterative.blank(x, rows) if storage == "products" else None
+
+
+def next_vector(inner: Inner | None, x: Array) -> Array:
+    """What the Hessian is to be multiplied by."""
+    return jnp.zeros_like(x) if inner is None else inner.direction[: x.size]
+
+
+def advance(
+    system: System, shift: Array, inner: Inner | None, product: Array, sharp: Array
+) -> tuple[Inner | None, Step]:
+    """A factorization is done at once. `sharp` asks conjugate gradients for their full accuracy."""
+    if inner is not None:
+        return iterative.advance(system, shift, inner, product, sharp)
+    v, y, definite = (sparse if isinstance(system.hessian, Sparse) else dense).solve(system, shift)
+    return None, Step(v, y, definite, jnp.array(True), jnp.array(True), jnp.zeros_like(shift))

@@ -1,0 +1,82 @@
+"""Cholesky's factorization, always in float64: the condensed matrix has no digits to spare."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lscg_jax._newton.linear.system import REFINEMENTS, ROUNDING, System, hardness, least_softness
+from lscg_jax._runtime.arrays import dot, nonzero, while_loop
+
+_BY_LOOP = 40  # rows, up to which a loop is as fast as LAPACK, and fits a single kernel
+Solver = Callable[[Array], Array]
+
+
+def in_float64(function: Callable[..., tuple[Array, ...]], *operands: object) -> tuple[Array, ...]:
+    dtype = jax.tree.leaves(operands)[0].dtype
+
+    def cast(tree: object, wanted: object) -> tuple[Array, ...]:
+        return jax.tree.map(lambda a: a if a.dtype == bool else a.astype(wanted), tree)
+
+    with jax.enable_x64(True):
+        return jax.jit(lambda *given: cast(function(*cast(given, jnp.float64)), dtype))(*operands)
+
+
+def solve(system: System, shift: Array) -> tuple[Array, ...]:
+    """v, y, and whether the matrix is positive definite."""
+    least = least_softness(shift.dtype)
+    return in_float64(lambda *given: _solve(*given, least), system, shift)
+
+
+def _solve(system: System, shift: Array, least: float) -> tuple[Array, ...]:
+    assert isinstance(system.rows, Array) and isinstance(system.hessian, Array)
+    rows = jnp.concatenate([system.rows, -system.level[:, None]], axis=1)
+    hessian = jnp.pad(system.hessian, (0, 1)) + _diagonal(system.diagonal + shift * system.sizes)
+    hard = hardness(system, dot(rows * rows, 1 / (system.sizes + system.diagonal)), least, jnp)
+    inverse, definite = factored(hessian + dot(rows.T * hard[None], rows))
+    pull = system.pull - dot(system.weights, rows)
+
+    def refine(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        v, y, count = now
+        below = system.residuals - dot(rows, v) + jnp.where(hard > 0, system.softness, 0) * y
+        more = inverse(pull - dot(hessian, v) + dot(hard * below - y, rows))
+        return v + more, y + hard * (dot(rows, more) - below), count + 1
+
+    start = jnp.zeros_like(pull), jnp.zeros_like(hard), jnp.where(definite, 0, REFINEMENTS)
+    return *while_loop(lambda now: now[2] < REFINEMENTS, refine, start)[:2], definite
+
+
+def factored(matrix: Array) -> tuple[Solver, Array]:
+    """A function that solves with a symmetric matrix, and whether that is positive definite."""
+    n = len(matrix)
+    scales = 1 / jnp.sqrt(nonzero(jnp.abs(matrix.ravel()[:: n + 1])))
+    matrix = matrix * scales[:, None] * scales[None] + _diagonal(jnp.full_like(scales, ROUNDING))
+    inverse, definite = (_by_elimination if n <= _BY_LOOP else _by_lapack)(matrix)
+    return lambda b: scales * inverse(scales * b), definite
+
+
+def _by_lapack(matrix: Array) -> tuple[Solver, Array]:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lambda b: jax.scipy.linalg.cho_solve((lower.T, False), b), lower[-1, -1] > 0
+
+
+def _by_elimination(matrix: Array) -> tuple[Solver, Array]:
+    """Eliminating below the diagonal of [L·D·Lᵀ, I] leaves [D·Lᵀ, L⁻¹]."""
+    n = len(matrix)
+    index = jnp.arange(n, dtype=jnp.int32)
+
+    def eliminate(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        both, k = now
+        row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        return both - jnp.where(index > k, row[:n] / pivot, 0)[:, None] * row[None], k + 1
+
+    both = jnp.concatenate([matrix, _diagonal(jnp.ones(n, matrix.dtype))], axis=1)
+    both = while_loop(lambda now: now[1] < n, eliminate, (both, jnp.int32(0)))[0]
+    pivots, inverse = both.ravel()[:: 2 * n + 1], both[:, n:]
+    return lambda b: dot(dot(inverse, b) / pivots, inverse), jnp.all(pivots > 0)
+
+
+def _diagonal(vector: Array) -> Array:
+    return jnp.where(jnp.eye(len(vector), dtype=bool), vector[None], 0)

@@ -1,0 +1,97 @@
+"""The nonlinear program that the engine solves, in one form for every task:
+
+    minimize  cost·r(x) + t   subject to   r(x) − t·level + s = 0,   s ≥ 0,   lower ≤ x ≤ upper.
+
+r holds the goals and the limits. A single goal has a cost, and there is no t. Several goals stay
+below t, as in the scalarization of Pascoletti and Serafini. To restore feasibility, the limits do.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton.state import CERTIFY, OPTIMIZE, Iterate, State
+from lscg_jax._problem.task import Task
+from lscg_jax._problem.variables import Box
+
+_NO_BOUND = 1e19  # as in Ipopt. The multiplier of a further one would underflow in float32
+
+
+class Program(NamedTuple):
+    cost: Array
+    level: Array
+    offsets: Array  # which are taken off the rows
+    paired: Array  # which slacks have a barrier, and a multiplier that is positive
+    equal: Array  # which rows have no slack
+
+    @property
+    def constraints(self) -> Array:
+        """Which rows are constraints."""
+        return self.equal | of_rows(self.paired, self)
+
+    @property
+    def has_level(self) -> Array:
+        return jnp.any(self.level > 0)
+
+
+def of_rows(vector: Array, program: Program) -> Array:
+    """The rows' part of the slacks or the multipliers."""
+    return vector[-len(program.cost) :]
+
+
+def box_of(task: Task) -> Box:
+    far = jnp.full_like(task.x0, jnp.inf)
+    return Box(-far, far) if task.objective.box is None else task.objective.box
+
+
+def units(task: Task, state: State) -> Array:
+    """Zero for a variable that its bounds fix."""
+    box = box_of(task)
+    sizes = jnp.maximum(jnp.abs(state.iterate.x), state.scales.variables)
+    return jnp.where(box.lower < box.upper, jnp.minimum(sizes, box.upper - box.lower), 0)
+
+
+def formulate(task: Task, state: State) -> Program:
+    objective, scales, box = task.objective, state.scales.rows, box_of(task)
+    goals, limits = jnp.asarray(~objective.limits), jnp.asarray(objective.limits)
+    if objective.repeated is not None:
+        goals &= ~jnp.pad(objective.repeated, (0, objective.n_rows - objective.n_goals))
+    equal, mirrored = jnp.zeros_like(limits), jnp.zeros_like(limits)
+    if objective.sides is not None:
+        limits &= jnp.pad(jnp.abs(objective.sides) < _NO_BOUND, (objective.n_goals, 0))
+        equal, mirrored = (objective.equalities & (objective.signs == s) for s in (1, -1))
+
+    optimizing, alone = state.mode == OPTIMIZE, jnp.sum(goals) == 1
+    if objective.reference is None:  # each goal is to fall from where it began, in its own scale
+        own, offsets = scales, jnp.where(goals & ~alone, state.scales.origin, 0)
+    else:
+        own, offsets = jnp.max(jnp.where(goals, scales, 0)), jnp.zeros_like(scales)
+    common = jnp.where(state.mode == CERTIFY, state.progress.least, scales)
+    level = jnp.where(optimizing, jnp.where(goals & ~alone, own, 0), jnp.where(limits, common, 0))
+    rows = jnp.where(optimizing, (goals & ~alone) | (limits & ~equal & ~mirrored), limits)
+    bounds = ((jnp.abs(side) < _NO_BOUND) & (box.lower < box.upper) for side in box)
+    cost = jnp.where(optimizing & goals & alone, 1 / own, 0)
+    return Program(cost, level, offsets, jnp.concatenate([*bounds, rows]), equal & optimizing)
+
+
+def excesses(task: Task, program: Program, fun: Array, level: Array) -> Array:
+    """r(x) − t·level."""
+    return task.objective.ordered(fun) - program.offsets - level * program.level
+
+
+def residuals(task: Task, state: State, program: Program, point: Iterate) -> Array:
+    """Of the rows' equations. One that rounding explains is zero."""
+    found = excesses(task, program, point.fun, point.level) + of_rows(point.slacks, program)
+    return jnp.where(
+        program.constraints & ~(jnp.abs(found) <= state.tolerances.row_noise), found, 0
+    )
+
+
+def weights(program: Program, point: Iterate) -> Array:
+    """Of the rows, in the Lagrangian."""
+    return program.cost + of_rows(point.multipliers, program)
+
+
+def violations(task: Task, fun: Array) -> Array:
+    return jnp.where(task.objective.limits, jnp.maximum(task.objective.ordered(fun), 0), 0)

@@ -1,0 +1,62 @@
+"""Getting back to the feasible set, in place of section 3.3.
+
+The same iteration minimizes the largest violation: first in scaled rows and, if that stays above
+zero, in the user's units. A local minimum of the latter is the proof behind INFEASIBLE.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton import search, start, stop
+from lscg_jax._newton.program import violations
+from lscg_jax._newton.state import CERTIFY, OPTIMIZE, RESTORE, STEP, State, stopped, with_progress
+from lscg_jax._problem.task import Task
+from lscg_jax._runtime.arrays import select
+from lscg_jax.result import Status
+
+_LITTLE = 1e-3  # of the infeasibility: a step that removes less has done nothing for it
+_MOST_JAMMED = 5  # such steps in a row
+_RESTORED = 0.1  # of the violation at which it began
+
+
+def jammed(state: State, judged: search.Judgement) -> Array:
+    little = ~judged.by_armijo & (jnp.abs(judged.after - judged.before) < _LITTLE * judged.before)
+    return jnp.where(little, state.progress.jammed + 1, 0)
+
+
+def is_needed(task: Task, state: State) -> Array:
+    feasible = stop.is_feasible(task, state, state.iterate.fun, stop.violation_leniency(task))
+    return (state.mode == OPTIMIZE) & ~feasible
+
+
+def switches(task: Task, state: State) -> Array:
+    """Whether a restoration is to begin or to end."""
+    restored = _violation(task, state, state.mode) < _RESTORED * state.progress.least
+    restored |= stop.is_feasible(task, state, state.iterate.fun)
+    begins = is_needed(task, state) & (state.progress.jammed >= _MOST_JAMMED)
+    return begins | ((state.mode != OPTIMIZE) & restored)
+
+
+def switched(task: Task, state: State) -> State:
+    return _in_mode(task, state, jnp.where(state.mode == OPTIMIZE, RESTORE, OPTIMIZE))
+
+
+def at_least_violation(task: Task, state: State) -> State:
+    clear = ~stop.is_feasible(task, state, state.iterate.exact, stop.violation_leniency(task) ** 2)
+    status = jnp.where(clear, int(Status.INFEASIBLE), int(Status.PRECISION_LIMIT))
+    return select(state.mode == RESTORE, _in_mode(task, state, CERTIFY), stopped(state, status))
+
+
+def _in_mode(task: Task, state: State, mode: Array | int) -> State:
+    # The barrier must be small beside the violation, or it would undo what has been gained.
+    scaled = jnp.where(mode == CERTIFY, 1, jnp.minimum(_violation(task, state, RESTORE), 1))
+    count = jnp.where(mode == OPTIMIZE, 1, task.objective.n_rows)
+    barrier = jnp.where(scaled > 0, _RESTORED * scaled / count, state.barrier)
+    state = with_progress(state, least=_violation(task, state, mode))
+    state = state._replace(mode=mode, solve=state.solve._replace(purpose=STEP))
+    return start.enter(task, state, state.iterate.x, jnp.minimum(barrier, start.FIRST_BARRIER))
+
+
+def _violation(task: Task, state: State, mode: Array | int) -> Array:
+    scales = jnp.where(mode == CERTIFY, 1, state.scales.rows)
+    return jnp.max(violations(task, state.iterate.fun) / scales)

@@ -1,0 +1,124 @@
+"""Measuring a problem's scales, and placing a first iterate in the interior (section 3.6)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton import kinks, search
+from lscg_jax._newton.program import box_of, excesses, formulate, of_rows, units
+from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, Iterate, Matrices, State, stopped
+from lscg_jax._problem.matrices import entrywise, times, transposed_times
+from lscg_jax._problem.task import Task
+from lscg_jax._runtime.arrays import eps, nonzero, peak, scattered, select
+from lscg_jax._runtime.seam import Values
+from lscg_jax.result import Status
+
+FIRST_BARRIER = 1e-2
+_PUSH = 1.0  # times μ: the least slack at the start, in its own scale
+_SECANT = 1e-2  # of the units: the step over which scales are measured where slopes vanish
+
+
+def at_start(task: Task, state: State, values: Values, matrices: Matrices) -> State:
+    """Take in the values and the Jacobian at x₀."""
+    objective, x, box = task.objective, state.iterate.x, box_of(task)
+    sizes = _variable_sizes(task, values.exact, matrices, x, nonzero(units(task, state)))
+    before = units(task, state)
+    state = state._replace(
+        iterate=state.iterate._replace(exact=values.exact, fun=values.exact),
+        scales=state.scales._replace(variables=sizes, origin=objective.ordered(values.exact)),
+        kinks=kinks.seen(state.kinks, values),
+    )
+    now = units(task, state)
+    squares = times(entrywise(jnp.square, matrices.rows), (now / nonzero(before)) ** 2)
+    lengths = times(entrywise(jnp.abs, matrices.rows), now / nonzero(before))
+    lengths = jnp.where(squares > 0, jnp.sqrt(squares), lengths) * matrices.lengths
+    step = _SECANT * now * scattered(x, 0)
+    state = state._replace(
+        phase=MEASURE,
+        target=box.project(x + jnp.where(box.project(x + step) == x + step, step, -step)),
+        scales=state.scales._replace(rows=lengths),
+    )
+    valid = jnp.all(jnp.isfinite(values.exact)) & jnp.all(
+        jnp.isfinite(x) & (box.lower <= box.upper)
+    )
+    if objective.sides is not None:
+        valid &= ~jnp.any(jnp.isnan(objective.sides))
+    return stopped(state, jnp.where(valid, state.status, int(Status.NON_FINITE)))
+
+
+def _variable_sizes(task: Task, fun: Array, matrices: Matrices, x: Array, units: Array) -> Array:
+    """A variable at zero has no size of its own. It gets that at which it would matter in its rows
+    as much as the others do, as a geometric mean. That is at most one, if some variable has a size:
+    a far start must not make everything small pass for zero."""
+    absolute = entrywise(jnp.abs, matrices.rows)
+    terms = task.objective.magnitudes(fun) / matrices.lengths + times(absolute, jnp.abs(x) / units)
+    present = entrywise(lambda entry: (entry > eps(x)).astype(x.dtype), absolute)
+    logs = entrywise(lambda entry: jnp.log(jnp.where(entry > eps(x), entry, 1)), absolute)
+    known = (terms > 0).astype(x.dtype)
+    shares = jnp.log(nonzero(terms / nonzero(times(present, jnp.ones_like(x)))))
+    total = transposed_times(present, known * shares) - transposed_times(logs, known)
+    guess = units * jnp.exp(total / nonzero(transposed_times(present, known)))
+    return jnp.where(jnp.all(x == 0), guess, jnp.minimum(jnp.maximum(jnp.abs(x), guess), 1))
+
+
+def measured(task: Task, state: State, values: Values) -> State:
+    """Take in the values a short step from x₀. They correct a slope that is zero or infinite."""
+    objective, slopes = task.objective, state.scales.rows
+    secants = jnp.abs(objective.mapped(values.exact - state.iterate.exact)) / _SECANT
+    secants = jnp.where(jnp.isfinite(secants), secants, 0)
+    rows = jnp.where(secants > 0, jnp.clip(slopes, secants, secants / _SECANT**2), slopes)
+    rows = jnp.where(rows > 0, rows, nonzero(objective.magnitudes(state.iterate.exact)))
+    scales = state.scales._replace(rows=rows)
+    return state._replace(scales=scales, kinks=kinks.sized(state.kinks, values, _SECANT))
+
+
+def copy_agrees(task: Task, state: State, values: Values) -> Array:
+    """Whether the copy, with no width, has the function's own values."""
+    assert values.rounded is not None
+    errors = jnp.abs(task.objective.mapped(values.rounded - values.exact))
+    sizes = task.objective.magnitudes(values.exact) + state.scales.rows
+    return ~jnp.any(errors > task.objective.shape.eps**0.5 * sizes)
+
+
+def enter(task: Task, state: State, x: Array, barrier: Array | float) -> State:
+    """Begin anew from x, moved off its bounds."""
+    box, push = box_of(task), _PUSH * barrier * units(task, state)
+    return state._replace(
+        phase=ENTER,
+        barrier=barrier,
+        target=jnp.clip(x, box.lower + push, box.upper - push),
+        kinks=kinks.narrowed(state.kinks, barrier),
+    )
+
+
+def entered(task: Task, state: State, values: Values) -> State:
+    """Give that point its slacks, and the multipliers that would centre it."""
+    program, box, x, barrier = formulate(task, state), box_of(task), state.target, state.barrier
+    fun, inequalities = kinks.followed(state.kinks, values), of_rows(program.paired, program)
+    below = program.level > 0
+    heights = excesses(task, program, fun, jnp.zeros_like(barrier)) / nonzero(program.level)
+    level = jnp.max(jnp.where(below, heights, -jnp.inf))
+    room = barrier * jnp.sum(below.astype(x.dtype))
+    level = jnp.where(program.has_level, level + room, 0)
+
+    least = jnp.where(below, room * program.level, _PUSH * barrier * state.scales.rows)
+    rows = jnp.maximum(jnp.abs(excesses(task, program, fun, level)), least)
+    push = _PUSH * barrier * units(task, state)
+    bounds = (jnp.maximum(slack, push) for slack in (x - box.lower, box.upper - x))
+    slacks = jnp.where(program.paired, jnp.concatenate([*bounds, rows]), 0)
+    multipliers = jnp.where(program.paired, barrier / nonzero(slacks), 0)
+    # Those of the rows below t must sum to one.
+    own = of_rows(multipliers, program)
+    own = jnp.where(below & inequalities, own / nonzero(jnp.sum(own * program.level)), own)
+    multipliers = jnp.concatenate([multipliers[: 2 * x.size], own])
+
+    inside = state._replace(
+        phase=DERIVE,
+        iterate=Iterate(x, values.exact, fun, level, slacks, multipliers),
+        kinks=kinks.centred(state.kinks, values),
+        progress=state.progress._replace(acceptable=0, jammed=0),
+    )
+    inside = search.with_new_filter(task, inside, program)
+    # Moving off the bounds, or rounding a kink, may have left the function's domain.
+    retry = enter(task, state, state.iterate.x, barrier * _SECANT)
+    retry = stopped(retry, jnp.where(barrier < eps(x), int(Status.NON_FINITE), state.status))
+    return select(jnp.all(jnp.isfinite(fun)) & (peak(x) < jnp.inf), inside, retry)

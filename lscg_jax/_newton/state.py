@@ -1,0 +1,143 @@
+"""The state of a Newton solve. Each part has a module that writes it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._problem.matrices import Matrix
+from lscg_jax.result import Status
+
+# What the next trial is for. docs/internals.md has the transitions.
+START, MEASURE, ENTER, DERIVE, SOLVE, SEARCH, NARROW, ESCAPE, POLISH, DECLINED = range(10)
+# What is minimized: the goals, the largest violation in scaled rows, or that in the user's units.
+OPTIMIZE, RESTORE, CERTIFY = range(3)
+# What the linear system is solved for.
+STEP, CORRECTION, NEGATIVE_CURVATURE, LAST_STEP = range(4)
+
+
+class Iterate(NamedTuple):
+    """Slacks and multipliers come in the order: lower bounds, upper bounds, rows.
+
+    A bound has a slack of its own, which stays accurate where x − lower would be rounding.
+    """
+
+    x: Array
+    exact: Array  # the values of the function as written
+    fun: Array  # and with any kinks rounded
+    level: Array  # t, which the rows that are minimized stay below
+    slacks: Array
+    multipliers: Array
+
+
+class Scales(NamedTuple):
+    """Sizes that are measured at the start, so that the user's units do not matter."""
+
+    variables: Array  # the least that each counts as having
+    rows: Array
+    origin: Array  # the rows at the start
+    reach: Array  # the size of the start
+
+
+class Matrices(NamedTuple):
+    """With respect to x / units."""
+
+    rows: Matrix  # their Jacobian, each row divided by its length
+    lengths: Array
+    hessian: Matrix
+
+
+class Tolerances(NamedTuple):
+    """At the iterate. All but the first two are in the units of what is minimized."""
+
+    row_noise: Array
+    violation: Array  # that a success may have, in each row
+    noise: Array
+    size: Array  # what the gap is measured against
+
+
+class Direction(NamedTuple):
+    x: Array
+    level: Array
+    slacks: Array
+    multipliers: Array
+    slope: Array  # of the barrier function
+    decrement: Array  # twice what the Newton model promises, and the price of the residuals
+
+
+class Solve(NamedTuple):
+    """The linear system in hand."""
+
+    purpose: Array
+    shift: Array  # δ_w
+    last_shift: Array
+    rounds: Array  # of corrections, or of inverse iteration
+    residuals: Array  # that a correction is to remove
+    iterate: Array  # of inverse iteration
+    inner: Any  # the linear solver's
+
+
+class Line(NamedTuple):
+    """The search in hand, and the filter."""
+
+    direction: Direction
+    step_size: Array
+    corrected: Direction  # by second-order corrections. It is tried while there are rounds of them
+    trials: Array
+    infeasibilities: Array
+    barriers: Array  # relative to the iterate's value
+    most: Array  # θ_max
+
+
+class Kinks(NamedTuple):
+    """For each corner. Widths are zero until the solve has met one."""
+
+    sizes: Array  # by how much its argument changes when x changes by its units
+    widths: Array
+    arguments: Array
+    slopes: Array  # the difference of the multipliers of its two sides
+    on: Array
+
+
+class Progress(NamedTuple):
+    """What decides when to give up."""
+
+    theta: Array
+    step_size: Array  # the one that led here
+    acceptable: Array  # iterations in a row within the lenient tolerance
+    failures: Array  # searches in a row that found nothing
+    jammed: Array  # steps in a row that did nothing for the violation
+    escapes: Array
+    polishes: Array
+    least: Array  # violation at which a restoration began
+
+
+class Counts(NamedTuple):
+    n_iter: Array
+    n_fun: Array
+    n_jac: Array
+    n_subproblem: Array
+
+
+class State(NamedTuple):
+    phase: Array
+    mode: Array
+    status: Array
+    barrier: Array  # μ. What is minimized is divided by its scale, so this is a pure number
+    target: Array  # the point that MEASURE, ENTER, ESCAPE or POLISH evaluates
+    iterate: Iterate
+    scales: Scales
+    tolerances: Tolerances
+    solve: Solve
+    line: Line
+    kinks: Kinks
+    progress: Progress
+    counts: Counts
+
+
+def stopped(state: State, status: Status | Array) -> State:
+    return state._replace(status=jnp.asarray(status, jnp.int32))
+
+
+def with_progress(state: State, **fields: Any) -> State:
+    return state._replace(progress=state.progress._replace(**fields))

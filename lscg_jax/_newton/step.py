@@ -1,0 +1,100 @@
+"""The primal-dual Newton system, equation (13), and the direction that its solution gives."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton.linear import Step, System
+from lscg_jax._newton.program import Program, of_rows, residuals, units, weights
+from lscg_jax._newton.state import (
+    CORRECTION,
+    NEGATIVE_CURVATURE,
+    OPTIMIZE,
+    Direction,
+    Matrices,
+    State,
+)
+from lscg_jax._problem.matrices import diagonal, entrywise, times, transposed_times
+from lscg_jax._problem.task import Task
+from lscg_jax._runtime.arrays import nonzero
+
+_LAST_ITERATIONS = 5  # of a solve that runs out of them, which only restore feasibility
+_DAMPING = 1e-2  # times μ. Without it the barrier alone would drive a free variable to infinity
+_LEAST_SIZE = 1e-3  # of the typical one, for a variable on which the Lagrangian hardly depends
+
+
+def is_finishing(task: Task, state: State) -> Array:
+    left = task.max_iter - state.counts.n_iter
+    last = (left <= _LAST_ITERATIONS) & (task.max_iter >= 4 * _LAST_ITERATIONS)
+    limits = jnp.where(task.objective.limits, task.objective.ordered(state.iterate.fun), 0)
+    return last & (state.mode == OPTIMIZE) & jnp.any(limits > state.tolerances.violation)
+
+
+def system(task: Task, state: State, program: Program, matrices: Matrices) -> System:
+    """In the variables (x / units, t), with rows of length one."""
+    point, solve, lengths, scale = state.iterate, state.solve, matrices.lengths, units(task, state)
+    n, own = point.x.size, weights(program, point) * matrices.lengths
+    terms = transposed_times(entrywise(jnp.abs, matrices.rows), jnp.abs(own))
+    sizes = terms + jnp.abs(diagonal(matrices.hessian))
+    typical = jnp.exp(jnp.sum(jnp.log(nonzero(sizes))) / nonzero(jnp.sum(jnp.sign(sizes))))
+
+    near = jnp.where(
+        program.paired[: 2 * n], jnp.tile(scale, 2) / nonzero(point.slacks[: 2 * n]), 0
+    )
+    barriers = jnp.sum((point.multipliers[: 2 * n] * jnp.tile(scale, 2) * near).reshape(2, n), 0)
+    least = _DAMPING * state.barrier + task.objective.shape.eps * terms
+    stiffness = jnp.append(jnp.where(scale > 0, barriers + least, 1), ~program.has_level)
+    pull = jnp.append(state.barrier * (near[:n] - near[n:]), -program.has_level.astype(own.dtype))
+
+    slacks, multipliers = of_rows(point.slacks, program), of_rows(point.multipliers, program)
+    inequality = of_rows(program.paired, program)
+    softness = jnp.where(inequality, slacks / lengths / nonzero(multipliers * lengths), 0)
+    off_centre = jnp.where(inequality, slacks - state.barrier / nonzero(multipliers), 0)
+    left = jnp.where(
+        solve.purpose == CORRECTION, solve.residuals, residuals(task, state, program, point)
+    )
+
+    sizes = jnp.append(sizes + _LEAST_SIZE * typical, typical)
+    curving, plain = solve.purpose == NEGATIVE_CURVATURE, ~is_finishing(task, state)
+    return System(
+        rows=matrices.rows,
+        level=program.level / lengths,
+        hessian=matrices.hessian,
+        diagonal=stiffness,
+        sizes=sizes,
+        softness=softness,
+        live=program.constraints,
+        weights=jnp.where(plain & ~curving, own, 0),
+        pull=jnp.where(curving, sizes * solve.iterate, jnp.where(plain, pull, 0)),
+        residuals=jnp.where(curving, 0, jnp.where(plain, off_centre, 0) - left) / lengths,
+    )
+
+
+def direction(
+    task: Task, state: State, program: Program, matrices: Matrices, system: System, step: Step
+) -> Direction:
+    """The steps of the slacks and of the bounds' multipliers follow from complementarity, (12)."""
+    point, n, plain = state.iterate, state.iterate.x.size, ~is_finishing(task, state)
+    dx, dlevel, drows = step.variables[:n] * units(task, state), step.variables[n], step.multipliers
+    slacks, multipliers = nonzero(point.slacks), nonzero(point.multipliers)
+    # On a pair, ds/s + dz/z = μ/(s·z) − 1.
+    total = jnp.where(plain, state.barrier / (slacks * multipliers) - 1, 0)
+    dbounds, drows = jnp.concatenate([dx, -dx]), drows / matrices.lengths
+    growth = dbounds / slacks[: 2 * n], total[2 * n :] - drows / multipliers[2 * n :]
+    growths = jnp.where(program.paired, jnp.concatenate(growth), 0)
+    dbound_multipliers = point.multipliers[: 2 * n] * (total - growths)[: 2 * n]
+
+    changes = times(matrices.rows, step.variables[:n])
+    slope = jnp.sum(program.cost * matrices.lengths * changes) + dlevel
+    changes -= system.level * dlevel
+    square = jnp.sum(system.pull * step.variables)
+    square -= jnp.sum((system.weights + step.multipliers) * changes)
+    square = jnp.abs(square) + jnp.sum((point.slacks * point.multipliers * growths**2)[2 * n :])
+    prices = of_rows(point.multipliers, program) + drows
+    return Direction(
+        x=dx,
+        level=dlevel,
+        slacks=growths * point.slacks,
+        multipliers=jnp.concatenate([dbound_multipliers, jnp.where(plain, drows, 0)]),
+        slope=slope - state.barrier * jnp.sum(growths),
+        decrement=square + jnp.sum(jnp.abs(prices * residuals(task, state, program, point))),
+    )

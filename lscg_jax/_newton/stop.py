@@ -1,0 +1,94 @@
+"""When a point counts as a solution.
+
+The *gap* estimates how much lower the goals can go: the Newton decrement, the complementarity, and
+what rounding the kinks has changed. It does not depend on the units of anything.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._newton.program import Program, box_of, excesses, units, violations, weights
+from lscg_jax._newton.state import Matrices, State, Tolerances
+from lscg_jax._problem.matrices import diagonal, entrywise, times, transposed_times
+from lscg_jax._problem.task import Task
+from lscg_jax._runtime.arrays import as_precise, nonzero
+
+_ROUNDINGS = 16  # so many rounding errors of x are no distance
+_NEAR_ZERO = 1e-3  # of its unit: the least size of a variable, for its rounding error
+
+
+def default_tolerance(task: Task) -> float:
+    return as_precise(task.objective.shape.eps, 1e-10, 1e-6)
+
+
+def tolerance(task: Task) -> Array | float:
+    return default_tolerance(task) if task.tol is None else task.tol
+
+
+def leniency(task: Task) -> float:
+    """How much more is allowed, once rounding has stopped all progress."""
+    return as_precise(task.objective.shape.eps, 1e3, 1e2)
+
+
+def violation_leniency(task: Task) -> float:
+    return as_precise(task.objective.shape.eps, 1e3, 10.0)
+
+
+def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -> Tolerances:
+    point, box, eps = state.iterate, box_of(task), task.objective.shape.eps
+    scale, absolute = nonzero(units(task, state)), entrywise(jnp.abs, matrices.rows)
+    x, own = jnp.abs(point.x) / scale, jnp.abs(weights(program, point))
+    values = task.objective.magnitudes(point.fun) + jnp.abs(point.level * program.level)
+    terms = values + matrices.lengths * times(absolute, x)
+
+    # A slope such as that of √x says nothing beyond the distance to zero, or to a bound.
+    share = as_precise(eps, 1e-12, 2e-6)
+    edge = jnp.minimum(x, jnp.minimum(point.x - box.lower, box.upper - point.x) / scale)
+    moves = jnp.minimum(share * jnp.maximum(x, 1), jnp.maximum(2 * edge, 4 * eps * x))
+    violation = share * values + matrices.lengths * times(absolute, moves)
+
+    # However large a limit's multiplier is, it must not excuse anything.
+    minimized = jnp.where((program.cost > 0) | (program.level > 0), own, 0)
+    slopes = transposed_times(absolute, minimized * matrices.lengths)
+    curvatures = jnp.abs(diagonal(matrices.hessian))
+    value = jnp.sum(minimized * values)
+    grain = eps * jnp.sum(slopes * jnp.maximum(x, _NEAR_ZERO))
+    grain += eps**2 * jnp.sum(curvatures * jnp.maximum(x, 1) ** 2)
+    # A constant in the values must not excuse anything either.
+    size = jnp.minimum(
+        value, jnp.sum(slopes * jnp.maximum(x, 1) + curvatures * jnp.maximum(x, 1) ** 2)
+    )
+    noise = _ROUNDINGS * (eps * jnp.sum(own * terms) + grain)
+    return Tolerances(
+        2 * eps * terms, violation, noise, size + _ROUNDINGS * grain / default_tolerance(task)
+    )
+
+
+def allowed(task: Task, state: State) -> Array:
+    """The gap of a success."""
+    return tolerance(task) * state.tolerances.size
+
+
+def acceptable(task: Task, state: State) -> Array:
+    """That of one which rounding keeps from getting further."""
+    least = leniency(task) * default_tolerance(task) * state.tolerances.size
+    return jnp.maximum(allowed(task, state), least)
+
+
+def rounding_gap(task: Task, state: State, program: Program) -> Array:
+    point = state.iterate
+    return jnp.sum(
+        jnp.abs(weights(program, point) * task.objective.mapped(point.exact - point.fun))
+    )
+
+
+def gap(task: Task, state: State, program: Program, decrement: Array) -> Array:
+    point = state.iterate
+    above = excesses(task, program, point.exact, point.level) - state.tolerances.row_noise
+    above = jnp.max(jnp.where(program.level > 0, above / nonzero(program.level), 0), initial=0)
+    complementarity = jnp.sum(point.slacks * point.multipliers)
+    return decrement + complementarity + rounding_gap(task, state, program) + above
+
+
+def is_feasible(task: Task, state: State, fun: Array, factor: Array | float = 1.0) -> Array:
+    return jnp.all(violations(task, fun) <= factor * state.tolerances.violation)

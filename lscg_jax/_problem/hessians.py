@@ -1,0 +1,100 @@
+"""The Hessian of a weighted sum of the values, in variables that are measured in their `units`."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lscg_jax._runtime import jaxprs, parts, xla
+from lscg_jax._runtime.arrays import nonzero, peak, scattered
+from lscg_jax._runtime.seam import Curvature
+
+Storage = Literal["dense", "sparse", "products"]
+Gradient = Callable[..., Array]
+"""`gradient(x, weights, *rounding)`, of the weighted sum."""
+
+PROBES = 4  # products, from which the size of each row is estimated
+_FEW = 32  # variables, up to which a whole Hessian always pays
+_MOST_DENSE = 2500  # variables: a factorization then takes a good part of a second
+_MOST_WORK = 2e9  # numbers that the products of one Hessian read, which is about a second's worth
+_FEW_ROWS = 64  # conjugate gradients factor a matrix of this order at each step
+_BATCH_NUMBERS = 3e7  # that the products in hand may hold
+
+
+def is_differentiable(closed: Any) -> bool:
+    """Whether JAX can be relied on to differentiate the function twice."""
+    names = {equation.primitive.name for equation in jaxprs.equations(closed.jaxpr)}
+    return not any("custom_vjp" in name or "callback" in name for name in names)
+
+
+def storage_for(closed: Any, n: int, rows: int, exact: bool) -> Storage:
+    """For a problem that is not sparse. Differences are taken one at a time, and cost the most."""
+    affordable = exact and n <= _MOST_DENSE and n * parts.work(closed.jaxpr) <= _MOST_WORK
+    return "dense" if n <= _FEW or affordable or rows > max(_FEW_ROWS, n // 50) else "products"
+
+
+def product(gradient: Gradient, exact: bool, x: Array, asked: Curvature, *rest: Any) -> Gradient:
+    """v ↦ H·v."""
+    units, box = asked.units, asked.box
+
+    def at(x: Array) -> Array:
+        return gradient(x, asked.weights, *rest) * units
+
+    if exact:
+        return lambda v: jax.jvp(at, (x,), (v * units,))[1]
+    here = at(x)
+
+    def difference(v: Array) -> Array:
+        step = jnp.finfo(x.dtype).eps ** 0.5 / nonzero(peak(v))
+        if box is None:
+            return (at(x + step * v * units) - here) / step
+        ahead, behind = (jnp.min(box.reach(x, side * v * units)) for side in (1, -1))
+        step = jnp.where(ahead < jnp.minimum(step, behind), -step, step)
+        return (at(box.project(x + step * v * units)) - here) / step
+
+    return difference
+
+
+def dense(product: Gradient, x: Array, batch: int) -> Array:
+    n = x.size
+    batches = -(-n // batch)
+    indices = jnp.minimum(jnp.arange(batches * -(-n // batches), dtype=jnp.int32), n - 1)
+
+    def column(k: Array) -> Array:
+        return product(xla.vary_like((jnp.arange(n, dtype=jnp.int32) == k).astype(x.dtype), x))
+
+    if batch == 1:
+        columns = lax.map(column, indices)
+    elif batches == 1:
+        columns = jax.vmap(column)(indices)
+    else:
+        columns = lax.map(jax.vmap(column), indices.reshape(batches, -1)).reshape(-1, n)[:n]
+    return (columns + columns.T) / 2
+
+
+def batch_size(closed: Any, exact: bool) -> int:
+    return max(int(_BATCH_NUMBERS / (parts.work(closed.jaxpr) + 1)), 1) if exact else 1
+
+
+def one_or_probes(product: Gradient, asked: Curvature) -> Array:
+    """H·direction. With a direction of zero, an estimate of the length of each row of H, from
+    products with scattered signs (Bradley and Murray, arXiv 1110.2805)."""
+    probing = jnp.all(asked.direction == 0)
+
+    def add(k: Array, total: Array) -> Array:
+        image = product(jnp.where(probing, jnp.sign(scattered(total, k)), asked.direction))
+        return jnp.where(probing, total + image**2 / PROBES, image)
+
+    count = jnp.where(probing, PROBES, 1).astype(jnp.int32)
+    total = lax.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(asked.direction))
+    return jnp.where(probing, jnp.sqrt(jnp.abs(total)), total)
+
+
+def first_that_traces(*attempts: Callable[[], Any]) -> Any:
+    for attempt in attempts[:-1]:
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            return attempt()
+    return attempts[-1]()

@@ -1,0 +1,175 @@
+"""Each kind of kink, written with the one corner |u|, and that corner made smooth.
+
+Lift |u| to a variable t ≥ ±u with a logarithmic barrier of weight ε, and minimize over t. That gives
+t = ε + √(u² + ε²), and leaves
+
+    ψ(u) = t − 2ε − ε·log(t / 2ε),   ψ′(u) = u / t.
+
+ψ is convex and at most |u|, so it never makes a convex problem infeasible. A norm is the same, with
+the second-order cone's barrier. A width ε of zero gives the exact function.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lscg_jax._runtime.arrays import nonzero
+from lscg_jax._runtime.seam import Rounding
+
+Mode = Literal["value", "model", "centred"]
+"""ψ itself; or the engine's quadratic model of it, around the argument at hand or, for differences
+of derivatives, around the one that the engine names."""
+
+
+class Slots:
+    """Hands each corner in turn its part of a `Rounding`, and collects the corners' arguments.
+    Without one, it only counts."""
+
+    def __init__(self, rounding: Rounding | None, mode: Mode) -> None:
+        self._rounding, self.mode = rounding, mode
+        self.used = 0
+        self.arguments: list[Array] = []
+
+    def take(self, *shape: int) -> Rounding:
+        first, self.used = self.used, self.used + math.prod(shape)
+        if self._rounding is None:
+            return Rounding(*[jnp.zeros(shape)] * len(Rounding._fields))
+        return Rounding(*(part[first : self.used].reshape(shape) for part in self._rounding))
+
+    def report(self, arguments: Array) -> None:
+        self.arguments.append(lax.stop_gradient(arguments).ravel())
+
+    def corner(self, u: Array) -> tuple[Array, Array]:
+        self.report(u)
+        return _corner(self.take(*u.shape), self.mode, u)
+
+
+def _corner(rounding: Rounding, mode: Mode, u: Array) -> tuple[Array, Array]:
+    """The side of the corner, and the excess of ψ over ±u. Their sum would lose a far smaller
+    operand of a maximum."""
+    width, centre, slope, curvature, _ = (part.astype(u.dtype) for part in rounding)
+    centre = {"value": u, "model": lax.stop_gradient(u), "centred": centre}[mode]
+    above, smooth = centre >= 0, jnp.isfinite(centre) & (width > 0)
+    size = jnp.where(smooth, jnp.where(above, centre, -centre), 0)
+    width = jnp.where(smooth, width, 1)
+    longer = jnp.maximum(lax.stop_gradient(size), width)  # keeps the squares in range
+    root = longer * jnp.sqrt((size / longer) ** 2 + (width / longer) ** 2)
+    excess = width * (width / (root + size) - 1 - jnp.log(width + root) + jnp.log(2 * width))
+    if mode != "value":
+        du = jnp.where(smooth, u - centre, 0)
+        excess += du * (slope - jnp.where(above, 1, -1).astype(u.dtype) + curvature * du / 2)
+    return above, jnp.where(smooth, excess, 0)
+
+
+def _abs(slots: Slots, u: Array) -> Array:
+    if jnp.iscomplexobj(u):
+        return _sqrt(slots, u.real**2 + u.imag**2)
+    above, excess = slots.corner(u)
+    return jnp.where(above, u, -u) + excess
+
+
+def _sqrt(slots: Slots, square: Array, **_: Any) -> Array:
+    """Of a sum of squares, whose terms are not at hand."""
+    slots.report(jnp.sqrt(square))
+    width, centre, _slope, along, across = (
+        p.astype(square.dtype) for p in slots.take(*square.shape)
+    )
+    at = {"value": square, "model": lax.stop_gradient(square), "centred": centre**2}[slots.mode]
+    smooth = width > 0
+    exact, width = jnp.sqrt(jnp.where(smooth, 1, square)), jnp.where(smooth, width, 1)
+    lifted = width + jnp.sqrt(at + width**2)
+    value = lifted - 2 * width - width * jnp.log(lifted / (2 * width))
+    if slots.mode != "value":
+        radial = (square - at) / nonzero(2 * jnp.sqrt(at))
+        value += across * (square - at) / 2 + jnp.where(at > 0, along - across, 0) * radial**2 / 2
+    return jnp.where(smooth, value, exact)
+
+
+def maximum(slots: Slots, a: Array, b: Array) -> Array:
+    a, b = jnp.broadcast_arrays(a, b)
+    above, excess = slots.corner(a - b)
+    return jnp.where(above | jnp.isnan(a), a, b) + excess / 2
+
+
+def minimum(slots: Slots, a: Array, b: Array) -> Array:
+    return -maximum(slots, -a, -b)
+
+
+def _reduce_max(slots: Slots, u: Array, *, axes: tuple[int, ...], **_: Any) -> Array:
+    """A tournament."""
+    if not u.size:
+        return jnp.max(u, axes, initial=-jnp.inf)
+    u = jnp.moveaxis(u, axes, range(len(axes)))
+    u = u.reshape(-1, *u.shape[len(axes) :])
+    while half := len(u) // 2:
+        u = jnp.concatenate([u[2 * half :], maximum(slots, u[:half], u[half : 2 * half])])
+    return u[0]
+
+
+def _cummax(slots: Slots, u: Array, *, axis: int, reverse: bool) -> Array:
+    return lax.associative_scan(functools.partial(maximum, slots), u, reverse, axis)
+
+
+def _sort(slots: Slots, u: Array, *, dimension: int, **_: Any) -> Array:
+    u = jnp.moveaxis(u, dimension, -1)
+    partners = _sorting_network(u.shape[-1])
+
+    def exchange(u: Array, stage: tuple[Array, Rounding]) -> tuple[Array, Array]:
+        other = u[..., stage[0]]
+        later = jnp.broadcast_to(stage[0] < np.arange(u.shape[-1], dtype=np.int32), u.shape)
+        gap = jnp.where(later, u - other, other - u)
+        in_order, excess = _corner(stage[1], slots.mode, gap)
+        return jnp.where(in_order, u, other) + jnp.where(later, excess, -excess) / 2, gap
+
+    u, gaps = lax.scan(exchange, u, (partners, slots.take(len(partners), *u.shape)))
+    slots.report(gaps)
+    return jnp.moveaxis(u, -1, dimension)
+
+
+def _sorting_network(n: int) -> np.ndarray:
+    """Each entry's partner at each stage of a bitonic sort (Batcher, AFIPS 1968), or itself."""
+    places, stages = np.arange(n, dtype=np.int32), []
+    for level in range((n - 1).bit_length()):
+        for mask in ((2 << level) - 1, *(1 << k for k in reversed(range(level)))):
+            stages.append(np.where(places ^ mask < n, places ^ mask, places))
+    return np.array(stages)
+
+
+def _top_k(slots: Slots, u: Array, *, k: int, axis: int = -1) -> Array:
+    axis %= u.ndim
+    return -lax.slice_in_dim(_sort(slots, -u, dimension=axis), 0, k, axis=axis)
+
+
+def _mirrored(rule: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda slots, u, **params: -rule(slots, -u, **params)
+
+
+RULES: dict[str, Callable[..., Array]] = {
+    "abs": _abs,
+    "sqrt": _sqrt,
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda slots, low, u, high: minimum(slots, maximum(slots, u, low), high),
+    "reduce_max": _reduce_max,
+    "reduce_min": _mirrored(_reduce_max),
+    "cummax": _cummax,
+    "cummin": _mirrored(_cummax),
+    "sort": _sort,
+    "top_k": _top_k,
+}
+
+
+def count(equation: Any) -> int:
+    """The corners of a kink."""
+    rule, slots = RULES.get(equation.primitive.name), Slots(None, "value")
+    if rule is None:
+        return int(equation.outvars[0].aval.size)
+    shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
+    jax.eval_shape(lambda *operands: rule(slots, *operands, **equation.params), *shapes)
+    return slots.used

@@ -1,0 +1,116 @@
+"""A matrix that is an array, or sparse with a pattern that is known while tracing."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lscg_jax._runtime.arrays import dot
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern:
+    """The places of a matrix's entries, row by row."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    shape: tuple[int, int]
+
+    def __hash__(self) -> int:
+        return hash((self.shape, len(self.rows)))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Pattern)
+            and self.shape == other.shape
+            and np.array_equal(self.rows, other.rows)
+            and np.array_equal(self.columns, other.columns)
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    entries: Array
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    def block(self, start: int, stop: int) -> "Sparse":
+        """These rows."""
+        rows, columns, (_, n) = self.pattern.rows, self.pattern.columns, self.pattern.shape
+        part = slice(*map(int, np.searchsorted(rows, [start, stop])))
+        return Sparse(
+            self.entries[part], Pattern(rows[part] - start, columns[part], (stop - start, n))
+        )
+
+
+Matrix: TypeAlias = Array | Sparse
+
+
+def stacked(blocks: list[Sparse]) -> Sparse:
+    patterns = [block.pattern for block in blocks]
+    firsts = np.cumsum([0, *(pattern.shape[0] for pattern in patterns)], dtype=np.int32)
+    rows = np.concatenate([p.rows + first for p, first in zip(patterns, firsts, strict=False)])
+    columns = np.concatenate([pattern.columns for pattern in patterns])
+    pattern = Pattern(rows, columns, (int(firsts[-1]), patterns[0].shape[1]))
+    return Sparse(jnp.concatenate([block.entries for block in blocks]), pattern)
+
+
+def full(array: Array) -> Sparse:
+    rows, columns = np.indices(array.shape, np.int32).reshape(2, -1)
+    return Sparse(array.ravel(), Pattern(rows, columns, (len(array), array.shape[1])))
+
+
+def entrywise(fun: Callable[[Array], Array], matrix: Matrix) -> Matrix:
+    """`fun` must keep zeros."""
+    return jax.tree.map(fun, matrix)
+
+
+def times(matrix: Matrix, vector: Array) -> Array:
+    if not isinstance(matrix, Sparse):
+        return dot(matrix, vector)
+    pattern = matrix.pattern
+    return jax.ops.segment_sum(
+        matrix.entries * vector[pattern.columns], pattern.rows, pattern.shape[0]
+    )
+
+
+def transposed_times(matrix: Matrix, vector: Array) -> Array:
+    if not isinstance(matrix, Sparse):
+        return dot(vector, matrix)
+    pattern = matrix.pattern
+    return jax.ops.segment_sum(
+        matrix.entries * vector[pattern.rows], pattern.columns, pattern.shape[1]
+    )
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if not isinstance(matrix, Sparse):
+        return matrix * factors[:, None]
+    return Sparse(matrix.entries * factors[matrix.pattern.rows], matrix.pattern)
+
+
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """A factor of zero clears its column, whatever is in it."""
+    sparse = isinstance(matrix, Sparse)
+    factors = factors[matrix.pattern.columns] if sparse else factors[None]  # type: ignore[union-attr]
+    return entrywise(lambda entries: jnp.where(factors == 0, 0, entries * factors), matrix)
+
+
+def diagonal(matrix: Matrix) -> Array:
+    """A sparse matrix must list its whole diagonal. A vector stands for a diagonal matrix."""
+    if isinstance(matrix, Sparse):
+        return matrix.entries[np.flatnonzero(matrix.pattern.rows == matrix.pattern.columns)]
+    if matrix.ndim == 1:
+        return matrix
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def as_array(matrix: Matrix) -> Array:
+    if not isinstance(matrix, Sparse):
+        return matrix
+    pattern, entries = matrix.pattern, matrix.entries
+    return jnp.zeros(pattern.shape, entries.dtype).at[pattern.rows, pattern.columns].add(entries)
