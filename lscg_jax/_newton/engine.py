@@ -234,7 +234,7 @@ def _blank(task: Task) -> State:
             search.FILTER_SIZE,
         )
     )
-    direction = s.Direction(vector, zero, pairs, pairs, zero, zero)
+    direction = s.Direction(vector, zero, pairs, pairs, zero, zero, zero)
     inner = linear.blank(objective.shape.storage, vector, rows)
     return State(
         phase=count + s.START,

@@ -31,8 +31,9 @@ _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e-14, 1e12  # δ_w⁰, δ_w^min
 _FIRST_GROWTH, _GROWTH, _DECAY = 100, 5, 1 / 3  # κ̄_w⁺, κ_w⁺, κ_w⁻
 _MOST_CORRECTIONS = 2  # p^max, section 2.4
 _SHORTEST = 1e-7  # step size
+K=kinks.K
 _CENTRED = 10  # κ_ε: the decrement that ends a barrier problem, over what its barrier costs
-_BARRIER_FACTORS = 0.01, 0.2  # the range of μ₊/μ, which is √μ within it, (7)
+_BARRIER_FACTORS = K("F",0.01), K("G",0.2)  # the range of μ₊/μ, which is √μ within it, (7)
 _ACCEPTABLE_ITERATIONS = 8
 _MOST_FAILURES = 3
 
@@ -185,7 +186,7 @@ def _is_centred(task: Task, state: State, program: Program, infeasibility: Array
     """Whether the barrier problem is solved well enough, and its barrier still matters."""
     count = jnp.sum(program.paired.astype(state.barrier.dtype))
     cost = state.barrier * count + stop.rounding_gap(task, state, program) / _CENTRED
-    slack = jnp.where(state.progress.step_size > 0.5, _CENTRED, 1) * cost + stop.allowed(
+    slack = jnp.where(state.progress.step_size > 0.5, K("C",10), K("D",1)) * cost + stop.allowed(
         task, state
     )
     solved = state.line.direction.decrement <= slack + state.tolerances.noise

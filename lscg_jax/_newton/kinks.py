@@ -12,8 +12,10 @@ from lscg_jax._newton.state import Kinks
 from lscg_jax._runtime.arrays import eps, nonzero
 from lscg_jax._runtime.seam import Rounding, Values
 
-_TO_BOUNDARY = 0.99  # of the way to ±1, which is as far as a slope may go in one step
-_LEAST_CURVATURE = 0.1  # of that on the central path
+import os
+K=lambda k,d: float(os.environ.get(k,d))
+_TO_BOUNDARY = K("B",0.99)  # of the way to ±1, which is as far as a slope may go in one step
+_LEAST_CURVATURE = K("L",0.1)  # of that on the central path
 
 
 def followed(kinks: Kinks, values: Values) -> Array:
@@ -60,15 +62,15 @@ def rounding(kinks: Kinks) -> Rounding:
     (u, lifted), p = _lifted(kinks), kinks.slopes
     central = kinks.widths / lifted / nonzero(lifted - kinks.widths)
     curvature = jnp.maximum((1 - p * p) / nonzero(lifted + p * u), _LEAST_CURVATURE * central)
-    return Rounding(kinks.widths, kinks.arguments, u / lifted, curvature, 1 / lifted)
+    return Rounding(kinks.widths, kinks.arguments, u / lifted, curvature, 1 / lifted, p, 0 * p)
 
 
 def at_solution(kinks: Kinks, share: float) -> Rounding:
     """For the derivative of a solution: the multipliers are the slopes, and a corner that holds is
     as stiff as one of this width."""
     model, most = rounding(kinks), 1 / nonzero(share * kinks.sizes)
-    capped = (jnp.minimum(part, most) for part in (model.curvature, model.across))
-    return Rounding(model.width, model.centre, kinks.slopes, *capped)
+    curvature, across = (jnp.minimum(part, most) for part in (model.curvature, model.across))
+    return model._replace(slope=kinks.slopes, curvature=curvature, across=across)
 
 
 def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:

@@ -62,8 +62,9 @@ def trial_point(task: Task, state: State, program: Program, values: Values) -> I
     slacks = point.slacks + step_size * direction.slacks
     distances = jnp.concatenate([x - box.lower, box.upper - x])
     clear = distances > _RESOLVED * eps(x) * jnp.tile(jnp.abs(x), 2)
-    # A slack below the room that its row has would only add to both measures.
-    rows = jnp.maximum(of_rows(slacks, program), -excesses(task, program, fun, level))
+    # A row that has room takes that as its slack, so that it does not count as infeasible.
+    rows, room = of_rows(slacks, program), -excesses(task, program, fun, level)
+    rows = jnp.where(room > kinks.K("R",0.1) * rows, room, rows)
     slacks = jnp.concatenate([jnp.where(clear, distances, slacks[: 2 * x.size]), rows])
     slacks = jnp.where(program.paired, slacks, 0)
 
@@ -104,9 +105,11 @@ def judge(task: Task, state: State, program: Program, trial: Iterate, hidden: Ar
     by_armijo = promises & (before <= _THETA_MIN * line.most / _THETA_MAX)
     armijo = rise <= noise - _ARMIJO * line.step_size * fall  # (20)
     either = (after <= (1 - _GAMMA_THETA) * before) | (rise <= -_GAMMA_PHI * before)  # (18)
+    # Next to no infeasibility must not buy a steep rise.
+    either &= rise <= noise + kinks.K("P",3) * (line.direction.price + jnp.maximum(line.direction.slope, 0))
     barred = jnp.any((after >= line.infeasibilities) & (rise - noise >= line.barriers))
     accepted = jnp.where(by_armijo, armijo, either) & ~barred
-    accepted |= (line.direction.decrement <= hidden) & (rise <= hidden)
+    accepted |= (line.direction.decrement <= hidden) & (rise <= hidden) & (state.progress.failures > 0)
     accepted &= jnp.all(jnp.isfinite(trial.fun)) & (after < line.most)
     return Judgement(accepted, by_armijo, before, after, rise)
 

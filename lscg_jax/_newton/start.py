@@ -12,7 +12,7 @@ from lscg_jax._runtime.arrays import eps, nonzero, peak, scattered, select
 from lscg_jax._runtime.seam import Values
 from lscg_jax.result import Status
 
-FIRST_BARRIER = 1e-2
+FIRST_BARRIER = kinks.K("M",1e-2)
 _PUSH = 1.0  # times μ: the least slack at the start, in its own scale
 _SECANT = 1e-2  # of the units: the step over which scales are measured where slopes vanish
 

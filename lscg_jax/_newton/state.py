@@ -62,7 +62,8 @@ class Direction(NamedTuple):
     slacks: Array
     multipliers: Array
     slope: Array  # of the barrier function
-    decrement: Array  # twice what the Newton model promises, and the price of the residuals
+    price: Array  # of the residuals, by the new multipliers
+    decrement: Array  # twice what the Newton model promises, plus that price
 
 
 class Solve(NamedTuple):

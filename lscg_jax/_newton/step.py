@@ -90,11 +90,13 @@ def direction(
     square -= jnp.sum((system.weights + step.multipliers) * changes)
     square = jnp.abs(square) + jnp.sum((point.slacks * point.multipliers * growths**2)[2 * n :])
     prices = of_rows(point.multipliers, program) + drows
+    price = jnp.sum(jnp.abs(prices * residuals(task, state, program, point)))
     return Direction(
         x=dx,
         level=dlevel,
         slacks=growths * point.slacks,
         multipliers=jnp.concatenate([dbound_multipliers, jnp.where(plain, drows, 0)]),
         slope=slope - state.barrier * jnp.sum(growths),
-        decrement=square + jnp.sum(jnp.abs(prices * residuals(task, state, program, point))),
+        price=price,
+        decrement=square + price,
     )

@@ -58,7 +58,7 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         copy = kinks.Copy(closed, places)
         blank = Rounding(*[xla.vary_like(jnp.zeros(copy.size, x.dtype), x)] * len(Rounding._fields))
         traced["rounded_values"] = xla.trace(lambda *given: copy(*given, "value"), x, blank)
-        traced["rounded_model"] = xla.trace(lambda *given: copy(*given, "model"), x, blank)
+        traced["rounded_model"] = xla.trace(lambda *given: copy(*given, "quadratic"), x, blank)
         forms["rounded_"] = traced["rounded_model"], blank
 
     colourings = None
@@ -83,11 +83,14 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         traced[prefix + "jacobian"] = jacobian
         if not prefix and not constrained:  # the descent solves that
             continue
-        if prefix and not exact:
-            values = _first_output(xla.trace(lambda *given: copy(*given, "centred"), x, *rest))
-        gradient = _gradient(source, values, jacobian, zeros, *rest)
+        if prefix:
+            weigh, gradient = _with_corners(source, copy, exact, zeros, blank)
+        else:
+            weigh, gradient = None, _gradient(source, values, jacobian, zeros)
 
-        def hessian(x: Array, asked: Curvature, *rest: Any, gradient: Any = gradient) -> Any:
+        def hessian(x: Array, asked: Curvature, *rest: Any, made: Any = (weigh, gradient)) -> Any:
+            weigh, gradient = made
+            rest = (*rest, weigh(x, asked.weights, *rest)) if weigh else rest
             product = hessians.product(gradient, exact, x, asked, *rest)
             if colourings:
                 return sparsity.hessian(product, colourings[1], x)
@@ -110,13 +113,41 @@ def _sparse_jacobian(values: Callable[..., Array], colouring: sparsity.Colouring
 
 
 def _gradient(
-    source: Source, values: Callable[..., Array], jacobian: xla.Traced, weights: Array, *rest: Any
+    source: Source, values: Callable[..., Array], jacobian: xla.Traced, weights: Array
 ) -> hessians.Gradient:
     if source.given:
         return lambda x, weights: dot(weights, jacobian.replay(jacobian.tracers, x))
+    return _gradient_of(source, lambda x, weights: dot(weights, values(x)), source.x, weights)
 
-    def total(x: Array, weights: Array, *rest: Any) -> Array:
-        return dot(weights, values(x, *rest))[None]
 
+def _with_corners(
+    source: Source, copy: kinks.Copy, exact: bool, weights: Array, rounding: Rounding
+) -> tuple[Callable[..., Array], hessians.Gradient]:
+    """A function for the corners' stiffness, and a gradient that takes it.
+
+    A corner within another counts by the outer one's multiplier. By the outer one's slope, it would
+    lose its curvature whenever it lies a few widths behind.
+    """
+    x = source.x
+    linear = xla.trace(lambda *given: copy(*given, "linear" if exact else "centred"), x, rounding)
+
+    def by_duals(offset: Array, x: Array, weights: Array, rounding: Rounding) -> Array:
+        model = rounding._replace(slope=rounding.dual, offset=offset)
+        return dot(weights, linear.replay(linear.tracers, x, model)[0])
+
+    def total(x: Array, weights: Array, rounding: Rounding, stiffness: Array) -> Array:
+        values, arguments = linear.replay(linear.tracers, x, rounding)
+        centre = jax.lax.stop_gradient(arguments) if exact else rounding.centre
+        moves = jnp.where(jnp.isfinite(centre), arguments - centre, 0)
+        return dot(weights, values) + jnp.sum(stiffness * moves**2) / 2
+
+    corners = _gradient_of(source, by_duals, rounding.offset, x, weights, rounding)
+    return (
+        lambda x, weights, model: model.curvature * corners(model.offset, x, weights, model),
+        _gradient_of(source, total, x, weights, rounding, rounding.offset),
+    )
+
+
+def _gradient_of(source: Source, total: Callable[..., Array], *operands: Any) -> hessians.Gradient:
     mode = "forward" if source.mode == "forward" else "reverse first"
-    return _first_output(autodiff(total, mode, source.x, weights, *rest))
+    return _first_output(autodiff(lambda *given: total(*given)[None], mode, *operands))

@@ -25,6 +25,8 @@ class Rounding(NamedTuple):
     slope: Array
     curvature: Array
     across: Array  # for a norm, the curvature at right angles to its vector
+    dual: Array  # the slope by the corner's multipliers, with which it weighs the corners inside it
+    offset: Array  # zero. It is added to the corner, so that a derivative gives the corner's weight
 
 
 class Curvature(NamedTuple):

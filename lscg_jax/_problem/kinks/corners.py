@@ -22,9 +22,9 @@ from jax import Array, lax
 from lscg_jax._runtime.arrays import nonzero
 from lscg_jax._runtime.seam import Rounding
 
-Mode = Literal["value", "model", "centred"]
-"""ψ itself; or the engine's quadratic model of it, around the argument at hand or, for differences
-of derivatives, around the one that the engine names."""
+Mode = Literal["value", "quadratic", "linear", "centred"]
+"""ψ itself, or the engine's model of it around the argument at hand. The last two leave out the
+curvature of plain corners, and the last is around the `centre`, for differences of derivatives."""
 
 
 class Slots:
@@ -43,7 +43,7 @@ class Slots:
         return Rounding(*(part[first : self.used].reshape(shape) for part in self._rounding))
 
     def report(self, arguments: Array) -> None:
-        self.arguments.append(lax.stop_gradient(arguments).ravel())
+        self.arguments.append(arguments.ravel())
 
     def corner(self, u: Array) -> tuple[Array, Array]:
         self.report(u)
@@ -53,8 +53,8 @@ class Slots:
 def _corner(rounding: Rounding, mode: Mode, u: Array) -> tuple[Array, Array]:
     """The side of the corner, and the excess of ψ over ±u. Their sum would lose a far smaller
     operand of a maximum."""
-    width, centre, slope, curvature, _ = (part.astype(u.dtype) for part in rounding)
-    centre = {"value": u, "model": lax.stop_gradient(u), "centred": centre}[mode]
+    width, centre, slope, curvature, _, _, offset = (part.astype(u.dtype) for part in rounding)
+    centre = {"value": u, "centred": centre}.get(mode, lax.stop_gradient(u))
     above, smooth = centre >= 0, jnp.isfinite(centre) & (width > 0)
     size = jnp.where(smooth, jnp.where(above, centre, -centre), 0)
     width = jnp.where(smooth, width, 1)
@@ -63,7 +63,8 @@ def _corner(rounding: Rounding, mode: Mode, u: Array) -> tuple[Array, Array]:
     excess = width * (width / (root + size) - 1 - jnp.log(width + root) + jnp.log(2 * width))
     if mode != "value":
         du = jnp.where(smooth, u - centre, 0)
-        excess += du * (slope - jnp.where(above, 1, -1).astype(u.dtype) + curvature * du / 2)
+        excess += offset + du * (slope - jnp.where(above, 1, -1).astype(u.dtype))
+        excess += curvature * du**2 / 2 if mode == "quadratic" else 0
     return above, jnp.where(smooth, excess, 0)
 
 
@@ -74,13 +75,13 @@ def _abs(slots: Slots, u: Array) -> Array:
     return jnp.where(above, u, -u) + excess
 
 
-def _sqrt(slots: Slots, square: Array, **_: Any) -> Array:
+def _sqrt(slots: Slots, square: Array, **params: Any) -> Array:
     """Of a sum of squares, whose terms are not at hand."""
-    slots.report(jnp.sqrt(square))
-    width, centre, _slope, along, across = (
+    slots.report(jnp.sqrt(lax.stop_gradient(square)))
+    width, centre, _, along, across, *_ = (
         p.astype(square.dtype) for p in slots.take(*square.shape)
     )
-    at = {"value": square, "model": lax.stop_gradient(square), "centred": centre**2}[slots.mode]
+    at = {"value": square, "centred": centre**2}.get(slots.mode, lax.stop_gradient(square))
     smooth = width > 0
     exact, width = jnp.sqrt(jnp.where(smooth, 1, square)), jnp.where(smooth, width, 1)
     lifted = width + jnp.sqrt(at + width**2)

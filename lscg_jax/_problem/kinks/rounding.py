@@ -161,6 +161,7 @@ class Copy:
 
         def step(now: Any) -> Any:
             carry, arguments = self._body(closed, (*place, 0), "value", rounding, consts + now[0])
+            arguments = lax.stop_gradient(arguments)
             return carry, jnp.where(jnp.abs(arguments) < jnp.abs(now[1]), arguments, now[1])
 
         far = vary_like(jnp.full_like(rounding.width, jnp.inf), self._like)
