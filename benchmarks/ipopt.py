@@ -21,7 +21,7 @@ class _Function(casadi.Callback):
 
     def __init__(self, name: str, fun: Any, sizes: list[int], patterns: list[Any]) -> None:
         super().__init__()
-        self._fun, self._sizes, self._patterns = jax.jit(fun), sizes, patterns
+        self._fun, self._sizes, self._patterns = fun, sizes, patterns
         self._places = [tuple(map(np.array, pattern.get_triplet())) for pattern in patterns]
         self.construct(name, {})
 
@@ -45,7 +45,8 @@ class _Function(casadi.Callback):
         found = self._fun(*(np.frombuffer(part).copy() if n else np.zeros(0) for part, n in given))
         for into, value, places in zip(outputs, found, self._places, strict=True):
             if into is not None and len(places[0]):
-                np.frombuffer(into)[:] = np.reshape(value, (places[0].max() + 1 if np.ndim(value) < 2 else len(value), -1))[places]
+                matrix = value if np.ndim(value) == 2 else np.reshape(value, (-1, 1))
+                np.frombuffer(into)[:] = matrix[places]
         return 0
 
 
@@ -56,18 +57,25 @@ def _pattern(matrices: list[Any]) -> Any:
 
 def solver(fun: Any, g: Any, start: np.ndarray, box: np.ndarray, **options: Any) -> Callable[..., Found]:
     """`solve(start, box, sides)`. The matrices' patterns are read at a few points near the start."""
-    n, p, rng, dense = len(start), len(g(start)), np.random.default_rng(0), casadi.Sparsity.dense
-    jacobian = jax.jit(jax.jacfwd(g))
-    hessian = jax.jit(jax.hessian(lambda x, own, weights: own[0] * fun(x) + weights @ g(x)))
-    near = [np.clip(start + (abs(start) + 1) * rng.normal(0, s, n), *box) for s in (0, 0.1, 0.5, 1, 1)]
-    rows = _pattern([jacobian(x) for x in near])
+    n, rng, dense = len(start), np.random.default_rng(0), casadi.Sparsity.dense
+    compiled = (
+        jax.jit(lambda x: (fun(x), g(x))),
+        jax.jit(jax.jacfwd(lambda x: (fun(x), g(x)))),
+        jax.jit(jax.hessian(lambda x, own, weights: own[0] * fun(x) + weights @ g(x))),
+    )
+    values, slopes, hessian = (lambda *given, f=f: jax.device_get(f(*given)) for f in compiled)
+    p = len(values(start)[1])
+    moves = (abs(start) + 1) * rng.normal(size=(5, n)) * np.array([[0, 0.1, 0.5, 1, 1]]).T
+    near = np.clip(start + moves, *box)
+    rows = _pattern([slopes(x)[1] for x in near])
     upper = _pattern([np.triu(hessian(x, np.ones(1), rng.normal(size=p))) for x in near])
-    functions = {
-        "nlp": _Function("nlp", lambda x, _: (fun(x), g(x)), [n, 0], [dense(1), dense(p)]),
-        "grad_f": _Function("grad_f", lambda x, _: jax.value_and_grad(fun)(x), [n, 0], [dense(1), dense(n)]),
-        "jac_g": _Function("jac_g", lambda x, _: (g(x), jacobian(x)), [n, 0], [dense(p), rows]),
-        "hess_lag": _Function("hess_lag", lambda x, _, *w: [hessian(x, *w)], [n, 0, 1, p], [upper]),
+    described = {
+        "nlp": (lambda x, _: values(x), [n, 0], [dense(1), dense(p)]),
+        "grad_f": (lambda x, _: (values(x)[0], slopes(x)[0]), [n, 0], [dense(1), dense(n)]),
+        "jac_g": (lambda x, _: (values(x)[1], slopes(x)[1]), [n, 0], [dense(p), rows]),
+        "hess_lag": (lambda x, _, *weights: [hessian(x, *weights)], [n, 0, 1, p], [upper]),
     }
+    functions = {name: _Function(name, *parts) for name, parts in described.items()}
     x = casadi.MX.sym("x", n)
     nlp = dict(zip("xfg", (x, *functions["nlp"](x, [])), strict=True))
     settings = {name: functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
@@ -78,6 +86,6 @@ def solver(fun: Any, g: Any, start: np.ndarray, box: np.ndarray, **options: Any)
     def solve(start: np.ndarray, box: np.ndarray, sides: np.ndarray, alive: Any = functions) -> Found:
         found = ipopt(x0=start, lbx=box[0], ubx=box[1], lbg=sides[0], ubg=sides[1])
         stats = ipopt.stats()
-        return Found(np.ravel(found["x"]), float(found["f"]), stats["success"], stats.get("iter_count", 0))
+        return Found(found["x"].full().ravel(), float(found["f"]), stats["success"], stats.get("iter_count", 0))
 
     return solve

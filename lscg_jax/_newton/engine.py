@@ -248,7 +248,7 @@ def _blank(task: Task) -> State:
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, count, entries, entries, zero),
         kinks=s.Kinks(corners, corners, corners, corners, jnp.array(False)),
-        progress=s.Progress(zero - 1, zero, count, count, count, count, count, zero),
+        progress=s.Progress(zero - 1, zero, count, count, count, count, count, zero, zero),
         counts=s.Counts(count, count, count, count),
     )
 

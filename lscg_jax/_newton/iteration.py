@@ -174,18 +174,27 @@ def _moved(
             jammed=restoration.jammed(state, judged),
         ),
     )
+    blocked = (jnp.maximum(step_size, progress.step_size) < K("S",0.1)) & (
+        progress.ceiling > 2 * state.barrier
+    ) & (state.line.direction.decrement > K("SD",10) * _barrier_cost(task, moved, program))
+    raised = jnp.minimum(10 * state.barrier, progress.ceiling)
     return first_case(
         (_diverges(task, moved), stopped(moved, Status.UNBOUNDED)),
         (restoration.switches(task, moved), restoration.switched(task, moved)),
         (_is_centred(task, moved, program, judged.after), _with_lower_barrier(moved)),
+        (blocked, _with_barrier(with_progress(moved, ceiling=raised / 2), raised)),
         otherwise=moved,
     )
 
 
+def _barrier_cost(task: Task, state: State, program: Program) -> Array:
+    count = jnp.sum(program.paired.astype(state.barrier.dtype))
+    return state.barrier * count + stop.rounding_gap(task, state, program) / K("RG",10)
+
+
 def _is_centred(task: Task, state: State, program: Program, infeasibility: Array) -> Array:
     """Whether the barrier problem is solved well enough, and its barrier still matters."""
-    count = jnp.sum(program.paired.astype(state.barrier.dtype))
-    cost = state.barrier * count + stop.rounding_gap(task, state, program) / _CENTRED
+    cost = _barrier_cost(task, state, program)
     slack = jnp.where(state.progress.step_size > 0.5, K("C",10), K("D",1)) * cost + stop.allowed(
         task, state
     )
@@ -199,7 +208,11 @@ def _is_centred(task: Task, state: State, program: Program, infeasibility: Array
 def _with_lower_barrier(state: State) -> State:
     least, most = _BARRIER_FACTORS
     factor = jnp.where(state.progress.step_size > 0.9, jnp.sqrt(state.barrier), most)
-    barrier = state.barrier * jnp.clip(factor, least, most)
+    least = jnp.where(state.kinks.on, K("FK",0.1), least)
+    return _with_barrier(state, state.barrier * jnp.clip(factor, least, most))
+
+
+def _with_barrier(state: State, barrier: Array) -> State:
     return search.with_empty_filter(state)._replace(
         phase=jnp.where(state.kinks.on, NARROW, DERIVE),
         barrier=barrier,

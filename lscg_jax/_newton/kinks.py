@@ -14,8 +14,10 @@ from lscg_jax._runtime.seam import Rounding, Values
 
 import os
 K=lambda k,d: float(os.environ.get(k,d))
-_TO_BOUNDARY = K("B",0.99)  # of the way to ±1, which is as far as a slope may go in one step
-_LEAST_CURVATURE = K("L",0.1)  # of that on the central path
+# The range of the share of the way to ±1 that a slope may go in one step. Within it, that share is the
+# step size: a slope that runs ahead of x would leave the corners inside it without weight.
+_TO_BOUNDARY = 0.5, 0.99
+_LEAST_CURVATURE = 0.1  # of that on the central path
 
 
 def followed(kinks: Kinks, values: Values) -> Array:
@@ -55,7 +57,7 @@ def narrowed(kinks: Kinks, barrier: Array | float) -> Kinks:
 def centred(kinks: Kinks, values: Values) -> Kinks:
     kinks = seen(kinks, values)
     u, lifted = _lifted(kinks)
-    return kinks._replace(slopes=_inside(u / lifted, 1))
+    return kinks._replace(slopes=_inside(u / lifted))
 
 
 def rounding(kinks: Kinks) -> Rounding:
@@ -83,7 +85,8 @@ def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
     along = jnp.abs(model.slope) + model.curvature * (cosines * abs(new) - abs(old)) / step_size
     across = model.across * abs(new) * (1 - cosines**2) / step_size
     slopes = jnp.where(new < 0, -1, 1) * (along * cosines + across)
-    slopes = _inside(slopes, 1 - (1 - _TO_BOUNDARY) * (1 - jnp.sign(slopes) * kinks.slopes))
+    share, p = jnp.clip(step_size, *_TO_BOUNDARY), kinks.slopes
+    slopes = _inside(jnp.clip(slopes, p - share * (1 + p), p + share * (1 - p)))
     return sized(kinks, values, 1)._replace(arguments=values.arguments, slopes=slopes)
 
 
@@ -93,9 +96,8 @@ def _lifted(kinks: Kinks) -> tuple[Array, Array]:
     return u, nonzero(kinks.widths + jnp.hypot(u, kinks.widths))
 
 
-def _inside(slopes: Array, most: Array | float) -> Array:
-    most = jnp.minimum(most, 1 - eps(slopes))
-    return jnp.clip(slopes, -most, most)
+def _inside(slopes: Array) -> Array:
+    return jnp.clip(slopes, eps(slopes) - 1, 1 - eps(slopes))
 
 
 def _cosines(kinks: Kinks, values: Values) -> Array:

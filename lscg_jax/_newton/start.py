@@ -13,7 +13,8 @@ from lscg_jax._runtime.seam import Values
 from lscg_jax.result import Status
 
 FIRST_BARRIER = kinks.K("M",1e-2)
-_PUSH = 1.0  # times μ: the least slack at the start, in its own scale
+K=kinks.K
+_PUSH = K("PU",1.0)  # times μ: the least slack at the start, in its own scale
 _SECANT = 1e-2  # of the units: the step over which scales are measured where slopes vanish
 
 
@@ -115,7 +116,7 @@ def entered(task: Task, state: State, values: Values) -> State:
         phase=DERIVE,
         iterate=Iterate(x, values.exact, fun, level, slacks, multipliers),
         kinks=kinks.centred(state.kinks, values),
-        progress=state.progress._replace(acceptable=0, jammed=0),
+        progress=state.progress._replace(acceptable=0, jammed=0, step_size=1, ceiling=K("CE",10)*barrier),
     )
     inside = search.with_new_filter(task, inside, program)
     # Moving off the bounds, or rounding a kink, may have left the function's domain.

@@ -110,6 +110,7 @@ class Progress(NamedTuple):
     jammed: Array  # steps in a row that did nothing for the violation
     escapes: Array
     polishes: Array
+    ceiling: Array  # to which μ may rise again
     least: Array  # violation at which a restoration began
 
 
