@@ -23,7 +23,7 @@ import lscg_jax as lscg
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import start_problem
 from lscg_jax._problem.arguments import split_arguments
-from lscg_jax._runtime.seam import Query
+from lscg_jax._runtime.seam import Curvature, Query, Rounding
 
 Map = Callable[[Array], Array]
 _BOX = (-2.0, 2.0)
@@ -219,9 +219,15 @@ def check(program: Map, seed: int = 0, dtype: Any = np.float64) -> None:
         given = split_arguments(fun, (corner,), None, None, None)
         options = Options(lscg.methods.nonnegative_ls())
         functions, task = start_problem(given.call, options, given.data, x)
-        assert task.objective.shape.kinked
-        exact, copy = (Query(x, ~flag, flag, 0 * x[0]) for flag in jnp.array([False, True]))
-        return functions.jacobian(exact), functions.jacobian(copy), functions.values(copy)[0]
+        blank = Rounding(*jnp.zeros((len(Rounding._fields), task.objective.shape.corners), dtype))
+        query = Query(x, jnp.array(False), jnp.array(True), blank, Curvature(*[x] * 5))
+        sides = (values := functions.values(query)[0]).arguments
+        narrow = blank._replace(
+            width=blank.width + 1e-30,
+            slope=jnp.where(sides < 0, -1, 1).astype(dtype),
+            across=1 / sides,
+        )
+        return functions.jacobian(x, None), functions.jacobian(x, narrow), values
 
     near, far, plain = dtype(0.25), dtype(-3), jax.jit(fun)
     jacobian, copied, values = jax.jit(evaluations)(start, far)

@@ -56,7 +56,9 @@ def _goal(kind: str, x: Array, data: Data) -> Array:
 
 def _limits(kind: str, x: Array, data: Data) -> Array:
     z = x / data.units
-    return data.sizes[1:] * jnp.append(data.g @ z, KINKS[kind](data.limited[0] @ z - data.limited[1]))
+    return data.sizes[1:] * jnp.append(
+        data.g @ z, KINKS[kind](data.limited[0] @ z - data.limited[1])
+    )
 
 
 _FUNCTIONS = {
@@ -108,7 +110,10 @@ def least(family: tuple[str, str], data: Data, sides: np.ndarray, box: np.ndarra
     z, first, second = np.split(np.eye(N + 2 * TERMS), [N, N + TERMS])
     plain = np.vstack([data.g @ z, second.sum(axis=0), z])
     lower, upper = np.hstack([sides, box])
-    rows, offsets = np.vstack([plain, -plain, -first, -second]), np.r_[upper, -lower, [0] * 2 * TERMS]
+    rows, offsets = (
+        np.vstack([plain, -plain, -first, -second]),
+        np.r_[upper, -lower, [0] * 2 * TERMS],
+    )
     finite = np.isfinite(offsets)
     parts = [
         (rows[finite], offsets[finite], [clarabel.NonnegativeConeT(int(finite.sum()))]),

@@ -1,4 +1,4 @@
-"""The constrained and quadratic problems of CUTEst, as the package sif2jax has them, beside Ipopt."""
+"""The constrained and quadratic problems of CUTEst, as sif2jax has them, beside Ipopt."""
 
 import re
 from typing import Any, NamedTuple
@@ -46,7 +46,9 @@ def _case(problem: Any) -> Case:
 def cases() -> list[Case]:
     import sif2jax
 
-    listed = {p.name: p for p in (*sif2jax.constrained_minimisation_problems, *sif2jax.quadratic_problems)}
+    listed = {
+        p.name: p for p in (*sif2jax.constrained_minimisation_problems, *sif2jax.quadratic_problems)
+    }
     return [_case(problem) for problem in listed.values() if problem.y0.size <= _MOST_VARIABLES]
 
 
@@ -100,9 +102,9 @@ def compare(part: slice = slice(None)) -> None:
             found = lscg.Status(int(result.status)).name, value, float(result.violation), false
             row(case.name, len(x), *found, solved[1], theirs.fun)
         jax.clear_caches()
-    print(
-        "\nOf {}, we solve {} and Ipopt {}. {} of our successes are false. Where both solve, we end "
-        "lower on {} and higher on {}. We reach {} recorded optima of Hock and Schittkowski, and "
-        "Ipopt {}.".format(len(listed), *counts),
-        f"We take {geometric_mean(ratios):.2f} times its iterations.",
+    summary = (
+        "\nOf {}, we solve {} and Ipopt {}. {} of our successes are false. Where both solve, "
+        "we end lower on {} and higher on {}. We reach {} recorded optima of Hock and "
+        "Schittkowski, and Ipopt {}. We take {:.2f} times its iterations."
     )
+    print(summary.format(len(listed), *counts, geometric_mean(ratios)))

@@ -55,8 +55,10 @@ def _pattern(matrices: list[Any]) -> Any:
     return casadi.Sparsity(*nonzero.shape, nonzero.indptr.tolist(), nonzero.indices.tolist())
 
 
-def solver(fun: Any, g: Any, start: np.ndarray, box: np.ndarray, **options: Any) -> Callable[..., Found]:
-    """`solve(start, box, sides)`. The matrices' patterns are read at a few points near the start."""
+def solver(
+    fun: Any, g: Any, start: np.ndarray, box: np.ndarray, **options: Any
+) -> Callable[..., Found]:
+    """`solve(start, box, sides)`. The matrices' patterns are read at points near the start."""
     n, rng, dense = len(start), np.random.default_rng(0), casadi.Sparsity.dense
     compiled = (
         jax.jit(lambda x: (fun(x), g(x))),
@@ -79,13 +81,25 @@ def solver(fun: Any, g: Any, start: np.ndarray, box: np.ndarray, **options: Any)
     x = casadi.MX.sym("x", n)
     nlp = dict(zip("xfg", (x, *functions["nlp"](x, [])), strict=True))
     settings = {name: functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
-    settings |= {"print_time": False, "calc_lam_p": False, "no_nlp_grad": True, "show_eval_warnings": False}
+    settings |= {
+        "print_time": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+        "show_eval_warnings": False,
+    }
     settings["ipopt"] = {"print_level": 0, "sb": "yes", **options}
     ipopt = casadi.nlpsol("ipopt", "ipopt", nlp, settings)
 
-    def solve(start: np.ndarray, box: np.ndarray, sides: np.ndarray, alive: Any = functions) -> Found:
+    def solve(
+        start: np.ndarray, box: np.ndarray, sides: np.ndarray, alive: Any = functions
+    ) -> Found:
         found = ipopt(x0=start, lbx=box[0], ubx=box[1], lbg=sides[0], ubg=sides[1])
         stats = ipopt.stats()
-        return Found(found["x"].full().ravel(), float(found["f"]), stats["success"], stats.get("iter_count", 0))
+        return Found(
+            found["x"].full().ravel(),
+            float(found["f"]),
+            stats["success"],
+            stats.get("iter_count", 0),
+        )
 
     return solve

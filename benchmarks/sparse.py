@@ -54,7 +54,9 @@ def collocation(intervals: int = 500) -> tuple[Callable[[], Any], Callable[[], f
         return 50 * both(p)["time"] + both(p)["energy"]
 
     def theirs() -> float:
-        time, u, z = (casadi.SX.sym("x", n, k) for n, k in ((1, 1), (1, intervals + 1), (4, intervals + 1)))
+        time, u, z = (
+            casadi.SX.sym("x", n, k) for n, k in ((1, 1), (1, intervals + 1), (4, intervals + 1))
+        )
         rates = casadi.vertcat(*_cart_pole(casadi.vertsplit(z), u, casadi))
         defects = z[:, 1:] - z[:, :-1] - time / intervals * (rates[:, 1:] + rates[:, :-1]) / 2
         energy = time / intervals * (casadi.sumsqr(u) - (u[0] ** 2 + u[-1] ** 2) / 2)
@@ -91,7 +93,10 @@ def total_variation(side: int = 64) -> tuple[Callable[[], Any], Callable[[], flo
         rows = -rows.tocsr()[np.arange(3 * k).reshape(3, k).T.ravel()].tocsc()
         settings = clarabel.DefaultSettings()
         settings.verbose = False
-        goal = sparse.diags_array(np.r_[np.ones(n), np.zeros(k)]).tocsc(), np.r_[-noisy.ravel(), [0.2] * k]
+        goal = (
+            sparse.diags_array(np.r_[np.ones(n), np.zeros(k)]).tocsc(),
+            np.r_[-noisy.ravel(), [0.2] * k],
+        )
         cones = [clarabel.SecondOrderConeT(3)] * k
         found = clarabel.DefaultSolver(*goal, rows, np.zeros(3 * k), cones, settings).solve()
         return found.obj_val + np.sum(noisy**2) / 2
@@ -123,7 +128,15 @@ def _measure(name: str) -> list[Any]:
     (result, first), (_, warm) = seconds(ours), seconds(ours)
     memory, (value, time) = peak_gib(), min((seconds(theirs) for _ in range(2)), key=lambda r: r[1])
     excess = float(result.fun[0]) / value - 1
-    return [lscg.Status(int(result.status)).name, int(result.n_iter), excess, first, warm, time, memory]
+    return [
+        lscg.Status(int(result.status)).name,
+        int(result.n_iter),
+        excess,
+        first,
+        warm,
+        time,
+        memory,
+    ]
 
 
 def compare() -> None:

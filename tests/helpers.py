@@ -4,6 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lscg_jax._problem import kinks
+from lscg_jax._runtime.seam import Rounding
+
 
 def two_bowls(x, a=1.0):
     """Its Pareto set is the segment from the origin to (a, …, a)."""
@@ -41,3 +44,12 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def rounded(fun, x):
+    """`fun` with one width for its kinks, or None if it has none."""
+    closed = jax.make_jaxpr(fun)(x)
+    if not (places := kinks.find(closed.jaxpr)):
+        return None
+    copy = kinks.Copy(closed, places)
+    return lambda x, width: copy(x, Rounding(*jnp.full((7, copy.size), width)), "value")

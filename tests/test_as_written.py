@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import rounded
 from jax import lax
 
 import lscg_jax as lscg
@@ -55,11 +56,12 @@ def test_a_loop_that_ends_on_a_residual_keeps_its_count():
 )
 def test_a_kink_that_also_decides_something_is_exact_for_that(decide):
     def fun(x):
-        size = jnp.abs(x)
+        size = jnp.abs(x) - 0.9  # rounding lowers it from 0.1 to below zero
         return size + 100 * decide(size)
 
-    closed = jax.make_jaxpr(fun)(0.0)
-    assert kinks.rounded(closed, kinks.find(closed.jaxpr), 0.0, 0.5) == 0.25
+    one = jnp.ones(())
+    expected = 100 * decide(one / 10) + rounded(jnp.abs, one)(one, 0.5)[0] - 0.9
+    assert rounded(fun, one)(one, 0.5)[0] == pytest.approx(expected) and expected < 100
 
 
 def test_no_success_has_a_value_that_is_not_finite():
@@ -99,9 +101,8 @@ def test_a_straight_through_rule_is_kept():
 
     result = lscg.minimize(fun, 50.0)
     assert not result.success or abs(jax.grad(fun)(result.x)) < 1e-3
-    closed = jax.make_jaxpr(saturate)(0.0)
-    slope = jax.grad(lambda x: kinks.rounded(closed, kinks.find(closed.jaxpr), x, 0.1))
-    assert [slope(x) for x in (-1.0, 0.01, 0.5, 1.0)] == [1] * 4
+    slope = jax.grad(lambda x: rounded(saturate, x)(x, 0.1)[0])
+    assert [slope(jnp.float64(x)) for x in (-1.0, 0.01, 0.5, 1.0)] == [1] * 4
 
 
 @slow
@@ -130,8 +131,8 @@ def corner(x):
 
 
 def test_a_copy_that_disagrees_is_dropped(monkeypatch):
-    rounded = kinks.rounded
-    monkeypatch.setattr(kinks, "rounded", lambda *given: rounded(*given) + 1e-3)
+    call = kinks.Copy.__call__
+    monkeypatch.setattr(kinks.Copy, "__call__", lambda *a: (call(*a)[0] + 1e-3, call(*a)[1]))
     found, plain = (lscg.minimize(lambda x: corner(x), [3.0, 0], kinks=k) for k in (True, False))
     assert not plain.success and found.status == plain.status
     np.testing.assert_allclose(found.x, plain.x)

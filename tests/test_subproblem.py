@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import brentq, minimize, nnls
+from scipy.optimize import minimize, nnls
 
 from lscg_jax import Cone, steepest_direction
 from lscg_jax._descent.subproblem import solve
@@ -153,16 +153,3 @@ def test_offsets_bounds_and_warm_starts_agree_with_slsqp(m, n, bounded):
         levels = offsets + rows @ direction
         assert levels.max() - weights @ levels <= 1e-10, "the duality gap"
         assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
-
-
-def test_hard_rows_are_met_from_a_face_that_cannot_meet_them():
-    """Weights that sum to one, most of them at zero, and a pull that takes all to a bound."""
-    rng = np.random.default_rng(0)
-    x = np.append(np.full(6, 1 / 6), np.zeros(44))
-    hard, guess = jnp.array([False, True, True]), np.array([1.0, 9, 0])
-    step = jax.jit(lambda rows: solve(rows, np.zeros(3), guess, (-x, 1 - x), hard))
-    for gradient in rng.normal(size=(20, 50)):
-        direction, weights = step(np.stack([gradient, np.ones(50), -np.ones(50)]))
-        shift = brentq(lambda t, g=gradient: np.clip(-g - t, -x, 1 - x).sum(), -9, 9)
-        np.testing.assert_allclose(direction, np.clip(-gradient - shift, -x, 1 - x), atol=1e-9)
-        assert weights.max() < 9

@@ -15,7 +15,8 @@ from lscg_jax._runtime.arrays import as_precise, select, when
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax.result import History, Status
 
-_PATIENCE = 40, 10, 400  # iterations before a look for kinks: at least, for each variable, at most
+# Iterations of the descent before a look for kinks, and where a Newton step takes many products.
+_PATIENCE, _LONG_PATIENCE = 60, 400
 _NEAR = 1e-2  # of its size: a corner that may be why a descent has failed or is slow
 
 
@@ -38,7 +39,7 @@ class Relayed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Relay:
-    """For kinks without constraints: the descent on the function as written. Whenever that has ended
+    """For kinks without constraints: the descent on the function as written. Once that has ended
     or is slow, the Newton engine looks at its point, and takes over if there is a corner."""
 
     descent: Any
@@ -69,8 +70,8 @@ class Relay:
         near = jnp.where(converged, as_precise(view.x, 1e-5, 1e-3), _NEAR).astype(view.x.dtype)
         newton = when(both.handed, lambda s: self.newton.tell(task, s, answer, near), both.newton)
 
-        least, each, most = _PATIENCE
-        slow = view.searching & (view.n_iter >= both.looked + min(least + each * view.x.size, most))
+        patience = _LONG_PATIENCE if task.objective.shape.storage == "products" else _PATIENCE
+        slow = view.searching & (view.n_iter >= both.looked + patience)
         hopeless = (view.status == int(Status.MAX_ITER)) | (view.status == int(Status.UNBOUNDED))
         looks = ~both.handed & (slow | ~self.descent.running(descent)) & ~hopeless
         looks &= jnp.all(jnp.isfinite(view.fun))

@@ -8,13 +8,12 @@ which bounds and kinks hold, and those variables are put on them exactly.
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton import kinks, restoration, search, start, stop
+from lscg_jax._newton import barrier, kinks, restoration, search, start, stop
 from lscg_jax._newton.linear import Step, System
 from lscg_jax._newton.program import Program, box_of, excesses, units, weights
 from lscg_jax._newton.state import (
     ESCAPE,
     LAST_STEP,
-    NARROW,
     NEGATIVE_CURVATURE,
     OPTIMIZE,
     POLISH,
@@ -93,14 +92,8 @@ def escaped(task: Task, state: State, program: Program, values: Values) -> State
 
 
 def _at_minimum(task: Task, state: State) -> State:
-    barrier = _LAST_FACTOR * state.barrier
-    last = state._replace(
-        phase=jnp.where(state.kinks.on, NARROW, SOLVE),
-        barrier=barrier,
-        target=state.iterate.x,
-        kinks=kinks.narrowed(state.kinks, barrier),
-        solve=state.solve._replace(purpose=LAST_STEP, rounds=0),
-    )
+    last = state._replace(phase=SOLVE, solve=state.solve._replace(purpose=LAST_STEP, rounds=0))
+    last = barrier.at(last, _LAST_FACTOR * state.barrier)
     return first_case(
         (state.mode != OPTIMIZE, restoration.at_least_violation(task, state)),
         (state.counts.n_iter >= task.max_iter, stopped(state, Status.CONVERGED)),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._newton import ending, iteration, kinks, linear, search, start, stop
+from lscg_jax._newton import barrier, ending, iteration, kinks, linear, search, start, stop
 from lscg_jax._newton import state as s
 from lscg_jax._newton.program import Program, box_of, formulate, of_rows, units, weights
 from lscg_jax._newton.state import Matrices, State, stopped
@@ -79,7 +79,7 @@ class Newton:
             s.DERIVE: lambda: iteration.derived(task, state, program, matrices, finite),
             s.SOLVE: lambda: state,
             s.SEARCH: lambda: iteration.searched(task, state, program, values),
-            s.NARROW: lambda: iteration.narrowed(state, values),
+            s.NARROW: lambda: barrier.narrowed(state, values),
             s.ESCAPE: lambda: ending.escaped(task, state, program, values),
             s.POLISH: lambda: ending.polished(task, state, program, values),
         }
@@ -185,15 +185,15 @@ def _one_sided(task: Task, program: Program, rows: Array) -> Array:
 
 def _begun(task: Task, state: State, values: Values, near: Any) -> State:
     """The scales are known. A start on a corner has met it."""
-    on = jnp.array(False)
+    on = state.kinks.on
     if task.objective.shape.corners:
         share = iteration.met_share(state) if near is None else near
-        on = kinks.are_near(state.kinks, share) & start.copy_agrees(task, state, values)
+        on |= kinks.are_near(state.kinks, share) & start.copy_agrees(task, state, values)
     state = state._replace(kinks=state.kinks._replace(on=on))
     return first_case(
         (~on & (near is not None), state._replace(phase=s.DECLINED)),
         (state.counts.n_iter >= task.max_iter, stopped(state, Status.MAX_ITER)),
-        otherwise=start.enter(task, state, state.iterate.x, start.FIRST_BARRIER),
+        otherwise=start.enter(task, state, state.iterate.x, state.barrier),
     )
 
 
@@ -244,7 +244,7 @@ def _blank(task: Task) -> State:
         target=x,
         iterate=s.Iterate(x, fun, fun, zero, pairs, pairs),
         scales=s.Scales(vector + 1, rows + 1, rows, peak(x)),
-        tolerances=s.Tolerances(rows, rows, zero, zero),
+        tolerances=s.Tolerances(rows, rows, zero, zero, zero),
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, count, entries, entries, zero),
         kinks=s.Kinks(corners, corners, corners, corners, jnp.array(False)),

@@ -1,15 +1,14 @@
-"""Algorithm A: from the derivatives at an iterate to its direction, and from a trial to the next."""
+"""Algorithm A: from an iterate's derivatives to its direction, and from a trial to the next."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton import ending, kinks, linear, restoration, search, start, step, stop
+from lscg_jax._newton import barrier, ending, kinks, linear, restoration, search, start, step, stop
 from lscg_jax._newton.program import Program, residuals
 from lscg_jax._newton.state import (
     CORRECTION,
     DERIVE,
     LAST_STEP,
-    NARROW,
     NEGATIVE_CURVATURE,
     OPTIMIZE,
     SEARCH,
@@ -31,9 +30,6 @@ _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e-14, 1e12  # δ_w⁰, δ_w^min
 _FIRST_GROWTH, _GROWTH, _DECAY = 100, 5, 1 / 3  # κ̄_w⁺, κ_w⁺, κ_w⁻
 _MOST_CORRECTIONS = 2  # p^max, section 2.4
 _SHORTEST = 1e-7  # step size
-K=kinks.K
-_CENTRED = 10  # κ_ε: the decrement that ends a barrier problem, over what its barrier costs
-_BARRIER_FACTORS = K("F",0.01), K("G",0.2)  # the range of μ₊/μ, which is √μ within it, (7)
 _ACCEPTABLE_ITERATIONS = 8
 _MOST_FAILURES = 3
 
@@ -174,57 +170,11 @@ def _moved(
             jammed=restoration.jammed(state, judged),
         ),
     )
-    blocked = (jnp.maximum(step_size, progress.step_size) < K("S",0.1)) & (
-        progress.ceiling > 2 * state.barrier
-    ) & (state.line.direction.decrement > K("SD",10) * _barrier_cost(task, moved, program))
-    raised = jnp.minimum(10 * state.barrier, progress.ceiling)
     return first_case(
         (_diverges(task, moved), stopped(moved, Status.UNBOUNDED)),
         (restoration.switches(task, moved), restoration.switched(task, moved)),
-        (_is_centred(task, moved, program, judged.after), _with_lower_barrier(moved)),
-        (blocked, _with_barrier(with_progress(moved, ceiling=raised / 2), raised)),
-        otherwise=moved,
+        otherwise=barrier.after_step(task, moved, program, judged.after, progress.step_size),
     )
-
-
-def _barrier_cost(task: Task, state: State, program: Program) -> Array:
-    count = jnp.sum(program.paired.astype(state.barrier.dtype))
-    return state.barrier * count + stop.rounding_gap(task, state, program) / K("RG",10)
-
-
-def _is_centred(task: Task, state: State, program: Program, infeasibility: Array) -> Array:
-    """Whether the barrier problem is solved well enough, and its barrier still matters."""
-    cost = _barrier_cost(task, state, program)
-    slack = jnp.where(state.progress.step_size > 0.5, K("C",10), K("D",1)) * cost + stop.allowed(
-        task, state
-    )
-    solved = state.line.direction.decrement <= slack + state.tolerances.noise
-    solved &= infeasibility <= _CENTRED * len(program.cost) * jnp.sqrt(state.barrier)
-    matters = cost > stop.allowed(task, state) / _CENTRED**2
-    matters |= state.kinks.on & ~stop.is_feasible(task, state, state.iterate.exact)
-    return solved & matters & (state.barrier > float(jnp.finfo(cost.dtype).tiny) ** 0.7)
-
-
-def _with_lower_barrier(state: State) -> State:
-    least, most = _BARRIER_FACTORS
-    factor = jnp.where(state.progress.step_size > 0.9, jnp.sqrt(state.barrier), most)
-    least = jnp.where(state.kinks.on, K("FK",0.1), least)
-    return _with_barrier(state, state.barrier * jnp.clip(factor, least, most))
-
-
-def _with_barrier(state: State, barrier: Array) -> State:
-    return search.with_empty_filter(state)._replace(
-        phase=jnp.where(state.kinks.on, NARROW, DERIVE),
-        barrier=barrier,
-        target=state.iterate.x,
-        kinks=kinks.narrowed(state.kinks, barrier),
-    )
-
-
-def narrowed(state: State, values: Values) -> State:
-    """Take in the values at the iterate, with its new widths."""
-    iterate = state.iterate._replace(fun=kinks.followed(state.kinks, values))
-    return state._replace(phase=DERIVE, iterate=iterate, kinks=kinks.seen(state.kinks, values))
 
 
 def _after_failure(task: Task, state: State, program: Program) -> State:
@@ -238,7 +188,7 @@ def _after_failure(task: Task, state: State, program: Program) -> State:
     return first_case(
         (failures > _MOST_FAILURES, stopped(state, status)),
         (restoration.is_needed(task, state), restoration.switched(task, state)),
-        otherwise=_with_lower_barrier(state),
+        otherwise=barrier.lowered(state._replace(phase=DERIVE)),
     )
 
 

@@ -12,9 +12,7 @@ from lscg_jax._newton.state import Kinks
 from lscg_jax._runtime.arrays import eps, nonzero
 from lscg_jax._runtime.seam import Rounding, Values
 
-import os
-K=lambda k,d: float(os.environ.get(k,d))
-# The range of the share of the way to ±1 that a slope may go in one step. Within it, that share is the
+# The range of the share of the way to ±1 that a slope may go in one step. Within it, that is the
 # step size: a slope that runs ahead of x would leave the corners inside it without weight.
 _TO_BOUNDARY = 0.5, 0.99
 _LEAST_CURVATURE = 0.1  # of that on the central path

@@ -9,7 +9,16 @@ from jax import Array
 
 from lscg_jax._newton import search, start, stop
 from lscg_jax._newton.program import violations
-from lscg_jax._newton.state import CERTIFY, OPTIMIZE, RESTORE, STEP, State, stopped, with_progress
+from lscg_jax._newton.state import (
+    CERTIFY,
+    OPTIMIZE,
+    RESTORE,
+    START,
+    STEP,
+    State,
+    stopped,
+    with_progress,
+)
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import select
 from lscg_jax.result import Status
@@ -54,7 +63,11 @@ def _in_mode(task: Task, state: State, mode: Array | int) -> State:
     barrier = jnp.where(scaled > 0, _RESTORED * scaled / count, state.barrier)
     state = with_progress(state, least=_violation(task, state, mode))
     state = state._replace(mode=mode, solve=state.solve._replace(purpose=STEP))
-    return start.enter(task, state, state.iterate.x, jnp.minimum(barrier, start.FIRST_BARRIER))
+    state = start.enter(task, state, state.iterate.x, jnp.minimum(barrier, start.FIRST_BARRIER))
+    # The scales of an infeasible start say little of where a restoration has led.
+    return select(
+        jnp.asarray(mode == OPTIMIZE), state._replace(phase=START, target=state.iterate.x), state
+    )
 
 
 def _violation(task: Task, state: State, mode: Array | int) -> Array:

@@ -19,6 +19,8 @@ _ARMIJO, _GAMMA_THETA, _GAMMA_PHI = 1e-4, 1e-5, 1e-8  # of (20) and (18)
 _S_THETA, _S_PHI, _THETA_MIN = 1.1, 2.3, 1e-4  # of the switching condition, (19)
 _THETA_MAX = 1e2  # times the first infeasibility, (21)
 _KAPPA_SIGMA = 1e10  # the most that a multiplier may differ from μ/s, (16)
+_ROOM = 0.1  # of its slack
+_WORTH = 3  # times the rise that the multipliers predict for removing the residuals
 _LONGEST = 20  # units. Where all is linear, nothing else keeps a step finite
 _RESOLVED = 100  # rounding errors of x, above which its distance from a bound is the slack
 
@@ -64,7 +66,7 @@ def trial_point(task: Task, state: State, program: Program, values: Values) -> I
     clear = distances > _RESOLVED * eps(x) * jnp.tile(jnp.abs(x), 2)
     # A row that has room takes that as its slack, so that it does not count as infeasible.
     rows, room = of_rows(slacks, program), -excesses(task, program, fun, level)
-    rows = jnp.where(room > kinks.K("R",0.1) * rows, room, rows)
+    rows = jnp.where(room > _ROOM * rows, room, rows)
     slacks = jnp.concatenate([jnp.where(clear, distances, slacks[: 2 * x.size]), rows])
     slacks = jnp.where(program.paired, slacks, 0)
 
@@ -81,7 +83,10 @@ def trial_point(task: Task, state: State, program: Program, values: Values) -> I
 
 def infeasibility(task: Task, state: State, program: Program, point: Iterate) -> Array:
     """θ."""
-    return jnp.sum(jnp.abs(residuals(task, state, program, point)) / state.scales.rows)
+    scales = jnp.maximum(
+        state.scales.rows, program.level * jnp.maximum(jnp.abs(state.iterate.level), 1)
+    )
+    return jnp.sum(jnp.abs(residuals(task, state, program, point)) / scales)
 
 
 class Judgement(NamedTuple):
@@ -106,10 +111,12 @@ def judge(task: Task, state: State, program: Program, trial: Iterate, hidden: Ar
     armijo = rise <= noise - _ARMIJO * line.step_size * fall  # (20)
     either = (after <= (1 - _GAMMA_THETA) * before) | (rise <= -_GAMMA_PHI * before)  # (18)
     # Next to no infeasibility must not buy a steep rise.
-    either &= rise <= noise + kinks.K("P",3) * (line.direction.price + jnp.maximum(line.direction.slope, 0))
+    either &= rise <= noise + _WORTH * (line.direction.price + jnp.maximum(line.direction.slope, 0))
     barred = jnp.any((after >= line.infeasibilities) & (rise - noise >= line.barriers))
     accepted = jnp.where(by_armijo, armijo, either) & ~barred
-    accepted |= (line.direction.decrement <= hidden) & (rise <= hidden) & (state.progress.failures > 0)
+    accepted |= (
+        (line.direction.decrement <= hidden) & (rise <= hidden) & (state.progress.failures > 0)
+    )
     accepted &= jnp.all(jnp.isfinite(trial.fun)) & (after < line.most)
     return Judgement(accepted, by_armijo, before, after, rise)
 

@@ -4,17 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton import kinks, search
+from lscg_jax._newton.barrier import RISE
 from lscg_jax._newton.program import box_of, excesses, formulate, of_rows, units
 from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, Iterate, Matrices, State, stopped
-from lscg_jax._problem.matrices import entrywise, times, transposed_times
+from lscg_jax._problem.matrices import entrywise, scale_columns, scale_rows, times, transposed_times
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import eps, nonzero, peak, scattered, select
 from lscg_jax._runtime.seam import Values
 from lscg_jax.result import Status
 
-FIRST_BARRIER = kinks.K("M",1e-2)
-K=kinks.K
-_PUSH = K("PU",1.0)  # times μ: the least slack at the start, in its own scale
+FIRST_BARRIER = 1e-2
+_PUSH = 1.0  # times μ: the least slack at the start, in its own scale
 _SECANT = 1e-2  # of the units: the step over which scales are measured where slopes vanish
 
 
@@ -29,14 +29,15 @@ def at_start(task: Task, state: State, values: Values, matrices: Matrices) -> St
         kinks=kinks.seen(state.kinks, values),
     )
     now = units(task, state)
-    squares = times(entrywise(jnp.square, matrices.rows), (now / nonzero(before)) ** 2)
-    lengths = times(entrywise(jnp.abs, matrices.rows), now / nonzero(before))
-    lengths = jnp.where(squares > 0, jnp.sqrt(squares), lengths) * matrices.lengths
+    # A row's scale is its typical slope, with each slope weighted by its size.
+    rescaled = scale_columns(entrywise(jnp.abs, matrices.rows), now / nonzero(before))
+    total = nonzero(times(rescaled, jnp.ones_like(x)))
+    squares = times(entrywise(jnp.square, scale_rows(rescaled, 1 / total)), jnp.ones_like(x))
     step = _SECANT * now * scattered(x, 0)
     state = state._replace(
         phase=MEASURE,
         target=box.project(x + jnp.where(box.project(x + step) == x + step, step, -step)),
-        scales=state.scales._replace(rows=lengths),
+        scales=state.scales._replace(rows=squares * total * matrices.lengths),
     )
     valid = jnp.all(jnp.isfinite(values.exact)) & jnp.all(
         jnp.isfinite(x) & (box.lower <= box.upper)
@@ -66,7 +67,8 @@ def measured(task: Task, state: State, values: Values) -> State:
     objective, slopes = task.objective, state.scales.rows
     secants = jnp.abs(objective.mapped(values.exact - state.iterate.exact)) / _SECANT
     secants = jnp.where(jnp.isfinite(secants), secants, 0)
-    rows = jnp.where(secants > 0, jnp.clip(slopes, secants, secants / _SECANT**2), slopes)
+    least = secants / state.target.size**0.5
+    rows = jnp.where(secants > 0, jnp.clip(slopes, least, secants / _SECANT**2), slopes)
     rows = jnp.where(rows > 0, rows, nonzero(objective.magnitudes(state.iterate.exact)))
     scales = state.scales._replace(rows=rows)
     return state._replace(scales=scales, kinks=kinks.sized(state.kinks, values, _SECANT))
@@ -116,7 +118,9 @@ def entered(task: Task, state: State, values: Values) -> State:
         phase=DERIVE,
         iterate=Iterate(x, values.exact, fun, level, slacks, multipliers),
         kinks=kinks.centred(state.kinks, values),
-        progress=state.progress._replace(acceptable=0, jammed=0, step_size=1, ceiling=K("CE",10)*barrier),
+        progress=state.progress._replace(
+            acceptable=0, jammed=0, step_size=1, ceiling=RISE * barrier
+        ),
     )
     inside = search.with_new_filter(task, inside, program)
     # Moving off the bounds, or rounding a kink, may have left the function's domain.

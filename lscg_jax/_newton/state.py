@@ -15,6 +15,9 @@ OPTIMIZE, RESTORE, CERTIFY = range(3)
 # What the linear system is solved for.
 STEP, CORRECTION, NEGATIVE_CURVATURE, LAST_STEP = range(4)
 
+Scalar = Any
+"""An array, or a Python number, which gets the state's dtype when its trial ends."""
+
 
 class Iterate(NamedTuple):
     """Slacks and multipliers come in the order: lower bounds, upper bounds, rows.
@@ -54,6 +57,7 @@ class Tolerances(NamedTuple):
     violation: Array  # that a success may have, in each row
     noise: Array
     size: Array  # what the gap is measured against
+    flat: Array  # what a move in the last half of x's digits costs, for a minimum like that of x⁴
 
 
 class Direction(NamedTuple):
@@ -69,10 +73,10 @@ class Direction(NamedTuple):
 class Solve(NamedTuple):
     """The linear system in hand."""
 
-    purpose: Array
-    shift: Array  # δ_w
+    purpose: Scalar
+    shift: Scalar  # δ_w
     last_shift: Array
-    rounds: Array  # of corrections, or of inverse iteration
+    rounds: Scalar  # of corrections, or of inverse iteration
     residuals: Array  # that a correction is to remove
     iterate: Array  # of inverse iteration
     inner: Any  # the linear solver's
@@ -82,9 +86,9 @@ class Line(NamedTuple):
     """The search in hand, and the filter."""
 
     direction: Direction
-    step_size: Array
+    step_size: Scalar
     corrected: Direction  # by second-order corrections. It is tried while there are rounds of them
-    trials: Array
+    trials: Scalar
     infeasibilities: Array
     barriers: Array  # relative to the iterate's value
     most: Array  # θ_max
@@ -97,17 +101,17 @@ class Kinks(NamedTuple):
     widths: Array
     arguments: Array
     slopes: Array  # the difference of the multipliers of its two sides
-    on: Array
+    on: Scalar
 
 
 class Progress(NamedTuple):
     """What decides when to give up."""
 
     theta: Array
-    step_size: Array  # the one that led here
-    acceptable: Array  # iterations in a row within the lenient tolerance
+    step_size: Scalar  # the one that led here
+    acceptable: Scalar  # iterations in a row within the lenient tolerance
     failures: Array  # searches in a row that found nothing
-    jammed: Array  # steps in a row that did nothing for the violation
+    jammed: Scalar  # steps in a row that did nothing for the violation
     escapes: Array
     polishes: Array
     ceiling: Array  # to which μ may rise again
@@ -122,10 +126,10 @@ class Counts(NamedTuple):
 
 
 class State(NamedTuple):
-    phase: Array
-    mode: Array
+    phase: Scalar
+    mode: Scalar
     status: Array
-    barrier: Array  # μ. What is minimized is divided by its scale, so this is a pure number
+    barrier: Scalar  # μ. What is minimized is divided by its scale, so this is a pure number
     target: Array  # the point that MEASURE, ENTER, ESCAPE or POLISH evaluates
     iterate: Iterate
     scales: Scales

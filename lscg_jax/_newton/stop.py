@@ -51,17 +51,15 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     minimized = jnp.where((program.cost > 0) | (program.level > 0), own, 0)
     slopes = transposed_times(absolute, minimized * matrices.lengths)
     curvatures = jnp.abs(diagonal(matrices.hessian))
-    value = jnp.sum(minimized * values)
-    grain = eps * jnp.sum(slopes * jnp.maximum(x, _NEAR_ZERO))
-    grain += eps**2 * jnp.sum(curvatures * jnp.maximum(x, 1) ** 2)
+    slope, bend = jnp.sum(slopes * jnp.maximum(x, 1)), jnp.sum(curvatures * jnp.maximum(x, 1) ** 2)
+    grain = _ROUNDINGS * eps * (jnp.sum(slopes * jnp.maximum(x, _NEAR_ZERO)) + eps * bend)
     # A constant in the values must not excuse anything either.
-    size = jnp.minimum(
-        value, jnp.sum(slopes * jnp.maximum(x, 1) + curvatures * jnp.maximum(x, 1) ** 2)
+    size = jnp.minimum(jnp.sum(minimized * values), slope + bend) + grain / default_tolerance(task)
+    noise = _ROUNDINGS * eps * jnp.sum(own * terms) + grain
+    flat = jnp.where(
+        state.kinks.on, 0, as_precise(eps, 1e-8, 1e-5) ** 2 * jnp.sum(curvatures * x**2)
     )
-    noise = _ROUNDINGS * (eps * jnp.sum(own * terms) + grain)
-    return Tolerances(
-        2 * eps * terms, violation, noise, size + _ROUNDINGS * grain / default_tolerance(task)
-    )
+    return Tolerances(2 * eps * terms, violation, noise, size, flat)
 
 
 def allowed(task: Task, state: State) -> Array:
@@ -72,7 +70,7 @@ def allowed(task: Task, state: State) -> Array:
 def acceptable(task: Task, state: State) -> Array:
     """That of one which rounding keeps from getting further."""
     least = leniency(task) * default_tolerance(task) * state.tolerances.size
-    return jnp.maximum(allowed(task, state), least)
+    return jnp.maximum(allowed(task, state), least + state.tolerances.flat)
 
 
 def rounding_gap(task: Task, state: State, program: Program) -> Array:
@@ -86,7 +84,8 @@ def gap(task: Task, state: State, program: Program, decrement: Array) -> Array:
     point = state.iterate
     above = excesses(task, program, point.exact, point.level) - state.tolerances.row_noise
     above = jnp.max(jnp.where(program.level > 0, above / nonzero(program.level), 0), initial=0)
-    complementarity = jnp.sum(point.slacks * point.multipliers)
+    # μ also damps the step, and so the decrement.
+    complementarity = jnp.maximum(jnp.sum(point.slacks * point.multipliers), state.barrier)
     return decrement + complementarity + rounding_gap(task, state, program) + above
 
 

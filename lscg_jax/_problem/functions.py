@@ -58,10 +58,11 @@ class Functions:
 
     def shapes(self, box: Any) -> Answer:
         program, shape = self.program, self.program.shape
-        x, fun, corners = (
+        vectors: Any = (
             jax.ShapeDtypeStruct((size,), program.layout.dtype)
             for size in (shape.n, shape.size, shape.corners)
         )
+        x, fun, corners = vectors
         flag: Any = jax.ShapeDtypeStruct((), bool)
         query: Any = [x, flag, None, None, None]
         values: Any = [fun]

@@ -57,8 +57,8 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     if places:
         copy = kinks.Copy(closed, places)
         blank = Rounding(*[xla.vary_like(jnp.zeros(copy.size, x.dtype), x)] * len(Rounding._fields))
-        traced["rounded_values"] = xla.trace(lambda *given: copy(*given, "value"), x, blank)
-        traced["rounded_model"] = xla.trace(lambda *given: copy(*given, "quadratic"), x, blank)
+        traced["rounded_values"] = xla.trace(lambda x, model: copy(x, model, "value"), x, blank)
+        traced["rounded_model"] = xla.trace(lambda x, model: copy(x, model, "quadratic"), x, blank)
         forms["rounded_"] = traced["rounded_model"], blank
 
     colourings = None
@@ -129,7 +129,9 @@ def _with_corners(
     lose its curvature whenever it lies a few widths behind.
     """
     x = source.x
-    linear = xla.trace(lambda *given: copy(*given, "linear" if exact else "centred"), x, rounding)
+    linear = xla.trace(
+        lambda x, model: copy(x, model, "linear" if exact else "centred"), x, rounding
+    )
 
     def by_duals(offset: Array, x: Array, weights: Array, rounding: Rounding) -> Array:
         model = rounding._replace(slope=rounding.dual, offset=offset)

@@ -111,7 +111,9 @@ def trace_problem(
             ),
         )
     replays, tracers = (Replays(**{k: t[i] for k, t in traced.items()}) for i in range(2))
-    program = Program(layout, shape, names, exact.shapes[1], *derivatives, replays)
+    program = Program(
+        layout, shape, names, exact.shapes[1], derivatives[0], derivatives[1], replays
+    )
     return Functions(program, tracers), Objective(shape, sides, box)
 
 

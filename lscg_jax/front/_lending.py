@@ -41,4 +41,4 @@ def lent(points: Points, aims: Aims, chart: Chart) -> tuple[Warm, np.ndarray]:
         exists=exists,
         vouches=exists & loans.vouches & aims.continues & near,
     )
-    return Warm(loans, warm.on_kinks & (aims.lender >= 0)), measured_at
+    return Warm(loans, np.full(len(aims.x), points.warm.on_kinks.any())), measured_at

@@ -36,7 +36,7 @@ class Warm(NamedTuple):
     """What one solve hands on to its neighbours."""
 
     loan: Any  # the descent's metric; None with constraints
-    on_kinks: Any  # the solve has met a kink, so the next will too
+    on_kinks: Any  # the solve has met a kink. Once one has, all take Newton steps at once
 
 
 class Found(NamedTuple):

@@ -1,4 +1,4 @@
-"""A sparse factorization on the host, by SuperLU with diagonal pivots, whose signs give the inertia."""
+"""SuperLU on the host, with diagonal pivots, whose signs give the inertia."""
 
 import functools
 from typing import Any

@@ -3,8 +3,8 @@
     ⎡ H + diagonal + shift·sizes      Aᵀ     ⎤ ⎡ v ⎤   ⎡ pull − Aᵀ·weights ⎤
     ⎣             A               −softness  ⎦ ⎣ y ⎦ = ⎣     residuals     ⎦,    A = [rows, −level].
 
-Every solver eliminates y, with a least softness for equalities, and refines against the system as it
-stands. The condensed matrix is positive definite just if the Hessian is so along the constraints.
+Every solver eliminates y, with a least softness for equalities, and refines against the system as
+it stands. The condensed matrix is definite just if the Hessian is so along the constraints.
 """
 
 from typing import Any, NamedTuple

@@ -1,7 +1,7 @@
 """Each kind of kink, written with the one corner |u|, and that corner made smooth.
 
-Lift |u| to a variable t ≥ ±u with a logarithmic barrier of weight ε, and minimize over t. That gives
-t = ε + √(u² + ε²), and leaves
+Lift |u| to a variable t ≥ ±u with a logarithmic barrier of weight ε, and minimize over t. That
+gives t = ε + √(u² + ε²), and leaves
 
     ψ(u) = t − 2ε − ε·log(t / 2ε),   ψ′(u) = u / t.
 

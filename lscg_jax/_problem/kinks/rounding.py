@@ -150,7 +150,7 @@ class Copy:
         return carry + stacked, arguments
 
     def _while(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
-        """Its steps share their widths, and have no model. A corner reports its nearest approach."""
+        """Its steps share their widths, and have no model. Each reports its nearest approach."""
         closed, consts, start, _ = jaxprs.loop_parts(equation, args)
         rounding, params = slots.take(self._sizes.get((*place, 0), 0)), equation.params
         given = args[: params["cond_nconsts"]]
