@@ -7,9 +7,11 @@ import pytest
 import scipy.optimize
 from helpers import normal, rounded
 from jax import lax
+from scipy.optimize import LinearConstraint
+from sklearn import linear_model
 
 import lscg_jax as lscg
-from benchmarks import constrained
+from benchmarks import constrained, convex
 
 KINKED = {
     "abs": lambda x: jnp.abs(x).sum(),
@@ -151,3 +153,148 @@ def test_least_squares_as_a_cone_program():
     result = lscg.multistart(lambda x: x[4], 50 * normal(40, 5), constraints=above)
     assert result.success.all()
     np.testing.assert_allclose(result.fun, np.linalg.lstsq(matrix, np.ones(12))[1][0] ** 0.5, 1e-6)
+
+
+BOTH = pytest.mark.parametrize("x64", [True, False])
+WHOLE = lscg.Constraint(lambda w, *_: w.sum(), 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        pytest.param(family, dtype, marks=[pytest.mark.slow] * (k + (dtype == "float32") > 0))
+        for k, family in enumerate(convex.FAMILIES)
+        for dtype in convex.ACCURACY
+    ],
+)
+def test_convex_programs_in_any_units_agree_with_clarabel(family, dtype):
+    found = [convex.solve(seed, family, dtype) for seed in range(50)]
+    successes = [outcome for outcome in found if outcome.result.success]
+    assert len(successes) >= (49 if dtype == "float64" else 45)
+    assert np.max([outcome[1:] for outcome in successes]) < convex.ACCURACY[dtype]
+
+
+@pytest.mark.slow
+@BOTH
+def test_the_zeros_of_an_l1_term_are_exact(x64):
+    features, target = normal(30, 50), normal(30, seed=1)
+    lasso = linear_model.Lasso(0.1, fit_intercept=False, tol=1e-14, max_iter=10**5)
+    expected = lasso.fit(features, target).coef_
+    with jax.enable_x64(x64):
+        result = lscg.minimize(
+            lambda w: jnp.mean((features @ w - target) ** 2) + 0.2 * jnp.abs(w).sum(), np.ones(50)
+        )
+    assert result.success and np.array_equal(result.x == 0, expected == 0)
+    np.testing.assert_allclose(result.x, expected, atol=1e-8 if x64 else 1e-4)
+
+
+@pytest.mark.slow
+@BOTH
+def test_a_limit_on_turnover_from_a_start_on_all_its_kinks(x64):
+    n, covariance = 20, constrained.market(20)[0]
+    held, move = np.full(n, 1 / n), np.hstack([np.eye(n), -np.eye(n)])
+
+    def risk(w):
+        return w @ covariance @ w
+
+    def traded(w):
+        return jnp.abs(w - held).sum()
+
+    for budget in (0.0, 0.1, 0.5, 2.0):
+        limits = [LinearConstraint(move.sum(0), 0, 0), LinearConstraint(np.ones(2 * n), ub=budget)]
+        best = scipy.optimize.minimize(
+            lambda z: 100 * risk(held + move @ z),
+            np.zeros(2 * n),
+            bounds=[(0, 1)] * n + [(0, 1 / n)] * n,
+            constraints=limits,
+            tol=1e-13,
+        )
+        with jax.enable_x64(x64):
+            limits = [WHOLE, lscg.Constraint(traded, upper=budget)]
+            result = lscg.minimize(risk, held, bounds=(0, 1), constraints=limits)
+        assert result.success and result.fun[0] == pytest.approx(
+            best.fun / 100, 1e-6 if x64 else 1e-4
+        )
+
+
+@pytest.mark.slow
+@BOTH
+def test_the_least_drawdown_matches_a_linear_program(x64):
+    """A maximum of running maxima: kinks that are nested fourteen deep."""
+    n, days = 8, 120
+
+    def drawdown(w, paths):
+        return jnp.max(lax.cummax(paths @ w) - paths @ w)
+
+    for seed in range(3):
+        paths = np.cumsum(5e-4 + 0.012 * normal(days, n, seed=seed), axis=0)
+        eye, one = np.eye(days), np.ones((days, 1))
+        rows = np.block([[paths, -eye, 0 * one], [-paths, eye, -one]])
+        rows = np.vstack([rows, np.pad(eye[:-1] - eye[1:], ((0, 0), (n, 1)))])
+        whole, box = [np.arange(rows.shape[1]) < n], [(0, 1)] * n + [(None, None)] * (days + 1)
+        cost = np.eye(rows.shape[1])[-1]
+        best = scipy.optimize.linprog(cost, rows, np.zeros(len(rows)), whole, [1], box).fun
+        with jax.enable_x64(x64):
+            given = {"args": paths, "bounds": (0, 1), "constraints": WHOLE}
+            result = lscg.minimize(drawdown, np.full(n, 1 / n), **given)
+        assert result.success and result.fun[0] == pytest.approx(best, 1e-6 if x64 else 1e-3)
+
+
+@pytest.mark.slow
+def test_kinks_made_by_where_sort_and_top_k_match_a_linear_program():
+    """The sum of the five largest of some tilted residuals, written in two ways."""
+    matrix, target, eye = normal(40, 3), normal(40, seed=1), np.eye(40)
+    rows = np.vstack([np.hstack([k * matrix, -eye, -np.ones((40, 1))]) for k in (0.7, -0.3)])
+    cost, box = np.r_[0, 0, 0, np.ones(40), 5], [(None, None)] * 3 + [(0, None)] * 41
+    best = scipy.optimize.linprog(cost, rows, np.r_[0.7 * target, -0.3 * target], bounds=box).fun
+
+    def fun(x):
+        misfits = matrix @ x - target
+        tilted = jnp.where(misfits > 0, 0.7 * misfits, -0.3 * misfits)
+        leaky = 0.7 * jax.nn.leaky_relu(misfits, -3 / 7)
+        return jnp.sort(tilted)[-5:].sum() + lax.top_k(leaky, 5)[0].sum()
+
+    result = lscg.minimize(fun, np.zeros(3))
+    assert result.success and result.fun[0] == pytest.approx(2 * best, 1e-6)
+
+
+@pytest.mark.slow
+@BOTH
+def test_a_front_of_long_and_short_positions(x64):
+    covariance, returns = constrained.market(10)
+    limits = [WHOLE, lscg.Constraint(lambda w: jnp.abs(w).sum(), upper=1.6)]
+    with jax.enable_x64(x64):
+        front = lscg.pareto_front(
+            lambda w: (w @ covariance @ w, -returns @ w),
+            (np.full(10, -2.0), 2.0),
+            n_points=25,
+            constraints=limits,
+        )
+    net = np.hstack([np.eye(10), -np.eye(10)])
+    most = 1.3 * returns.max() - 0.3 * returns.min()
+    assert front.status == "complete" and front.fun[:, 1].min() == pytest.approx(-most, 1e-4)
+    for risk, loss in front.fun[:-1:4].astype(float):
+        rows = LinearConstraint([np.ones(20), returns @ net], [0, -loss], [1.6, np.inf])
+        least = scipy.optimize.minimize(
+            lambda z: 100 * z @ net.T @ covariance @ net @ z,
+            np.full(20, 0.05),
+            bounds=[(0, 2)] * 20,
+            constraints=[LinearConstraint(net.sum(0), 1, 1), rows],
+            tol=1e-13,
+        )
+        assert risk == pytest.approx(least.fun / 100, 1e-5 if x64 else 1e-3)
+
+
+@pytest.mark.slow
+def test_two_absolute_misfits_of_a_tiny_rate_in_float32():
+    def misfits(p):
+        thickness, depth = 300 * (p[0] / 2.4e-24) ** -0.2 * p[1] ** 0.1, 270 * p[1] ** 0.4
+        return (jnp.abs(depth - 250), jnp.abs(thickness - depth - 30)), thickness - depth
+
+    factor = (250 / 270) ** 2.5
+    band = lscg.Constraint(lambda above: above, 27, 33, on_aux=True)
+    with jax.enable_x64(False):
+        box = np.array([1e-25, 0.1]), np.array([1e-23, 3.0])
+        front = lscg.pareto_front(misfits, box, has_aux=True, constraints=band)
+    right = np.array([2.4e-24 * (280 / 300 / factor**0.1) ** -5, factor])
+    assert front.status == "complete" and np.allclose(front.x / right[None], 1, atol=1e-3)

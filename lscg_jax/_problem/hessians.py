@@ -1,6 +1,5 @@
 """The Hessian of a weighted sum of the values, in variables that are measured in their `units`."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -91,10 +90,3 @@ def one_or_probes(product: Gradient, asked: Curvature) -> Array:
     count = jnp.where(probing, PROBES, 1).astype(jnp.int32)
     total = lax.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(asked.direction))
     return jnp.where(probing, jnp.sqrt(jnp.abs(total)), total)
-
-
-def first_that_traces(*attempts: Callable[[], Any]) -> Any:
-    for attempt in attempts[:-1]:
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            return attempt()
-    return attempts[-1]()

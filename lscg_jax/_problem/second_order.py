@@ -1,6 +1,7 @@
 """Tracing what the Newton engine asks for: Jacobians and Hessians, of the function as written and
 of its copy with rounded kinks."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 from lscg_jax._problem import hessians, kinks, sizes, sparsity
 from lscg_jax._problem.hessians import Storage
 from lscg_jax._problem.jacobians import autodiff
+from lscg_jax._problem.kinks.corners import Mode
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.arrays import dot
@@ -42,66 +44,80 @@ def trace(source: Source, places: kinks.finding.Kinks, constrained: bool) -> Sec
     smooth = not source.given and hessians.is_differentiable(source.exact.jaxpr)
     attempts = [(places, True)] * smooth + [(places, False)] if places else []
     attempts += [({}, True)] * smooth + [({}, False)] if constrained else []
-    return hessians.first_that_traces(
-        *(lambda attempt=attempt: _trace(source, *attempt, constrained) for attempt in attempts),
-        *[lambda: None] * (not constrained),
-    )
+    for attempt, (rounded, exact) in enumerate(attempts, 1):
+        try:
+            return _trace(source, rounded, exact, constrained)
+        except (TypeError, ValueError, NotImplementedError):
+            if constrained and attempt == len(attempts):
+                raise
+    return None
 
 
 def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> SecondOrder:
     x, closed, size = source.x, source.exact.jaxpr, source.exact.shapes[0].size
-    zeros = xla.vary_like(jnp.zeros(size, x.dtype), x)
-    asked = Curvature(jnp.array(True), zeros, x, x, source.box)
+    asked = Curvature(jnp.array(True), _zeros(size, x), x, x, source.box)
     traced: dict[str, xla.Traced] = {}
-    forms: dict[str, Any] = {"": (source.exact,)}
+    copy = kinks.Copy(closed, places)
+    blank = Rounding(*[_zeros(copy.size, x)] * len(Rounding._fields))
     if places:
-        copy = kinks.Copy(closed, places)
-        blank = Rounding(*[xla.vary_like(jnp.zeros(copy.size, x.dtype), x)] * len(Rounding._fields))
-        traced["rounded_values"] = xla.trace(lambda x, model: copy(x, model, "value"), x, blank)
-        traced["rounded_model"] = xla.trace(lambda x, model: copy(x, model, "quadratic"), x, blank)
-        forms["rounded_"] = traced["rounded_model"], blank
+        traced["rounded_values"] = _in_mode(copy, "value", x, blank)
+        traced["rounded_model"] = _in_mode(copy, "quadratic", x, blank)
 
     colourings = None
     if exact and sparsity.can_probe(closed, source.exact.tracers, x.size):
-        last, *rest = [*forms.values()][-1]
-        shapes = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (x, (last.tracers, rest))
-        )
-        colourings = sparsity.find(
-            lambda x, others: last.replay(others[0], x, *others[1])[0], *shapes, source.m, size
-        )
+        form, rest = (traced["rounded_model"], [blank]) if places else (source.exact, [])
+        colourings = _colourings(form, source, rest)
     storage = "sparse" if colourings else hessians.storage_for(closed, x.size, size, exact)
     if storage == "dense":
         sizes.check_hessian(x.size)
 
-    for prefix, (form, *rest) in forms.items():
+    def jacobian(form: xla.Traced, *rest: Rounding) -> xla.Traced:
         values = _first_output(form)
         if colourings and constrained:
-            jacobian = xla.trace(_sparse_jacobian(values, colourings[0]), x, *rest)
-        else:
-            jacobian = autodiff(values, source.mode, x, *rest) if prefix else source.jacobian()
-        traced[prefix + "jacobian"] = jacobian
-        if not prefix and not constrained:  # the descent solves that
-            continue
-        if prefix:
-            weigh, gradient = _with_corners(source, copy, exact, zeros, blank)
-        else:
-            weigh, gradient = None, _gradient(source, values, jacobian, zeros)
+            return xla.trace(_sparse_jacobian(values, colourings[0]), x, *rest)
+        return autodiff(values, source.mode, x, *rest) if rest else source.jacobian()
 
-        def hessian(x: Array, asked: Curvature, *rest: Any, made: Any = (weigh, gradient)) -> Any:
-            weigh, gradient = made
-            rest = (*rest, weigh(x, asked.weights, *rest)) if weigh else rest
-            product = hessians.product(gradient, exact, x, asked, *rest)
-            if colourings:
-                return sparsity.hessian(product, colourings[1], x)
-            if storage == "dense":
-                return hessians.dense(product, x, hessians.batch_size(closed, exact))
-            return hessians.one_or_probes(product, asked)
+    def hessian(gradient: hessians.Gradient, x: Array, asked: Curvature, *rest: Any) -> Any:
+        product = hessians.product(gradient, exact, x, asked, *rest)
+        if colourings:
+            return sparsity.hessian(product, colourings[1], x)
+        if storage == "dense":
+            return hessians.dense(product, x, hessians.batch_size(closed, exact))
+        return hessians.one_or_probes(product, asked)
 
-        traced[prefix + "hessian"] = xla.trace(hessian, x, asked, *rest)
+    traced["jacobian"] = jacobian(source.exact)
+    if constrained:  # or else the descent solves the function as written
+        plain = _gradient(source, traced["jacobian"], asked.weights)
+        traced["hessian"] = xla.trace(functools.partial(hessian, plain), x, asked)
+    if places:
+        linear = _in_mode(copy, "linear" if exact else "centred", x, blank)
+        stiffness, gradient = _with_corners(source, linear, exact, asked.weights, blank)
+
+        def rounded(x: Array, asked: Curvature, model: Rounding) -> Any:
+            return hessian(gradient, x, asked, model, stiffness(x, asked.weights, model))
+
+        traced["rounded_jacobian"] = jacobian(traced["rounded_model"], blank)
+        traced["rounded_hessian"] = xla.trace(rounded, x, asked, blank)
     products = x.size if storage == "dense" else hessians.PROBES
     products = colourings[1].count + len(colourings[1].full) if colourings else products
-    return SecondOrder(traced, storage, products + (not exact), copy.size if places else 0)
+    return SecondOrder(traced, storage, products + (not exact), copy.size)
+
+
+def _zeros(size: int, like: Array) -> Array:
+    return xla.vary_like(jnp.zeros(size, like.dtype), like)
+
+
+def _in_mode(copy: kinks.Copy, mode: Mode, x: Array, rounding: Rounding) -> xla.Traced:
+    return xla.trace(lambda x, rounding: copy(x, rounding, mode), x, rounding)
+
+
+def _colourings(form: xla.Traced, source: Source, rest: list[Rounding]) -> Any:
+    def values(x: Array, others: Any) -> Array:
+        return form.replay(others[0], x, *others[1])[0]
+
+    given = source.x, (form.tracers, rest)
+    x, others = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), given)
+    return sparsity.find(values, x, others, source.m, form.shapes[0].size)
 
 
 def _first_output(traced: xla.Traced) -> Callable[..., Array]:
@@ -112,16 +128,15 @@ def _sparse_jacobian(values: Callable[..., Array], colouring: sparsity.Colouring
     return lambda x, *rest: sparsity.jacobian(lambda x: values(x, *rest), colouring, x)
 
 
-def _gradient(
-    source: Source, values: Callable[..., Array], jacobian: xla.Traced, weights: Array
-) -> hessians.Gradient:
+def _gradient(source: Source, jacobian: xla.Traced, weights: Array) -> hessians.Gradient:
+    values = _first_output(source.exact)
     if source.given:
         return lambda x, weights: dot(weights, jacobian.replay(jacobian.tracers, x))
     return _gradient_of(source, lambda x, weights: dot(weights, values(x)), source.x, weights)
 
 
 def _with_corners(
-    source: Source, copy: kinks.Copy, exact: bool, weights: Array, rounding: Rounding
+    source: Source, linear: xla.Traced, exact: bool, weights: Array, rounding: Rounding
 ) -> tuple[Callable[..., Array], hessians.Gradient]:
     """A function for the corners' stiffness, and a gradient that takes it.
 
@@ -129,9 +144,6 @@ def _with_corners(
     lose its curvature whenever it lies a few widths behind.
     """
     x = source.x
-    linear = xla.trace(
-        lambda x, model: copy(x, model, "linear" if exact else "centred"), x, rounding
-    )
 
     def by_duals(offset: Array, x: Array, weights: Array, rounding: Rounding) -> Array:
         model = rounding._replace(slope=rounding.dual, offset=offset)

@@ -93,7 +93,7 @@ def find(
     return _coloured(jacobian, full[:size], False), _coloured(hessian, full[size:], True)
 
 
-def _blended(equation: Any) -> Callable[..., Array] | None:
+def _blended(equation: Any) -> Callable[..., Any] | None:
     """In a derivative, let both sides of each choice show."""
     name, out = equation.primitive.name, equation.outvars[0].aval if equation.outvars else None
     if out is None or not jnp.issubdtype(out.dtype, jnp.floating):

@@ -1,5 +1,6 @@
 """Cholesky's factorization, always in float64: the condensed matrix has no digits to spare."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -26,7 +27,7 @@ def in_float64(function: Callable[..., tuple[Array, ...]], *operands: object) ->
 def solve(system: System, shift: Array) -> tuple[Array, ...]:
     """v, y, and whether the matrix is positive definite."""
     least = least_softness(shift.dtype)
-    return in_float64(lambda *given: _solve(*given, least), system, shift)
+    return in_float64(functools.partial(_solve, least=least), system, shift)
 
 
 def _solve(system: System, shift: Array, least: float) -> tuple[Array, ...]:

@@ -50,9 +50,9 @@ def _form(value: Value, zero: _Form | None, depth: int) -> _Form:
     if name == "neg":
         return _sum({}, part(0), -1)
     if name == "mul":
-        for factor, other in ((0, 1), (1, 0)):
-            if part(factor).keys() == {None}:
-                return _sum({}, part(other), part(factor)[None])
+        for own, other in ((0, 1), (1, 0)):
+            if part(own).keys() == {None}:
+                return _sum({}, part(other), part(own)[None])
     if name == "select_n" and zero and (test := _test(value.sources[0])):
         factor, rest = _divided(test, zero)
         if factor and rest:

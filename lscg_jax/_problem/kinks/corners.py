@@ -121,7 +121,7 @@ def _sort(slots: Slots, u: Array, *, dimension: int, **_: Any) -> Array:
     u = jnp.moveaxis(u, dimension, -1)
     partners = _sorting_network(u.shape[-1])
 
-    def exchange(u: Array, stage: tuple[Array, Rounding]) -> tuple[Array, Array]:
+    def exchange(u: Array, stage: Any) -> tuple[Array, Array]:
         other = u[..., stage[0]]
         later = jnp.broadcast_to(stage[0] < np.arange(u.shape[-1], dtype=np.int32), u.shape)
         gap = jnp.where(later, u - other, other - u)

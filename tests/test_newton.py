@@ -1,0 +1,162 @@
+"""The Newton engine's own duties: second-order conditions, and each kind of Hessian."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import normal
+
+import lscg_jax as lscg
+from benchmarks import sparse
+from lscg_jax import Constraint, Status
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import start_problem
+from lscg_jax._problem.arguments import split_arguments
+from lscg_jax._problem.matrices import as_array
+from lscg_jax._runtime.seam import Curvature, Query
+
+slow = pytest.mark.slow
+WHOLE = Constraint(jnp.sum, 1, 1)
+
+
+def posed(fun, x, constraints):
+    given = split_arguments(fun, (), None, None, None, constraints)
+    return start_problem(given.call, Options(lscg.methods.nonnegative_ls()), given.data, x)
+
+
+def squared(u):
+    return u @ u
+
+
+ELLIPSE = Constraint(lambda u: 1 - u[0] ** 2 / 25 - u[1] ** 2 / 16, 0, 0)
+
+
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize("start", [[0.0, 0.0], [1.0, 0.0]])
+def test_the_farthest_point_of_an_ellipse_does_not_pass_for_its_nearest(start, x64):
+    with jax.enable_x64(x64):
+        result = lscg.minimize(squared, start, constraints=ELLIPSE)
+    assert result.success and result.fun[0] == pytest.approx(16, 1e-5)
+
+
+def test_a_solve_that_runs_out_of_iterations_ends_feasible():
+    circle = Constraint(squared, 1e4, 1e4)
+    result = lscg.minimize(
+        lambda u: jnp.exp(40 * (u[0] / 100) ** 3 + 40), [60.0, 90], constraints=circle, max_iter=25
+    )
+    assert result.status == Status.MAX_ITER and result.violation < 1e-7
+
+
+def test_a_minimum_without_curvature_and_a_goal_without_end():
+    line = Constraint(lambda u: u[0] - u[1] ** 3, 0, 0)
+    flat = lscg.minimize(lambda u: (u[0] - 1) ** 4 + (u[1] - 1) ** 6, [3.0, 2], constraints=line)
+    assert flat.success and flat.fun[0] < 1e-14
+    endless = lscg.minimize(jnp.sum, [3.0, 2], constraints=Constraint(jnp.diff, 0, 0))
+    assert endless.status == Status.UNBOUNDED
+
+
+@slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_softmax_as_a_solve_has_its_derivative(x64):
+    def share(gap):
+        def fun(x):
+            return x[1] * gap - 0.1 * x @ jnp.log(x)
+
+        return lscg.minimize(
+            fun, [0.5, 0.5], maximize=True, bounds=(1e-12, 1), constraints=WHOLE
+        ).x[1]
+
+    gaps = np.linspace(-1, 1, 9)
+    with jax.enable_x64(x64):
+        shares, slopes = jax.jit(jax.vmap(jax.value_and_grad(share)))(gaps)
+    right = 1 / (1 + np.exp(-10 * gaps))
+    np.testing.assert_allclose(shares, right, atol=1e-5)
+    np.testing.assert_allclose(slopes, 10 * right * (1 - right), 1e-2, 1e-6 if x64 else 1e-3)
+
+
+def test_sparse_derivatives_are_the_dense_ones():
+    """With a full row, a full column, and terms that are zero at most points."""
+    n = 700
+    x, weights = normal(n), normal(n, seed=1)
+
+    def values(x):
+        chain = (
+            x[0] * jnp.where(x[1:-1] > 1, x[2:] ** 3, x[1:-1] ** 2)
+            + jnp.maximum(x[:-2] - 2, 0) ** 2
+        )
+        return jnp.concatenate([jnp.sum(jnp.diff(x) ** 4)[None], x.sum()[None], chain])
+
+    @jax.jit
+    def derivatives(x):
+        functions, task = posed(lambda x: values(x)[0], x, Constraint(lambda x: values(x)[1:], 0))
+        assert task.objective.shape.storage == "sparse" and task.objective.shape.products < 20
+        asked = Curvature(jnp.array(True), weights, jnp.ones(n), x, None)
+        return [*map(as_array, functions.derivatives(Query(x, asked.wanted, curvature=asked)))]
+
+    jacobian, hessian = derivatives(x)
+    np.testing.assert_allclose(jacobian, jax.jit(jax.jacfwd(values))(x), atol=1e-11)
+    expected = jax.jit(jax.hessian(lambda x: weights @ values(x)))(x)
+    np.testing.assert_allclose(hessian, expected, atol=1e-10)
+
+
+@slow
+def test_sparse_total_variation_agrees_with_clarabel():
+    ours, theirs = sparse.total_variation(28)
+    assert (result := ours()).success and result.fun[0] == pytest.approx(theirs(), 1e-6)
+
+
+@slow
+def test_a_sparse_hanging_chain_is_a_catenary():
+    links = 400
+
+    def lengths(joints):
+        return jnp.sum(
+            jnp.diff(jnp.vstack([np.zeros(2), joints, np.eye(2)[0]]), axis=0) ** 2, axis=1
+        )
+
+    along = np.linspace(0, 1, links + 1)[1:-1]
+    start, link = np.c_[along, -2 * along * (1 - along)], (np.sinh(1.5) / 1.5 / links) ** 2
+    result = lscg.minimize(
+        lambda p: p[:, 1].sum(), start, constraints=Constraint(lengths, link, link)
+    )
+    across, height = np.asarray(result.x).T
+    assert result.success
+    np.testing.assert_allclose(height, (np.cosh(3 * across - 1.5) - np.cosh(1.5)) / 3, atol=1e-4)
+
+
+@slow
+def test_many_variables_with_one_constraint_need_no_square_array():
+    ours, theirs = sparse.allocation(40_000)
+    assert (result := ours()).success and result.fun[0] == pytest.approx(theirs(), 1e-9)
+    assert np.mean(result.x == 0) > 0.1
+
+
+@slow
+@pytest.mark.parametrize("n", [6, 60])
+def test_a_callback_gets_its_curvature_from_differences(n):
+    """The least Rayleigh quotient, from a saddle: by a whole Hessian, and by its products."""
+    scales = np.linspace(1, 5, n)
+
+    @jax.custom_jvp
+    def quotient(x):
+        return jax.pure_callback(
+            lambda x: scales @ np.asarray(x) ** 2, x[0], x, vmap_method="sequential"
+        )
+
+    def gradient(x):
+        return jax.pure_callback(
+            lambda x: 2 * scales * np.asarray(x), x, x, vmap_method="sequential"
+        )
+
+    quotient.defjvps(lambda tangent, _, x: gradient(x) @ tangent)
+    result = lscg.minimize(quotient, np.eye(n)[n // 2], constraints=Constraint(squared, 1, 1))
+    assert result.success and result.fun[0] == pytest.approx(1, 1e-8)
+
+
+@slow
+def test_of_equally_good_points_an_efficient_one_is_found():
+    def fun(x):
+        return (x[0] - 1) ** 2 + 5, x[1]
+
+    result = lscg.minimize_toward(fun, [3.0, 2], 0, constraints=Constraint(lambda x: x[1] ** 3, 1))
+    assert result.success and np.allclose(result.x, 1, atol=1e-4)
