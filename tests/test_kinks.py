@@ -32,7 +32,7 @@ KINKED = {
     "hard_tanh": lambda x: jax.nn.hard_tanh(x + 1).sum() + jax.nn.hard_tanh(x - 1).sum(),
     "fmax": lambda x: jnp.fmax(x[0], x[1]) + jnp.fmin(x[1], x[2]),
     "where": lambda x: jnp.where(x < 0, -0.3 * x, x * 0.7).sum(),
-    "where of a difference": lambda x: jnp.where(x[0] > x[1], x[0] - x[1], 0),
+    "where of a difference": lambda x: jnp.where(x > (y := x[::-1] / 2), x - y, 0).sum(),
     "cummax": lambda x: lax.cummax(x)[1] - lax.cummin(x, reverse=True)[0],
     "sort": lambda x: jnp.sort(x) @ np.array([1, 2, 4]),
     "top_k": lambda x: lax.top_k(x, 2)[0].sum(),

@@ -13,7 +13,7 @@ from lscg_jax._newton.program import Program, box_of, formulate, of_rows, units,
 from lscg_jax._newton.state import Matrices, State, stopped
 from lscg_jax._problem.matrices import Matrix, entrywise, scale_columns, scale_rows, times
 from lscg_jax._problem.task import Solution, Task, View
-from lscg_jax._runtime.arrays import as_precise, cond, first_case, like, nonzero, peak, select
+from lscg_jax._runtime.arrays import as_precise, cond, eps, first_case, like, nonzero, peak, select
 from lscg_jax._runtime.seam import Answer, Curvature, Query, Values
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Result, Status
@@ -68,7 +68,7 @@ class Newton:
         program, phase = formulate(task, state), state.phase
         matrices, finite = cond(
             answer.jacobian_query.exact,
-            lambda: _scaled(task, state, answer),
+            lambda: _scaled(task, state, program, answer),
             lambda: (whole.matrices, jnp.array(True)),
         )
         state = state._replace(counts=_counted(task, state, answer))
@@ -197,7 +197,7 @@ def _begun(task: Task, state: State, values: Values, near: Any) -> State:
     )
 
 
-def _scaled(task: Task, state: State, answer: Answer) -> tuple[Matrices, Array]:
+def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple[Matrices, Array]:
     """The matrices, and whether the Jacobian is finite. A shift stands in for a lost curvature."""
 
     def cleaned(matrix: Matrix) -> Matrix:
@@ -206,7 +206,9 @@ def _scaled(task: Task, state: State, answer: Answer) -> tuple[Matrices, Array]:
     rows = task.objective.rows_of(scale_columns(answer.jacobian, units(task, state)))
     finite, rows = jnp.isfinite(jnp.sum(times(rows, jnp.zeros_like(task.x0)))), cleaned(rows)
     lengths = times(entrywise(jnp.abs, rows), jnp.ones_like(task.x0))
-    lengths = jnp.where(lengths > 0, lengths, state.scales.rows)
+    # A vanishing slope must not blow up the rest of its row.
+    rest = jnp.where(state.phase == s.START, 0, program.level + eps(lengths) * state.scales.rows)
+    lengths = nonzero(lengths + rest)
     return Matrices(scale_rows(rows, 1 / lengths), lengths, cleaned(answer.hessian)), finite
 
 

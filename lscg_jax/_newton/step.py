@@ -53,7 +53,7 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
         solve.purpose == CORRECTION, solve.residuals, residuals(task, state, program, point)
     )
 
-    sizes = jnp.append(sizes + _LEAST_SIZE * typical, typical)
+    sizes = jnp.append(sizes + _LEAST_SIZE * typical, 1)
     curving, plain = solve.purpose == NEGATIVE_CURVATURE, ~is_finishing(task, state)
     return System(
         rows=matrices.rows,

@@ -42,7 +42,7 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     terms = values + matrices.lengths * times(absolute, x)
 
     # A slope such as that of √x says nothing beyond the distance to zero, or to a bound.
-    share = as_precise(eps, 1e-12, 2e-6)
+    share = as_precise(eps, 3e-13, 2e-6)
     edge = jnp.minimum(x, jnp.minimum(point.x - box.lower, box.upper - point.x) / scale)
     moves = jnp.minimum(share * jnp.maximum(x, 1), jnp.maximum(2 * edge, 4 * eps * x))
     violation = share * values + matrices.lengths * times(absolute, moves)
@@ -52,7 +52,9 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     slopes = transposed_times(absolute, minimized * matrices.lengths)
     curvatures = jnp.abs(diagonal(matrices.hessian))
     slope, bend = jnp.sum(slopes * jnp.maximum(x, 1)), jnp.sum(curvatures * jnp.maximum(x, 1) ** 2)
-    grain = _ROUNDINGS * eps * (jnp.sum(slopes * jnp.maximum(x, _NEAR_ZERO)) + eps * bend)
+    # At zero, x is resolved to a share of its unit. A curvature like that of √x is capped.
+    near_zero = jnp.sum(_NEAR_ZERO * slopes + eps * jnp.minimum(curvatures, eps**-0.5))
+    grain = _ROUNDINGS * eps * (jnp.sum(slopes * x + eps * curvatures * x**2) + near_zero)
     # A constant in the values must not excuse anything either.
     size = jnp.minimum(jnp.sum(minimized * values), slope + bend) + grain / default_tolerance(task)
     noise = _ROUNDINGS * eps * jnp.sum(own * terms) + grain

@@ -100,6 +100,8 @@ def _blended(equation: Any) -> Callable[..., Any] | None:
         return None
     if name == "select_n":
         return lambda _, *cases: sum(0.6**k * case for k, case in enumerate(cases))
+    if name in ("max", "min"):
+        return lambda a, b: jnp.abs(a) + 0.6 * jnp.abs(b)
     if name == "sign" or (name == "convert_element_type" and equation.invars[0].aval.dtype == bool):
         return lambda _: jnp.ones(out.shape, out.dtype)
     return None

@@ -24,6 +24,14 @@ def kind(value: Value) -> str | None:
     return None if not factor or rest != 0 else "max" if factor > 0 else "min"
 
 
+def guards(value: Value, other: Value) -> bool:
+    """Whether both have one test. A choice that makes an operand safe for the branch of another,
+    as in `elu`, is no kink of the whole."""
+    own, theirs = (_test(choice.sources[0]) for choice in (value, other))
+    factor, rest = _divided(own, theirs) if own and theirs else (0, 0)
+    return bool(factor) and not rest
+
+
 def _test(value: Value) -> _Form | None:
     """What is above zero where this flag is true."""
     if value.operation in (*_COPIES, "or"):  # the latter as in `(a > b) | isnan(b)`

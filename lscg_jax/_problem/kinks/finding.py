@@ -38,6 +38,10 @@ def find(jaxpr: Any) -> Kinks:
         for source in value.sources:
             users.setdefault(source, []).append(value)
     kinds = {value: _kind(value) for value in flow - graph.steering}
+    joins = [value for value in kinds if value.operation == "select_n" and not kinds[value]]
+    for value, kind in kinds.items():
+        if kind and value.operation == "select_n" and any(choices.guards(value, j) for j in joins):
+            kinds[value] = None
     return {
         value.place: kind
         for value, kind in kinds.items()
