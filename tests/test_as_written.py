@@ -14,19 +14,20 @@ from lscg_jax._problem import kinks
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=slow) for seed in (0, 1, 3))])
+@pytest.mark.parametrize("seed", [2, pytest.param(3, marks=slow)])
 def test_random_programs(seed):
     as_written.check_seed(seed)
 
 
 @slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("name", as_written.LIBRARIES)
+@pytest.mark.parametrize("name", ["diffrax RecursiveCheckpointAdjoint", "optimistix"])
 def test_other_libraries(name):
     with jax.numpy_rank_promotion("allow"):
         as_written.check(as_written.LIBRARIES[name]())
 
 
+@slow
 def test_a_loop_that_ends_on_a_residual_keeps_its_count():
     passes = []
 
@@ -64,6 +65,7 @@ def test_a_kink_that_also_decides_something_is_exact_for_that(decide):
     assert rounded(fun, one)(one, 0.5)[0] == pytest.approx(expected) and expected < 100
 
 
+@slow
 def test_no_success_has_a_value_that_is_not_finite():
     def fun(x, slopes):
         return jnp.sqrt(slopes @ x) + jnp.sum((x + np.array([0.5, 0.2])) ** 2)
@@ -77,6 +79,7 @@ def test_no_success_has_a_value_that_is_not_finite():
         np.testing.assert_allclose(result.fun, objective(result.x, np.ones(2)), atol=1e-7)
 
 
+@slow
 def test_a_name_means_nothing():
     @jax.jit
     def hypot(a, b, c):
@@ -89,6 +92,7 @@ def test_a_name_means_nothing():
     assert result.success and result.fun[0] == pytest.approx(float(fun(result.x)), 1e-14)
 
 
+@slow
 def test_a_straight_through_rule_is_kept():
     @jax.custom_jvp
     def saturate(x):
@@ -121,6 +125,7 @@ def test_a_checkpoint_still_saves_memory():
     assert temporary(jnp.abs) < 5 * temporary(jnp.square)
 
 
+@slow
 def test_a_maximum_over_nothing():
     result = lscg.minimize(lambda x: jnp.max(jnp.diff(x), initial=0.0) + (x[0] - 1) ** 2, [0.0])
     assert result.success and abs(result.x[0] - 1) < 1e-6

@@ -152,7 +152,8 @@ def test_one_simulation_serves_the_objectives_and_the_constraints():
     assert len(runs) == result.n_fun.sum() + result.n_jac.sum()
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=slow)])
+@slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_derivatives_with_active_inactive_and_redundant_constraints(mode):
     def solve(p):
         def ball(x, a):

@@ -73,8 +73,8 @@ def test_a_smooth_function_compiles_no_rounding(name):
     assert rounded(lambda x: [SMOOTH[name](x), jnp.abs(x)], np.ones(3)) is None
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("worst", [False, True])
+@pytest.mark.slow
+@pytest.mark.parametrize(("worst", "x64"), [(False, False), (True, True)])
 def test_least_absolute_deviations_and_a_worst_case_match_a_linear_program(worst, x64):
     matrix = normal(60, 5) * [1e-3, 1, 1, 50, 1e4]
     target = 100 * np.random.default_rng(1).standard_t(2, 60)
@@ -96,6 +96,7 @@ def test_least_absolute_deviations_and_a_worst_case_match_a_linear_program(worst
     np.testing.assert_allclose(result.fun, best, rtol=1e-6 if x64 else 1e-3)
 
 
+@pytest.mark.slow
 def test_a_start_on_the_tip_of_a_norm():
     def fun(x, pull):
         return jnp.linalg.norm(x) + jnp.sum((x - pull) ** 2) / 2

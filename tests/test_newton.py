@@ -153,10 +153,15 @@ def test_a_callback_gets_its_curvature_from_differences(n):
     assert result.success and result.fun[0] == pytest.approx(1, 1e-8)
 
 
-@slow
-def test_of_equally_good_points_an_efficient_one_is_found():
-    def fun(x):
-        return (x[0] - 1) ** 2 + 5, x[1]
+def level_in_one(x):
+    return (x[0] - 1) ** 2 + 5, 1e8 * (x[1] + x[0] / 9)
 
-    result = lscg.minimize_toward(fun, [3.0, 2], 0, constraints=Constraint(lambda x: x[1] ** 3, 1))
+
+ABOVE_ONE = Constraint(lambda x: x[1] ** 3, 1)
+
+
+@slow
+@pytest.mark.parametrize("weights", [[1, 1e-9], [1, 0]])
+def test_of_equally_good_points_an_efficient_one_is_found(weights):
+    result = lscg.minimize_toward(level_in_one, [3.0, 2], 0, weights, constraints=ABOVE_ONE)
     assert result.success and np.allclose(result.x, 1, atol=1e-4)

@@ -21,13 +21,10 @@ _NEAR = 1e-2  # of its size: a corner that may be why a descent has failed or is
 
 
 def engine_for(task: Task) -> Any:
-    """Among the minimizers of the largest goal it finds an efficient point. A front sees to that
-    by itself, and its solves are warm."""
-    breaks_ties = task.objective.reference is not None and task.warm is None
     if task.objective.constrained:
-        return Newton(breaks_ties)
-    descent = Minimax() if breaks_ties else Descent()
-    return Relay(descent, Newton(breaks_ties)) if task.objective.shape.corners else descent
+        return Newton()
+    descent = Descent() if task.objective.unweighted is None else Minimax()
+    return Relay(descent) if task.objective.shape.corners else descent
 
 
 class Relayed(NamedTuple):
@@ -43,7 +40,7 @@ class Relay:
     or is slow, the Newton engine looks at its point, and takes over if there is a corner."""
 
     descent: Any
-    newton: Newton
+    newton: Newton = Newton()
 
     def begin(self, task: Task) -> Relayed:
         handed = jnp.array(False) if task.warm is None else task.warm.on_kinks

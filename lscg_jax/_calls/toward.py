@@ -104,6 +104,8 @@ def _aim(task: Task, reference: Array, weights: Array) -> Task:
     objective = task.objective
     order = objective.order
     order = jnp.eye(objective.shape.m, dtype=weights.dtype) if order is None else order
-    order = jnp.where(weights >= 0, weights, jnp.nan)[:, None] * order
-    objective = dataclasses.replace(objective, order=order, reference=reference)
+    weighted = jnp.where(weights >= 0, weights, jnp.nan)[:, None] * order
+    objective = dataclasses.replace(
+        objective, order=weighted, unweighted=order, reference=reference
+    )
     return dataclasses.replace(task, objective=objective)

@@ -115,4 +115,11 @@ def _next_stage(task: Task, staged: _Staged) -> _Staged:
 
 
 def _augmentation(task: Task) -> Array:
-    return task.objective.augmentation(Accuracy.of(task.eps).ratio ** 0.5)
+    """A little of the terms' sum, as weights on F. An objective without weight counts too."""
+    order = task.objective.order
+    assert order is not None
+    signs = jnp.asarray(task.objective.shape.signs, order.dtype)
+    total = jnp.where(
+        jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), signs * jnp.max(jnp.abs(order))
+    )
+    return Accuracy.of(task.objective.shape.eps).ratio ** 0.5 * total

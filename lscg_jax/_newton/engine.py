@@ -28,18 +28,11 @@ class Whole(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Newton:
-    """Attributes:
-    breaks_ties: add a little of the goals' sum to each (Steuer and Choo, Math. Program. 26,
-        1983), so that of equally good points an efficient one is found.
-    """
-
-    breaks_ties: bool = False
-
     def begin(self, task: Task) -> Whole:
         return vary_like(Whole(_blank(task), _blank_matrices(task)), task)
 
     def ask_values(self, task: Task, whole: Whole) -> Query:
-        task, state = self._posed(task), whole.state
+        task, state = _posed(task), whole.state
         point, phase = state.iterate, state.phase
         stays = (phase == s.DERIVE) | (phase == s.SOLVE)
         x = jnp.where(stays, point.x, state.target)
@@ -64,7 +57,7 @@ class Newton:
 
     def tell(self, task: Task, whole: Whole, answer: Answer, near: Any = None) -> Whole:
         """With `near`, the solve is declined unless its start is that near a corner."""
-        task, state, values = self._posed(task), whole.state, answer.values
+        task, state, values = _posed(task), whole.state, answer.values
         program, phase = formulate(task, state), state.phase
         matrices, finite = cond(
             answer.jacobian_query.exact,
@@ -131,8 +124,9 @@ class Newton:
         )
 
     def finish(self, task: Task, whole: Whole) -> Solution:
-        task, state = self._posed(task), whole.state
-        objective, point, program = task.objective, state.iterate, formulate(task, state)
+        task, state = _posed(task), whole.state
+        objective, point = task.objective, state.iterate
+        program = formulate(task, state, break_ties=False)
         multipliers, n, m = (
             ending.active_multipliers(state, program),
             point.x.size,
@@ -167,11 +161,17 @@ class Newton:
             model if objective.shape.corners else None,
         )
 
-    def _posed(self, task: Task) -> Task:
-        if not self.breaks_ties:
-            return task
-        share = as_precise(task.objective.shape.eps, 1e-7, 1e-4)
-        return dataclasses.replace(task, objective=task.objective.augmented(share))
+
+def _posed(task: Task) -> Task:
+    """A goal without weight only breaks ties, so it is no row below t."""
+    objective = task.objective
+    if objective.unweighted is None or objective.order is None:
+        return task
+    idle = jnp.all(objective.order == 0, axis=1)
+    order = jnp.where(idle[:, None], objective.unweighted, objective.order)
+    return dataclasses.replace(
+        task, objective=dataclasses.replace(objective, order=order, repeated=idle)
+    )
 
 
 def _one_sided(task: Task, program: Program, rows: Array) -> Array:

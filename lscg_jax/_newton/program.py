@@ -14,8 +14,12 @@ from jax import Array
 from lscg_jax._newton.state import CERTIFY, OPTIMIZE, Iterate, State
 from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Box
+from lscg_jax._runtime.arrays import as_precise
 
 _NO_BOUND = 1e19  # as in Ipopt. The multiplier of a further one would underflow in float32
+# A preference also minimizes this share of each goal, in its own scale, so that its point is
+# efficient (Steuer and Choo, Math. Program. 26, 1983). In float64 and in float32.
+_TIE_SHARES = 1e-7, 1e-4
 
 
 class Program(NamedTuple):
@@ -52,7 +56,7 @@ def units(task: Task, state: State) -> Array:
     return jnp.where(box.lower < box.upper, jnp.minimum(sizes, box.upper - box.lower), 0)
 
 
-def formulate(task: Task, state: State) -> Program:
+def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     objective, scales, box = task.objective, state.scales.rows, box_of(task)
     goals, limits = jnp.asarray(~objective.limits), jnp.asarray(objective.limits)
     if objective.repeated is not None:
@@ -72,6 +76,9 @@ def formulate(task: Task, state: State) -> Program:
     rows = jnp.where(optimizing, (goals & ~alone) | (limits & ~equal & ~mirrored), limits)
     bounds = ((jnp.abs(side) < _NO_BOUND) & (box.lower < box.upper) for side in box)
     cost = jnp.where(optimizing & goals & alone, 1 / own, 0)
+    if break_ties and objective.unweighted is not None:
+        share = as_precise(objective.shape.eps, *_TIE_SHARES)
+        cost += jnp.where(optimizing & ~objective.limits, share / scales, 0)
     return Program(cost, level, offsets, jnp.concatenate([*bounds, rows]), equal & optimizing)
 
 

@@ -50,6 +50,7 @@ class Objective:
     order: Array | None = None  # W; None is the identity
     reference: Array | None = None  # set when the largest goal is minimized, not all of them
     repeated: Array | None = None  # rows of W that are copies of an earlier one, to fill its shape
+    unweighted: Array | None = None  # W before the weights of a preference, which may be zero
     held: Array | None = None  # variables whose slopes are ignored, so that they stay put
 
     @property
@@ -108,18 +109,6 @@ class Objective:
             parts.append(rows[first - size : first] if paired else jnp.zeros(size, rows.dtype))
             first += size
         return jnp.concatenate(parts)
-
-    def augmentation(self, share: float) -> Array:
-        """This share of the goals' sum, as weights on F. An objective without weight counts too."""
-        assert self.order is not None
-        spare = jnp.asarray(self.shape.signs, self.order.dtype) * jnp.max(jnp.abs(self.order))
-        return share * jnp.where(
-            jnp.any(self.order != 0, axis=0), jnp.sum(self.order, axis=0), spare
-        )
-
-    def augmented(self, share: float) -> "Objective":
-        assert self.order is not None
-        return dataclasses.replace(self, order=self.order + self.augmentation(share)[None])
 
     def ordered(self, fun: Array) -> Array:
         """The rows."""
