@@ -133,3 +133,15 @@ def first_case(*cases: tuple[Array, T], otherwise: T) -> T:
     for condition, value in reversed(cases):
         otherwise = select(condition, value, otherwise)
     return otherwise
+
+
+def in_float64(function: Callable[..., T], *operands: Any) -> T:
+    """`function(*operands)` in float64, also within a float32 program. The floats that it returns
+    get the dtype of the first operand's."""
+    dtype = jax.tree.leaves(operands)[0].dtype
+
+    def cast(tree: Any, wanted: Any) -> Any:
+        return jax.tree.map(lambda a: a.astype(wanted) if a.dtype.kind == "f" else a, tree)
+
+    with jax.enable_x64(True):
+        return jax.jit(lambda *given: cast(function(*cast(given, jnp.float64)), dtype))(*operands)

@@ -8,20 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax._newton.linear.system import REFINEMENTS, ROUNDING, System, hardness, least_softness
-from lscg_jax._runtime.arrays import dot, nonzero, while_loop
+from lscg_jax._runtime.arrays import dot, in_float64, nonzero, while_loop
 
 _BY_LOOP = 40  # rows, up to which a loop is as fast as LAPACK, and fits a single kernel
 Solver = Callable[[Array], Array]
-
-
-def in_float64(function: Callable[..., tuple[Array, ...]], *operands: object) -> tuple[Array, ...]:
-    dtype = jax.tree.leaves(operands)[0].dtype
-
-    def cast(tree: object, wanted: object) -> tuple[Array, ...]:
-        return jax.tree.map(lambda a: a if a.dtype == bool else a.astype(wanted), tree)
-
-    with jax.enable_x64(True):
-        return jax.jit(lambda *given: cast(function(*cast(given, jnp.float64)), dtype))(*operands)
 
 
 def solve(system: System, shift: Array) -> tuple[Array, ...]:

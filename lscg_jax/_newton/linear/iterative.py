@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton.linear.dense import factored, in_float64
+from lscg_jax._newton.linear.dense import factored
 from lscg_jax._newton.linear.system import Step, System, hardness, least_softness
-from lscg_jax._runtime.arrays import as_precise, dot, inner, nonzero, select
+from lscg_jax._runtime.arrays import as_precise, dot, in_float64, inner, nonzero, select
 
 _MOST_PRODUCTS = 1000
 _ROUGH = 1e-3  # the squared residual that is left while the solve is far from its end

@@ -1,19 +1,13 @@
-"""Optax transformations for several objectives.
-
-Here a Jacobian is a pytree like the parameters, whose leaves have a leading axis of length m. It
-must be turned into one update first in a chain: `optax.apply_updates` would broadcast it silently.
-"""
+"""The iteration of `minimize`, as an optimizer for full batches."""
 
 import collections
 import dataclasses
 import functools
 import inspect
 import numbers
-import traceback
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -25,137 +19,18 @@ from lscg_jax._calls.task import advance, start_problem
 from lscg_jax._descent import trial
 from lscg_jax._descent.engine import Descent
 from lscg_jax._descent.state import START, State, Task, blank_state
-from lscg_jax._descent.subproblem import steepest_direction
 from lscg_jax._problem.arguments import checked_tol, split_arguments
-from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
+from lscg_jax._problem.cone import Cone, checked_cone
 from lscg_jax._problem.jacobians import flat_jacobian
 from lscg_jax._problem.outputs import as_values, call, check_order, in_order
 from lscg_jax._runtime import fused
-from lscg_jax._runtime.arrays import cond, dot, nonzero, peak
+from lscg_jax._runtime.arrays import cond, dot, peak
 from lscg_jax._runtime.eager import Recognizer
 from lscg_jax._runtime.fused import Problem, Progress
 from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
-
-__all__ = ["DescentState", "common_descent", "conjugate_gradient", "value_and_jacobian"]
-
-
-def value_and_jacobian(fun: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
-    """Like `jax.value_and_grad`, for a function of m values: one forward pass, m backward.
-
-    Example:
-        >>> values, jacobian = value_and_jacobian(lambda p: (p @ p, p[0]))(jnp.ones(3))
-        >>> values.shape, jacobian.shape
-        ((2,), (2, 3))
-    """
-
-    def wrapped(params: chex.ArrayTree, *args: Any, **kwargs: Any) -> tuple[Any, chex.ArrayTree]:
-        def values_twice(params: chex.ArrayTree) -> tuple[Array, tuple[Array, Any]]:
-            output, aux = call(fun, has_aux, params, *args, **kwargs)
-            values = as_values(output)
-            return values, (values, aux)
-
-        jacobian, (values, aux) = jax.jacrev(values_twice, has_aux=True)(params)
-        return ((values, aux) if has_aux else values), jacobian
-
-    return wrapped
-
-
-def common_descent(
-    *, normalize: bool = False, cone: Cone | None = None
-) -> optax.GradientTransformationExtraArgs:
-    """Turn a Jacobian into the common descent gradient, −d_SD. Chain it before an optimizer.
-
-    That is the shortest convex combination of the gradients, as in Désidéri's MGDA. It comes from
-    the leaves' m × m Gram matrices, so the leaves are never copied into one array.
-
-    Args:
-        normalize: weigh the gradients as if each had length one, so that an objective with a
-            small gradient does not take over. The weights stay convex.
-        cone: the order on the objectives.
-
-    Example:
-        >>> optimizer = optax.chain(common_descent(), optax.sgd(0.5))
-        >>> optimizer.update(jnp.eye(2), optimizer.init(jnp.zeros(2)))[0].tolist()
-        [-0.25, -0.25]
-    """
-    checked_cone(cone)
-
-    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
-        leaves = jax.tree.leaves(updates)
-        _check_jacobian(leaves, params)
-        dtype = jnp.result_type(jnp.float32, *leaves)
-        rows = [leaf.reshape(len(leaf), -1).astype(dtype) for leaf in leaves]
-        dual = dual_rows(cone, len(leaves[0]), dtype)
-        unit, lengths = _like_gradients(rows, dual)
-        weights = steepest_direction(unit if normalize else lengths[:, None] * unit).weights
-        if normalize:
-            weights = weights * jnp.where(lengths > 0, jnp.min(lengths) / nonzero(lengths), 1)
-            weights = weights / jnp.sum(weights)
-        weights = weights if dual is None else dot(weights, dual)
-        combined = [
-            dot(weights, part).reshape(leaf.shape[1:]).astype(leaf.dtype)
-            for part, leaf in zip(rows, leaves, strict=True)
-        ]
-        return jax.tree.unflatten(jax.tree.structure(updates), combined), state
-
-    def init(params: Any) -> optax.EmptyState:
-        _check_wrappers(params)
-        return optax.EmptyState()
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _like_gradients(parts: list[Array], dual: Array | None) -> tuple[Array, Array]:
-    """Unit rows of width m and their lengths, which have the gradients' Gram matrix up to a factor,
-    and so their weights. Each gradient is scaled apart, so that its square stays in range."""
-    peaks = jnp.stack([jnp.max(jnp.abs(part), axis=1, initial=0) for part in parts]).max(axis=0)
-    exponents = jnp.frexp(jnp.where(peaks > 0, peaks, jnp.max(peaks)))[1]
-    scaled = [jnp.ldexp(part, -exponents[:, None]) for part in parts]
-    gram = sum((dot(part, part.T) for part in scaled), jnp.zeros((), peaks.dtype))
-    sizes = jnp.ldexp(jnp.ones_like(peaks), exponents - jnp.max(exponents))
-    if dual is not None:
-        mixed = dual * sizes[None]
-        sizes = peak(mixed)
-        mixed /= nonzero(sizes)[:, None]
-        gram = dot(dot(mixed, gram), mixed.T)
-    lengths = jnp.sqrt(jnp.maximum(jnp.diag(gram), 0))
-    squares, axes = jnp.linalg.eigh(gram / nonzero(jnp.outer(lengths, lengths)))
-    return axes * jnp.sqrt(jnp.maximum(squares, 0))[None], sizes * lengths
-
-
-def _check_wrappers(params: Any) -> None:
-    """Some wrappers assume that an update has the shape of its gradient. They would fail later, in
-    their own code, or pass a Jacobian on as an update. Only the callers of `init` tell of them."""
-    frames = (frame for frame, _ in traceback.walk_stack(None))
-    callers = {
-        frame.f_code.co_qualname.partition(".")[0]
-        for frame in frames
-        if frame.f_globals.get("__name__", "").startswith("optax.")
-    }
-    wrappers = callers & {"MultiSteps", "apply_if_finite", "conditionally_mask", "masked"}
-    nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
-    if "partition" in callers or not any(isinstance(node, optax.MaskedNode) for node in nodes):
-        wrappers.discard("masked")  # every leaf gets a transformation
-    for name in wrappers:
-        raise ValueError(
-            f"`optax.{name}` cannot wrap `common_descent`, whose input is a Jacobian. Put the "
-            f"wrapper after it in the chain: optax.chain(common_descent(), optax.{name}(...))."
-        )
-
-
-def _check_jacobian(leaves: list[Array], params: Any) -> None:
-    shapes = [jnp.shape(leaf) for leaf in leaves]
-    fits = len({shape[:1] for shape in shapes}) == 1 and all(shapes)
-    if params is not None:
-        fits &= [shape[1:] for shape in shapes] == list(map(jnp.shape, jax.tree.leaves(params)))
-    if not fits:
-        raise ValueError(
-            f"`updates` has leaves of shapes {shapes}; give a Jacobian, whose leaves are those of "
-            "the parameters with one more leading axis, as `value_and_jacobian` returns it."
-        )
 
 
 class DescentState(NamedTuple):

@@ -1,0 +1,66 @@
+"""The gradients as m short vectors that have their lengths and angles. Rules work with these."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import qr
+
+from lscg_jax._runtime.arrays import dot, nonzero
+from lscg_jax.optax._jacobians import Products
+
+_ROUNDINGS = 8  # of each cosine, in the sum over the parameters
+
+
+class Gradients(NamedTuple):
+    unit: Array  # their directions, or zero. The columns are orthogonal, and zero beyond the rank
+    lengths: Array  # as shares of the longest
+    longest: Array
+    noise: float  # an eigenvalue of the cosines that rounding explains
+
+    @classmethod
+    def of(cls, products: Products, eps: float) -> "Gradients":
+        gram, sizes = products
+        roots = jnp.sqrt(jnp.maximum(jnp.diagonal(gram), 0))
+        squares, axes = jnp.linalg.eigh(gram / nonzero(jnp.outer(roots, roots)))
+        noise, longest = _ROUNDINGS * len(gram) * eps, nonzero(jnp.max(sizes * roots))
+        unit = axes * jnp.sqrt(jnp.where(squares <= noise, 0, squares))[None]
+        return cls(jnp.where(roots[:, None] == 0, 0, unit), sizes * roots / longest, longest, noise)
+
+    @property
+    def rows(self) -> Array:
+        return self.lengths[:, None] * self.unit
+
+    @property
+    def cosines(self) -> Array:
+        return dot(self.unit, self.unit.T)
+
+    @property
+    def spanned(self) -> Array:
+        """Which columns are within the rank."""
+        return jnp.any(self.unit != 0, axis=0)
+
+    @property
+    def unit_inverse(self) -> Array:
+        """The pseudo-inverse of `unit`."""
+        return self.unit.T / nonzero(jnp.sum(self.unit**2, axis=0))[:, None]
+
+    def from_unit(self, coefficients: Array) -> Array:
+        """The weights of the gradients, for this combination of their directions."""
+        return jnp.where(self.lengths == 0, 0, coefficients / nonzero(self.lengths))
+
+    def weights_of(self, vector: Array) -> Array:
+        """Those that combine the rows to this vector, with the least cancellation."""
+        return self.from_unit(dot(vector, self.unit_inverse))
+
+    def factored(self) -> tuple[Array, Array]:
+        """rows = Q·R. Beyond the rank, Q is zero, and R has columns longer than any other.
+
+        Sorted rows and pivoted columns keep short gradients accurate (Cox and Higham, 1998).
+        """
+        order, spare = (
+            jnp.argsort(-self.lengths),
+            jnp.diag(jnp.where(self.spanned, 0.0, len(self.unit))),
+        )
+        q, r, pivots = qr(jnp.vstack([self.rows[order], spare]), mode="economic", pivoting=True)
+        return q[jnp.argsort(order)], r[:, jnp.argsort(pivots)]
