@@ -46,6 +46,8 @@ SECTIONS = {
     "interruption": "upkeep.interruption",
     "fuzz": "fuzz.many",
     "as-written": "as_written.many",
+    "training": "training.compare",
+    "rules": "training.costs",
     "network": "sweeps.network",
 }
 

@@ -165,3 +165,15 @@ ABOVE_ONE = Constraint(lambda x: x[1] ** 3, 1)
 def test_of_equally_good_points_an_efficient_one_is_found(weights):
     result = lscg.minimize_toward(level_in_one, [3.0, 2], 0, weights, constraints=ABOVE_ONE)
     assert result.success and np.allclose(result.x, 1, atol=1e-4)
+
+
+@slow
+def test_kinks_and_constraints_in_lanes_and_on_a_mesh():
+    def fun(x):
+        return jnp.linalg.norm(x - 2) + jnp.abs(x).max()
+
+    mesh = jax.make_mesh((2,), ("starts",))
+    for options in ({"mesh": mesh}, {"lanes": 2}):
+        with jax.enable_x64("mesh" in options):
+            result = lscg.multistart(fun, normal(4, 2), constraints=WHOLE, **options)
+        assert result.success.all() and np.allclose(result.x, 0.5, atol=1e-4)

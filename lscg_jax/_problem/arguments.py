@@ -90,7 +90,8 @@ class Given(NamedTuple):
 
 
 def _explained(error: Exception) -> Exception:
-    if "data.arrays[" in str(error) or isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+    needs_values = jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError
+    if "data.arrays[" in str(error) or isinstance(error, needs_values):
         error.add_note(
             "The arrays in `args` and in the fields of `fun` are traced, as `data.arrays`. "
             "Close over an array whose values decide a shape or a branch."

@@ -56,6 +56,6 @@ def job(engine: Engine, history: int = 0) -> Job:
         begin,
         lambda problem, now: trial(engine, problem, now),
         lambda now: engine.running(now.state),
-        lambda problem, now: (engine.finish(problem.task, now.state), now.aux),
+        lambda problem, now: vary_like((engine.finish(problem.task, now.state), now.aux), problem),
         log if history else None,
     )
