@@ -9,7 +9,7 @@ from test_subproblem import direction_by_nnls
 
 import lscg_jax as lscg
 from lscg_jax import methods
-from lscg_jax._descent.point import Move, Point
+from lscg_jax._descent.points import Move, Point
 from lscg_jax.methods import _betas as betas
 
 RHO, SIGMA = 1e-4, 0.1

@@ -8,7 +8,7 @@ from jax import Array
 
 from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
-from lscg_jax._descent.state import Task
+from lscg_jax._descent.states import Task
 from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, flat_problem
 from lscg_jax._problem.functions import Program

@@ -12,7 +12,7 @@ from jax import Array
 from lscg_jax._calls import single
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent.state import Task
+from lscg_jax._descent.states import Task
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.outputs import by_name, goes_by_position, in_order

@@ -7,7 +7,7 @@ from jax import Array
 
 from lscg_jax._descent import trial
 from lscg_jax._descent.loan import begin_with
-from lscg_jax._descent.state import (
+from lscg_jax._descent.states import (
     SEARCH,
     Counts,
     State,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent import proof, scaling, stop, subproblem, watch
-from lscg_jax._descent.point import Move, Point, below_largest
-from lscg_jax._descent.state import RESTART, SEARCH, START, Iterate, State, Task
+from lscg_jax._descent.points import Move, Point, below_largest
+from lscg_jax._descent.states import RESTART, SEARCH, START, Iterate, State, Task
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import absolute_dot, cond, nonzero, peak
 

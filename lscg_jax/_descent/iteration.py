@@ -9,7 +9,7 @@ from jax import Array
 
 from lscg_jax._descent import watch
 from lscg_jax._descent.examine import Evaluation, examine
-from lscg_jax._descent.state import SEARCH, State, Task
+from lscg_jax._descent.states import SEARCH, State, Task
 from lscg_jax._runtime.arrays import nonzero, norm, select
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.metric import Dense, first_metric
-from lscg_jax._descent.state import State, Task, blank_state
+from lscg_jax._descent.states import State, Task, blank_state
 from lscg_jax._runtime.arrays import select
 from lscg_jax._runtime.xla import vary_like
 

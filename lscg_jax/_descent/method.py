@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from lscg_jax._descent.line_search import LineSearch
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 
 
 class Turn(NamedTuple):

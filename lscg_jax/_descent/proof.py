@@ -6,7 +6,7 @@ from jax import Array
 from lscg_jax._descent import stop
 from lscg_jax._descent.check import Site, advance
 from lscg_jax._descent.metric import Dense
-from lscg_jax._descent.state import LEAP, PROBE, RESTART, State, Task, sizes
+from lscg_jax._descent.states import LEAP, PROBE, RESTART, State, Task, sizes
 from lscg_jax._runtime.arrays import dot, eps, nonzero, peak, safe_norm, when
 
 _CANCELLED = 1e-4  # what the gradients must reach, where the metric may overstate the curvature

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.metric import Dense, Diagonal
-from lscg_jax._descent.point import Point
+from lscg_jax._descent.points import Point
 from lscg_jax._runtime.arrays import dot, nonzero, norm, peak, safe_norm
 
 _STALLED = 10  # how much more is negligible, once rounding has stopped all progress

@@ -16,7 +16,7 @@ from lscg_jax._descent.examine import Evaluation
 from lscg_jax._descent.iteration import iterate
 from lscg_jax._descent.line_search import Line, Trial, Wolfe
 from lscg_jax._descent.metric import Dense, guess_scales
-from lscg_jax._descent.state import (
+from lscg_jax._descent.states import (
     CHECK,
     PROBE,
     RESTART,

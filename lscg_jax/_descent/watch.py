@@ -9,7 +9,17 @@ from jax import Array
 
 from lscg_jax._descent import proof, stop
 from lscg_jax._descent.metric import ALWAYS_DENSE
-from lscg_jax._descent.state import CHECK, LEAP, RESTART, SEARCH, START, State, Task, Watch, spacing
+from lscg_jax._descent.states import (
+    CHECK,
+    LEAP,
+    RESTART,
+    SEARCH,
+    START,
+    State,
+    Task,
+    Watch,
+    spacing,
+)
 from lscg_jax.result import Status
 
 _MAX_STRIKES = 3

@@ -15,7 +15,7 @@ from lscg_jax._calls.engines import Relayed, engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
 from lscg_jax._descent.loan import loan_from, loan_shapes
-from lscg_jax._descent.state import Task
+from lscg_jax._descent.states import Task
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.method import Turn
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 from lscg_jax._runtime.arrays import norm
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax._descent.method import Turn
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 from lscg_jax._descent.subproblem import solve
 from lscg_jax._descent.subproblem.bounded import restrict
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm, row_sums, select, while_loop

@@ -7,7 +7,7 @@ from jax import Array
 
 from lscg_jax._descent import subproblem
 from lscg_jax._descent.method import Turn
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 from lscg_jax._runtime.arrays import dot, nonzero, norm
 
 _MAX_GROWTH = 100  # of the step's length, from one iteration to the next

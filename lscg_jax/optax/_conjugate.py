@@ -18,7 +18,7 @@ from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import advance, start_problem
 from lscg_jax._descent import trial
 from lscg_jax._descent.engine import Descent
-from lscg_jax._descent.state import START, State, Task, blank_state
+from lscg_jax._descent.states import START, State, Task, blank_state
 from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone
 from lscg_jax._problem.jacobians import flat_jacobian

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.line_search.base import Line, check_between, quadratic_minimizers
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 from lscg_jax._runtime.arrays import eps, nonzero, norm
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 
 
 class Trial(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 
 from lscg_jax._descent.line_search.base import Line
 from lscg_jax._descent.line_search.wolfe import Wolfe
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 
 _DETOURS = 6
 _CLOSE = 0.03  # a trial this near the predicted best, relatively, is worth a Jacobian

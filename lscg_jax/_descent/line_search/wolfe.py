@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.line_search.base import Line, Trial, check_between, quadratic_minimizers
-from lscg_jax._descent.point import Move
+from lscg_jax._descent.points import Move
 
 _REFINE_UNTIL = 10  # trials; then the method restarts from the steepest direction instead
 

@@ -14,7 +14,7 @@ from lscg_jax._descent.check import Check, blank_check
 from lscg_jax._descent.line_search import Line
 from lscg_jax._descent.method import Method
 from lscg_jax._descent.metric import ALWAYS_DENSE, Identity, first_metric
-from lscg_jax._descent.point import Point
+from lscg_jax._descent.points import Point
 from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
 from lscg_jax._problem import task
 from lscg_jax._runtime.arrays import absolute_dot, eps, nonzero, peak
