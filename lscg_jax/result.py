@@ -33,7 +33,7 @@ _MESSAGES = {
     Status.MAX_ITER: 'Out of iterations. Raise `max_iter`, or try method="lbfgs".',
     Status.LINE_SEARCH_FAILED: (
         "No step lowers the values, though the slopes promise one. A kink is a likely cause, such "
-        "as one made by `where` or `sort`. Check that `fun` is smooth here and that `jac` is "
+        "as one inside a custom rule. Check that `fun` is smooth here and that `jac` is "
         "right, and give `bounds` if `fun` has a limited domain."
     ),
     Status.NON_FINITE: (

@@ -135,6 +135,7 @@ def corner(x):
     return jnp.abs(x - 1).sum() + x @ x / 9
 
 
+@slow
 def test_a_copy_that_disagrees_is_dropped(monkeypatch):
     call = kinks.Copy.__call__
     monkeypatch.setattr(kinks.Copy, "__call__", lambda *a: (call(*a)[0] + 1e-3, call(*a)[1]))
@@ -143,6 +144,7 @@ def test_a_copy_that_disagrees_is_dropped(monkeypatch):
     np.testing.assert_allclose(found.x, plain.x)
 
 
+@slow
 def test_the_history_and_the_aux_are_those_of_the_function():
     result = lscg.minimize(lambda x: (corner(x), abs(x - 1)), [3.0, 0], has_aux=True, history=True)
     path = jax.tree.map(lambda rows: rows[: result.n_iter + 1], result.history)

@@ -27,7 +27,8 @@ def differences(fun, p, step=1e-5):
     return np.stack([(fun(p + e) - fun(p - e)) / (2 * step) for e in step * np.eye(len(p))], -1)
 
 
-@pytest.mark.parametrize("mode", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_toward_matches_finite_differences(mode):
     points = np.array([[1.0, 0.2, 0.5, 2.0, 0.1], [1.5, -0.1, -1.0, 3.0, -3.0]])
     compiled = jax.jit(preferred)

@@ -79,7 +79,8 @@ def test_a_resumed_front_is_solved_again_if_the_problem_has_changed():
         trace(resume=lscg.Front(np.eye(3), np.eye(3)[:, :2], "complete", 0, 0, 0, 0))
 
 
-@pytest.mark.parametrize("n", [30, pytest.param(250, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [30, 250])
 def test_a_resumed_front_follows_an_eased_bound(n):
     def aims(x):
         return x @ x, (x[0] - 2) ** 2 + x[1:] @ x[1:]

@@ -21,15 +21,16 @@ def true_front(name):
     return grid / np.linalg.norm(grid, axis=1, keepdims=True)
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "n", "limit"),
     [
-        pytest.param("ZDT1", 30, 4.2e-3, marks=slow),
-        pytest.param("ZDT2", 30, 4.2e-3, marks=slow),
+        ("ZDT1", 30, 4.2e-3),
+        ("ZDT2", 30, 4.2e-3),
         ("ZDT3", 30, 5.4e-3),
-        pytest.param("ZDT4", 10, 4.2e-3, marks=slow),
-        pytest.param("DTLZ2", 12, 5.8e-2, marks=slow),
-        pytest.param("ZDT1", 1000, 4.2e-3, marks=slow),
+        ("ZDT4", 10, 4.2e-3),
+        ("DTLZ2", 12, 5.8e-2),
+        ("ZDT1", 1000, 4.2e-3),
     ],
 )
 def test_fronts_are_whole_and_even(name, n, limit):
@@ -63,8 +64,9 @@ def test_five_objectives():
         assert front.fun.max(axis=0).min() > 0.85 and front.fun.min(axis=0).max() < 1e-6
 
 
-@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=slow), np.float32])
-@pytest.mark.parametrize("n", [5, pytest.param(50, marks=slow)])
+@slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("n", [5, 50])
 def test_a_quadratic_front_is_whole_or_says_so(n, dtype):
     runs = [quadratics.trace(n, seed, dtype) for seed in range(20 if n < 10 else 8)]
     assert all(whole or front.status != "complete" for front, whole in runs)

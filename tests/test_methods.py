@@ -48,7 +48,8 @@ def iterates(method, cone=None):
 
 @pytest.mark.parametrize(
     ("name", "cone"),
-    [(name, None) for name in methods.NAMES] + [(name, CONE) for name in methods.NAMES[:3]],
+    [(name, None) for name in methods.NAMES]
+    + [pytest.param(name, CONE, marks=pytest.mark.slow) for name in methods.NAMES[:3]],
 )
 def test_every_step_meets_its_conditions(name, cone):
     for run in iterates(name, cone):

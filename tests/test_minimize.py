@@ -68,6 +68,7 @@ def test_values_that_cancel_to_zero_do_not_stop_float32():
     assert lscg.multistart(problem.fun, problem.starts().astype(np.float32)).success.all()
 
 
+@pytest.mark.slow
 def test_a_kink_is_not_a_success():
     result = lscg.multistart(lambda x: 3 * abs(x[0]) + abs(x[1]), 3 * normal(30, 2), max_iter=200)
     assert np.all(~result.success | (np.abs(result.x).max(axis=1) < 1e-6))

@@ -48,7 +48,9 @@ def test_unknown_instances_are_refused(arguments):
         lscg.problems.get(*arguments)
 
 
-@pytest.mark.parametrize("index", [0, 2, 8, 23, 26, 34, 44, 46])
+@pytest.mark.parametrize(
+    "index", [2, 23, 26, *(pytest.param(k, marks=pytest.mark.slow) for k in (0, 8, 34, 44, 46))]
+)
 def test_iterations_are_close_to_the_authors(index):
     problem = lscg.problems.TABLE1[index]
     result = lscg.multistart(problem.fun, problem.starts(), scaling="paper", max_iter=50_000)

@@ -148,6 +148,7 @@ def test_pcgrad_takes_the_others_in_a_new_order_at_each_step():
     assert distances.min(axis=1).max() < 1e-12 and distances.min(axis=0).max() < 1e-12
 
 
+@slow
 @RULES
 def test_degenerate_gradients_give_a_modest_update_in_float32(name):
     g = np.array([0.3, -0.7, 0.1], np.float32)

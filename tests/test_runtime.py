@@ -102,7 +102,7 @@ def test_the_single_kernel_can_be_turned_off(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 15))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 15))]
 )
 def test_the_single_kernel_agrees_with_the_plain_path(seed):
     fuzz.check(seed)
