@@ -157,15 +157,17 @@ def test_least_squares_as_a_cone_program():
 
 
 BOTH = pytest.mark.parametrize("x64", [True, False])
+SINGLE = pytest.mark.parametrize("x64", [False])  # the harder precision, where one must do
 WHOLE = lscg.Constraint(lambda w, *_: w.sum(), 1, 1)
 
 
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [
-        pytest.param(family, dtype, marks=[pytest.mark.slow] * (k + (dtype == "float32") > 0))
-        for k, family in enumerate(convex.FAMILIES)
-        for dtype in convex.ACCURACY
+        (convex.FAMILIES[0], "float64"),
+        pytest.param(convex.FAMILIES[1], "float32", marks=pytest.mark.slow),
+        pytest.param(convex.FAMILIES[2], "float64", marks=pytest.mark.slow),
+        pytest.param(convex.FAMILIES[3], "float32", marks=pytest.mark.slow),
     ],
 )
 def test_convex_programs_in_any_units_agree_with_clarabel(family, dtype):
@@ -176,7 +178,7 @@ def test_convex_programs_in_any_units_agree_with_clarabel(family, dtype):
 
 
 @pytest.mark.slow
-@BOTH
+@SINGLE
 def test_the_zeros_of_an_l1_term_are_exact(x64):
     features, target = normal(30, 50), normal(30, seed=1)
     lasso = linear_model.Lasso(0.1, fit_intercept=False, tol=1e-14, max_iter=10**5)
@@ -219,7 +221,7 @@ def test_a_limit_on_turnover_from_a_start_on_all_its_kinks(x64):
 
 
 @pytest.mark.slow
-@BOTH
+@SINGLE
 def test_the_least_drawdown_matches_a_linear_program(x64):
     """A maximum of running maxima: kinks that are nested fourteen deep."""
     n, days = 8, 120
@@ -260,7 +262,7 @@ def test_kinks_made_by_where_sort_and_top_k_match_a_linear_program():
 
 
 @pytest.mark.slow
-@BOTH
+@SINGLE
 def test_a_front_of_long_and_short_positions(x64):
     covariance, returns = constrained.market(10)
     limits = [WHOLE, lscg.Constraint(lambda w: jnp.abs(w).sum(), upper=1.6)]

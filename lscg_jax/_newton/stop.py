@@ -44,7 +44,8 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     # A slope such as that of √x says nothing beyond the distance to zero, or to a bound.
     share = as_precise(eps, 3e-13, 2e-6)
     edge = jnp.minimum(x, jnp.minimum(point.x - box.lower, box.upper - point.x) / scale)
-    moves = jnp.minimum(share * jnp.maximum(x, 1), jnp.maximum(2 * edge, 4 * eps * x))
+    moves = jnp.where(x <= share, 2 * x, share * x)  # so little of its unit passes for zero
+    moves = jnp.minimum(moves, jnp.maximum(2 * edge, 4 * eps * x))
     violation = share * values + matrices.lengths * times(absolute, moves)
 
     # However large a limit's multiplier is, it must not excuse anything.
