@@ -43,9 +43,16 @@ def lengths(rows):
     return np.linalg.norm(rows, axis=1)
 
 
+def nearest(unit, target):
+    """In the cone of these rows."""
+    size = np.linalg.norm(target)
+    found = scipy.optimize.lsq_linear(unit.T, target / size, (0, np.inf), "bvls", 1e-13)
+    return size * found.x @ unit
+
+
 def upgrad(rows, w):
     unit = rows / lengths(rows)[:, None]
-    return w @ [g + scipy.optimize.nnls(unit.T, -g, maxiter=9999)[0] @ unit for g in rows]
+    return w @ [g + nearest(unit, -g) for g in rows]
 
 
 def config(rows, w):
@@ -125,7 +132,7 @@ def test_cagrad_is_the_best_for_the_worst_loss_within_its_ball(m):
         assert np.linalg.norm(away) < 1 + 1e-5
         # An optimal one lies in the worst gradients' cone: on the ball, or where they cancel.
         worst = (gains - gains.min()) / lengths(rows) < 1e-5 * radius
-        assert scipy.optimize.nnls(unit[worst].T, away, maxiter=9999)[1] < 1e-4
+        assert np.linalg.norm(nearest(unit[worst], away) - away) < 1e-4
         assert (
             np.linalg.norm(away) > 1 - 1e-5
             or abs(gains.min()) < 1e-5 * radius * lengths(rows).min()
