@@ -204,7 +204,7 @@ def test_a_lazy_jacobian_trains_alike(name):
 
 
 @slow
-@pytest.mark.parametrize("name", [*PUBLISHED, "famo"])
+@pytest.mark.parametrize("name", [*PUBLISHED, "famo", "common_descent"])
 def test_bfloat16_parameters_on_a_mesh(name):
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
     with jax.enable_x64(False):

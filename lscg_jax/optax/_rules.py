@@ -37,9 +37,8 @@ def _nonnegative(matrix: Array, target: Array, noise: float) -> Array:
 
     def entering(z: Array, free: Array) -> Array:
         gains = jnp.where(free, 0, target - dot(matrix, z))
-        return (jnp.arange(m, dtype=jnp.int32) == lax.argmax(gains, 0, jnp.int32)) & (
-            gains > noise / m * (1 + jnp.sum(z))
-        )
+        best = (gains == jnp.max(gains)) & (gains > noise / m * (1 + jnp.sum(z)))
+        return best & (jnp.cumsum(best, dtype=jnp.int32) == 1)
 
     def one_pass(now: tuple[Array, ...]) -> tuple[Array, ...]:
         z, free, _, passes = now
@@ -81,7 +80,7 @@ def cagrad(gradients: Gradients, preferences: Array, c: Array) -> Array:
 
     def bisect(_: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, weights = now
-        middle = jnp.sqrt(low * high)
+        middle = jnp.sqrt(low) * jnp.sqrt(high)
         away, found = solve(rows, -middle * gains, weights, None)
         inside = norm(away) <= middle * radius
         return (
@@ -92,6 +91,7 @@ def cagrad(gradients: Gradients, preferences: Array, c: Array) -> Array:
 
     # Below that, g_w would be rounding: the gradients cancel, and the ball does not hold d.
     least = gradients.noise**0.5 * jnp.min(jnp.where(lengths > 0, lengths, 1))
+    least = jnp.maximum(least, jnp.finfo(rows.dtype).tiny ** 0.45)  # or its square would underflow
     start = least / nonzero(radius), 2 / nonzero(radius), jnp.zeros_like(lengths)
     _, multiplier, weights = lax.fori_loop(0, _BISECTIONS, bisect, start)
     return preferences + jnp.where(radius > 0, weights / multiplier, 0)

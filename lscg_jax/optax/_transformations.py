@@ -194,9 +194,15 @@ def _transformation(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _weights(rule: Callable[..., Array], found: Products, *operands: Array) -> Array:
-    """In float64, since the lengths may differ by more than float32 has digits."""
+    """In float64, since the lengths may differ by more than float32 has digits. The subproblem on
+    the simplex is made for that, and JAX cannot lower its `argmax` so in a float32 program."""
     precision = eps(found.gram)
-    weights = in_float64(
-        lambda found, *rest: rule(Gradients.of(found, precision), *rest), found, *operands
-    )
+
+    def weigh(found: Products, *operands: Array) -> Array:
+        return rule(Gradients.of(found, precision), *operands)
+
+    if rule in (_rules.mgda, _rules.normalized_mgda, _rules.cagrad):
+        weights = weigh(found, *(part.astype(found.gram.dtype) for part in operands))
+    else:
+        weights = in_float64(weigh, found, *operands)
     return jnp.where(jnp.all(jnp.isfinite(found.gram)), weights, jnp.nan)
