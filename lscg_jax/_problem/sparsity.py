@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from lscg_jax._problem.matrices import Pattern, Sparse
-from lscg_jax._runtime import jaxprs
+from lscg_jax._runtime import jaxprs, parts
 from lscg_jax._runtime.arrays import eps, scattered
 from lscg_jax._runtime.rewrite import substituted
 
 FEWEST, MOST = 600, 30_000  # variables. Below, dense is as fast; finding a pattern takes n² steps
 _GROUPS, _GROUPINGS = 96, 6  # a row of ten entries then gets a false one in a million columns
+_MOST_WORK = 4e6  # numbers that the function reads. A probe holds them once for each group
 _MOST_FULL = 64  # rows that meet over half of the groups, and count as full
 # With these, the pattern at one point says little of another.
 _UNSTEADY = ("while", "cond", "sort", "top_k", "argmax", "argmin", *jaxprs.STAIRCASES)
@@ -55,7 +56,7 @@ def can_probe(closed: Any, tracers: list[Any], n: int) -> bool:
     """Traced integers may be indices, for which nothing can stand in."""
     steady = not any(e.primitive.name in _UNSTEADY for e in jaxprs.equations(closed.jaxpr))
     floats = all(jnp.issubdtype(tracer.dtype, jnp.floating) for tracer in tracers)
-    return FEWEST <= n <= MOST and steady and floats
+    return FEWEST <= n <= MOST and steady and floats and parts.work(closed.jaxpr) <= _MOST_WORK
 
 
 def find(

@@ -32,13 +32,14 @@ class Copy:
     """Of a closed jaxpr of x.
 
     Attributes:
-        size: the number of corners. Those in a `while` loop count once for all its steps.
+        size: the number of corners. Those in a `while` loop or a long scan count once.
     """
 
     def __init__(self, closed: Any, kinks: Kinks) -> None:
         self._closed, self._kinks = closed, kinks
         self._enclosing = {kink[:k] for kink in kinks for k in range(1, len(kink))}
         self._sizes: dict[Place, int] = {}  # of the bodies
+        self._long_scans: set[Place] = set()
         self.size = self._count(closed, ())
 
     def __call__(self, x: Array, rounding: Rounding, mode: Mode) -> tuple[Array, Array]:
@@ -56,7 +57,11 @@ class Copy:
             elif place in self._enclosing:
                 bodies = params.get("branches", [params.get("body_jaxpr", jaxprs.callee(equation))])
                 inside = sum(self._count(body, (*place, k)) for k, body in enumerate(bodies))
-                total += params.get("length", 1) * inside
+                steps = params.get("length", 1)
+                if equation.primitive.name == "scan" and steps * inside > _MOST_IN_A_SCAN:
+                    self._long_scans.add(place)
+                    steps = 1
+                total += steps * inside
         self._sizes[scope] = total
         return total
 
@@ -140,6 +145,15 @@ class Copy:
     def _scan(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
         closed, consts, start, rows = jaxprs.loop_parts(equation, args)
         length, reverse = equation.params["length"], equation.params["reverse"]
+        if place in self._long_scans:
+            shared, far = self._shared(closed, place, slots)
+
+            def shared_step(now: Any, row: list[_Pair]) -> Any:
+                outputs, nearest = shared([*consts, *now[0], *row], now[1])
+                return (outputs[: len(start)], nearest), outputs[len(start) :]
+
+            (carry, nearest), stacked = lax.scan(shared_step, (start, far), rows, length, reverse)
+            return carry + stacked, nearest
         body, roundings = self._inner(closed, (*place, 0), slots, length)
 
         def step(carry: list[_Pair], given: Any) -> Any:
@@ -150,22 +164,27 @@ class Copy:
         return carry + stacked, arguments
 
     def _while(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
-        """Its steps share their widths, and have no model. Each reports its nearest approach."""
         closed, consts, start, _ = jaxprs.loop_parts(equation, args)
-        rounding, params = slots.take(self._sizes.get((*place, 0), 0)), equation.params
+        (shared, far), params = self._shared(closed, place, slots), equation.params
         given = args[: params["cond_nconsts"]]
 
         def goes_on(now: Any) -> Array:
             inputs = [_Pair(pair.exact, pair.exact) for pair in given + now[0]]
             return self._run(params["cond_jaxpr"], (*place, 1), slots, inputs)[0].exact
 
-        def step(now: Any) -> Any:
-            carry, arguments = self._body(closed, (*place, 0), "value", rounding, consts + now[0])
-            arguments = lax.stop_gradient(arguments)
-            return carry, jnp.where(jnp.abs(arguments) < jnp.abs(now[1]), arguments, now[1])
+        return lax.while_loop(goes_on, lambda now: shared(consts + now[0], now[1]), (start, far))
 
-        far = vary_like(jnp.full_like(rounding.width, jnp.inf), self._like)
-        return lax.while_loop(goes_on, step, (start, far))
+    def _shared(self, closed: Any, place: Place, slots: Slots) -> tuple[Callable[..., Any], Array]:
+        """A loop's body whose steps share their widths, and have no model. It carries each corner's
+        nearest approach, which begins as the second result."""
+        rounding = slots.take(self._sizes.get((*place, 0), 0))
+
+        def body(inputs: list[_Pair], nearest: Array) -> tuple[list[_Pair], Array]:
+            outputs, arguments = self._body(closed, (*place, 0), "value", rounding, inputs)
+            arguments = lax.stop_gradient(arguments)
+            return outputs, jnp.where(jnp.abs(arguments) < jnp.abs(nearest), arguments, nearest)
+
+        return body, vary_like(jnp.full_like(rounding.width, jnp.inf), self._like)
 
     def _clip(self, equation: Any, place: Place, slots: Slots, u: Array) -> Array:
         """A clip keeps its own derivative rule. It is rounded only where that rule is the true
@@ -187,6 +206,7 @@ class Copy:
         return jnp.where(faithful, smooth, with_rule(u))
 
 
+_MOST_IN_A_SCAN = 100_000  # corners. A model for each would undo what a checkpoint saves
 _FAR = 1e30  # beyond the sides of any clip
 _NESTED = {
     "remat2": Copy._checkpoint,
