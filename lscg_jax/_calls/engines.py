@@ -65,6 +65,7 @@ class Relay:
         view = self.descent.view(descent)
         converged = view.status == int(Status.CONVERGED)
         near = jnp.where(converged, as_precise(view.x, 1e-5, 1e-3), _NEAR).astype(view.x.dtype)
+        near = jnp.where(view.status == int(Status.NON_FINITE), jnp.inf, near)  # as at a norm's tip
         newton = when(both.handed, lambda s: self.newton.tell(task, s, answer, near), both.newton)
 
         patience = _LONG_PATIENCE if task.objective.shape.storage == "products" else _PATIENCE

@@ -38,7 +38,8 @@ def sized(kinks: Kinks, values: Values, step: float) -> Kinks:
 
 
 def are_near(kinks: Kinks, share: Array | float) -> Array:
-    return jnp.any((jnp.abs(kinks.arguments) <= share * kinks.sizes) & (kinks.sizes > 0))
+    near = (jnp.abs(kinks.arguments) <= share * kinks.sizes) & (kinks.sizes > 0)
+    return jnp.any(near) | (share == jnp.inf)
 
 
 def are_crossed(kinks: Kinks, values: Values) -> Array:
@@ -49,7 +50,9 @@ def are_crossed(kinks: Kinks, values: Values) -> Array:
 
 
 def narrowed(kinks: Kinks, barrier: Array | float) -> Kinks:
-    return kinks._replace(widths=jnp.where(kinks.on, barrier * kinks.sizes, 0))
+    """A corner that has been infinitely far, as in a branch not taken, has shown no size."""
+    sizes = jnp.where(jnp.isinf(kinks.arguments) & (kinks.sizes == 0), 1, kinks.sizes)
+    return kinks._replace(widths=jnp.where(kinks.on, barrier * sizes, 0))
 
 
 def centred(kinks: Kinks, values: Values) -> Kinks:

@@ -77,7 +77,7 @@ def _spelled(value: Any) -> Any:
     named = value if isinstance(value, type | types.FunctionType) else type(value)
     if value is named and named.__module__ == "builtins":
         return named.__name__
-    if named.__module__.startswith("lscg_jax.") and "<" not in named.__qualname__:
+    if str(named.__module__).startswith("lscg_jax.") and "<" not in named.__qualname__:
         if value is named:
             return named.__module__, named.__qualname__
         if dataclasses.is_dataclass(value):
