@@ -137,7 +137,7 @@ class _Eager:
                 rest = host.solve_many(
                     driver,
                     dataclasses.replace(driver.task, x0=x0[few:]),
-                    cheap * budget / 2,
+                    budget / 2 if cheap else 0,
                     advance,
                 )
                 solved = jax.tree.map(lambda *parts: np.concatenate(parts), solved, rest)

@@ -23,9 +23,13 @@ class Gradients(NamedTuple):
         gram, sizes = products
         roots = jnp.sqrt(jnp.maximum(jnp.diagonal(gram), 0))
         squares, axes = jnp.linalg.eigh(gram / nonzero(jnp.outer(roots, roots)))
-        noise, longest = _ROUNDINGS * len(gram) * eps, nonzero(jnp.max(sizes * roots))
+        noise, largest = _ROUNDINGS * len(gram) * eps, jnp.max(sizes)
         unit = axes * jnp.sqrt(jnp.where(squares <= noise, 0, squares))[None]
-        return cls(jnp.where(roots[:, None] == 0, 0, unit), sizes * roots / longest, longest, noise)
+        # XLA may multiply by a reciprocal, which for the largest floats is zero.
+        lengths = roots * jnp.ldexp(sizes, -jnp.frexp(largest)[1])
+        longest = nonzero(jnp.max(lengths))
+        unit = jnp.where(roots[:, None] == 0, 0, unit)
+        return cls(unit, lengths / longest, jnp.ldexp(longest, jnp.frexp(largest)[1]), noise)
 
     @property
     def rows(self) -> Array:

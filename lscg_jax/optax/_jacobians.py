@@ -39,13 +39,14 @@ def value_and_jacobian(
     """
 
     def wrapped(params: chex.ArrayTree, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        def values_twice(params: chex.ArrayTree) -> tuple[Array, tuple[Array, Any]]:
+        def values_twice(params: chex.ArrayTree) -> tuple[Any, Any]:
             output, aux = call(fun, has_aux, params, *args, **kwargs)
             values = as_values(output)
             return values, (values, aux)
 
         if lazy:
-            _, pullback, (values, aux) = jax.vjp(values_twice, params, has_aux=True)
+            _, pullback, both = jax.vjp(values_twice, params, has_aux=True)
+            values, aux = both
             jacobian = Lazy(values, pullback)
         else:
             jacobian, (values, aux) = jax.jacrev(values_twice, has_aux=True)(params)

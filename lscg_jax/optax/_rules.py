@@ -51,6 +51,7 @@ def _nonnegative(matrix: Array, target: Array, noise: float) -> Array:
         enters = entering(z, free) & ~blocked
         return z, free | enters, blocked | jnp.any(enters), passes + 1
 
+    start: tuple[Array, ...]
     start = jnp.zeros_like(target), jnp.zeros(m, bool), jnp.array(True), jnp.int32(0)
     return while_loop(lambda now: now[2] & (now[3] < _MOST_PASSES * m), one_pass, start)[0]
 

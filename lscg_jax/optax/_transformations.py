@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from lscg_jax.optax import _rules, _slots
 from lscg_jax.optax._gram import Gradients
 from lscg_jax.optax._jacobians import Products, combined, count_rows, products
 
-Transformation = optax.GradientTransformationExtraArgs
+Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 class RuleState(NamedTuple):

@@ -34,7 +34,7 @@ def trials_left(spent: float) -> float:
 
 def can_drive(*inputs: Any) -> bool:
     """Outside a trace, with JAX's checks off, and if all runs on the first CPU device."""
-    settings = jax.config.jax_disable_jit, jax.debug_nans.value, jax.debug_infs.value
+    settings = jax.config.values["jax_disable_jit"], jax.debug_nans.value, jax.debug_infs.value
     if xla.inside_trace() or any(settings) or not jax.sharding.get_abstract_mesh().empty:
         return False
     first = jax.local_devices()[0]
