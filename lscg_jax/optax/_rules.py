@@ -1,5 +1,7 @@
 """Each rule, from the gradients to their weights. The factories cite the papers."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,7 +42,7 @@ def _nonnegative(matrix: Array, target: Array, noise: float) -> Array:
         best = (gains == jnp.max(gains)) & (gains > noise / m * (1 + jnp.sum(z)))
         return best & (jnp.cumsum(best, dtype=jnp.int32) == 1)
 
-    def one_pass(now: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_pass(now: Any) -> Any:
         z, free, _, passes = now
         face = jnp.where(free[:, None] & free[None], matrix, jnp.eye(m, dtype=z.dtype))
         best = jnp.linalg.solve(face, jnp.where(free, target, 0))
@@ -51,7 +53,6 @@ def _nonnegative(matrix: Array, target: Array, noise: float) -> Array:
         enters = entering(z, free) & ~blocked
         return z, free | enters, blocked | jnp.any(enters), passes + 1
 
-    start: tuple[Array, ...]
     start = jnp.zeros_like(target), jnp.zeros(m, bool), jnp.array(True), jnp.int32(0)
     return while_loop(lambda now: now[2] & (now[3] < _MOST_PASSES * m), one_pass, start)[0]
 
