@@ -142,7 +142,7 @@ def _sorting_network(n: int) -> np.ndarray:
     return np.array(stages)
 
 
-def _top_k(slots: Slots, u: Array, *, k: int, axis: int = -1) -> Array:
+def _top_k(slots: Slots, u: Array, *, k: int, axis: int = -1, **_: Any) -> Array:
     axis %= u.ndim
     return -lax.slice_in_dim(_sort(slots, -u, dimension=axis), 0, k, axis=axis)
 
