@@ -9,7 +9,6 @@ from lscg_jax._descent import trial
 from lscg_jax._descent.loan import begin_with
 from lscg_jax._descent.states import (
     SEARCH,
-    Counts,
     State,
     Task,
     blank_state,
@@ -17,7 +16,7 @@ from lscg_jax._descent.states import (
     is_running,
     row_weights,
 )
-from lscg_jax._problem.task import Solution, View
+from lscg_jax._problem.task import Counts, Solution, View
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax.result import History
 

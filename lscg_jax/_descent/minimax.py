@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.engine import Descent
-from lscg_jax._descent.states import START, Counts, State, Task, has, is_running
+from lscg_jax._descent.states import START, State, Task, has, is_running
 from lscg_jax._descent.stop import Accuracy
-from lscg_jax._problem.task import Solution, View
+from lscg_jax._problem.task import Counts, Solution, View
 from lscg_jax._runtime.arrays import dot, peak, when
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax._runtime.xla import vary_like

@@ -17,6 +17,7 @@ from lscg_jax._descent.metric import ALWAYS_DENSE, Identity, first_metric
 from lscg_jax._descent.points import Point
 from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
 from lscg_jax._problem import task
+from lscg_jax._problem.task import Counts
 from lscg_jax._runtime.arrays import absolute_dot, eps, nonzero, peak
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import Result, Status
@@ -100,13 +101,6 @@ class Watch(NamedTuple):
     weights: Array  # those that it ran with
     free: Array  # the variables that no bound held
     probed: Array  # those of them that the objectives with weight depend on
-
-
-class Counts(NamedTuple):
-    n_iter: Array
-    n_fun: Array
-    n_jac: Array
-    n_subproblem: Array
 
 
 class State(NamedTuple):

@@ -12,7 +12,7 @@ from lscg_jax._newton import state as s
 from lscg_jax._newton.program import Program, box_of, formulate, of_rows, units, weights
 from lscg_jax._newton.state import Matrices, State, stopped
 from lscg_jax._problem.matrices import Matrix, entrywise, scale_columns, scale_rows, times
-from lscg_jax._problem.task import Solution, Task, View
+from lscg_jax._problem.task import Counts, Solution, Task, View
 from lscg_jax._runtime.arrays import as_precise, cond, eps, first_case, like, nonzero, peak, select
 from lscg_jax._runtime.seam import Answer, Curvature, Query, Values
 from lscg_jax._runtime.xla import vary_like
@@ -93,12 +93,10 @@ class Newton:
         )
         return Whole(after, matrices)
 
-    def resumed(self, task: Task, whole: Whole, view: View, counts: Any) -> Whole:
+    def resumed(self, task: Task, whole: Whole, view: View, counts: Counts) -> Whole:
         """A solve that goes on from where another engine is."""
         state = _blank(dataclasses.replace(task, x0=view.x))
-        state = state._replace(
-            iterate=state.iterate._replace(exact=view.fun), counts=s.Counts(*counts)
-        )
+        state = state._replace(iterate=state.iterate._replace(exact=view.fun), counts=counts)
         return whole._replace(state=vary_like(state, task))
 
     def has_declined(self, whole: Whole) -> Array:
@@ -212,7 +210,7 @@ def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple
     return Matrices(scale_rows(rows, 1 / lengths), lengths, cleaned(answer.hessian)), finite
 
 
-def _counted(task: Task, state: State, answer: Answer) -> s.Counts:
+def _counted(task: Task, state: State, answer: Answer) -> Counts:
     """A Hessian counts as the products that it took."""
     counts, second = state.counts, answer.jacobian_query
     assert second.curvature is not None
@@ -251,7 +249,7 @@ def _blank(task: Task) -> State:
         line=s.Line(direction, zero, direction, count, entries, entries, zero),
         kinks=s.Kinks(corners, corners, corners, corners, jnp.array(False)),
         progress=s.Progress(zero - 1, zero, count, count, count, count, count, zero, zero),
-        counts=s.Counts(count, count, count, count),
+        counts=Counts(count, count, count, count),
     )
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._problem.matrices import Matrix
+from lscg_jax._problem.task import Counts
 from lscg_jax.result import Status
 
 # What the next trial is for. docs/internals.md has the transitions.
@@ -116,13 +117,6 @@ class Progress(NamedTuple):
     polishes: Array
     ceiling: Array  # to which μ may rise again
     least: Array  # violation at which a restoration began
-
-
-class Counts(NamedTuple):
-    n_iter: Array
-    n_fun: Array
-    n_jac: Array
-    n_subproblem: Array
 
 
 class State(NamedTuple):

@@ -21,6 +21,13 @@ class Task:
     warm: Any = None  # what a neighbouring solve has learnt
 
 
+class Counts(NamedTuple):
+    n_iter: Array
+    n_fun: Array
+    n_jac: Array
+    n_subproblem: Array
+
+
 class View(NamedTuple):
     """A solve in progress."""
 
