@@ -50,8 +50,9 @@ def famo(
         >>> from lscg_jax.optax import value_and_jacobian
         >>> rule, params = famo(), jnp.ones(2)
         >>> _, jacobian = value_and_jacobian(lambda p: p * jnp.array([1, 3]), lazy=True)(params)
-        >>> [round(float(entry), 3) for entry in rule.update(jacobian, rule.init(params))[0]]
-        [0.75, 0.75]
+        >>> update, _ = rule.update(jacobian, rule.init(params))
+        >>> print(update.round(3))
+        [0.75 0.75]
     """
     _slots.check_count(n_objectives)
     adam = optax.chain(optax.add_decayed_weights(weight_decay), optax.adam(learning_rate))
