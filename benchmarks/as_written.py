@@ -219,7 +219,7 @@ def check(program: Map, seed: int = 0, dtype: Any = np.float64) -> None:
         given = split_arguments(fun, (corner,), None, None, None)
         options = Options(lscg.methods.nonnegative_ls())
         functions, task = start_problem(given.call, options, given.data, x)
-        blank = Rounding(*jnp.zeros((len(Rounding._fields), task.objective.shape.corners), dtype))
+        blank = Rounding.full(jnp.zeros(task.objective.shape.corners, dtype))
         query = Query(x, jnp.array(False), jnp.array(True), blank, Curvature(*[x] * 5))
         sides = (values := functions.values(query)[0]).arguments
         narrow = blank._replace(

@@ -68,7 +68,7 @@ def _check_unique(objective: Objective) -> None:
 
 
 def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
-    (result, tied, side, _, rounding), objective = found.solution, problem.task.objective
+    (result, tied, side, _, rounding, *_), objective = found.solution, problem.task.objective
     x, box, m, ties = result.x, objective.box, objective.shape.m, tied is not None
     multipliers = result.weights if tied is None else tied
 

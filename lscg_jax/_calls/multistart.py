@@ -107,12 +107,12 @@ class _Eager:
     """The host drives, until the work on starts of one shape would have paid for the fused loop."""
 
     def __init__(self, call: Call, options: Options) -> None:
-        def pose(data: Data, start: Any) -> tuple[Problem, int]:
+        def pose(data: Data, start: Any) -> Problem:
             functions, task = start_problem(call, options, data, start)
             x0: Any = jax.ShapeDtypeStruct(task.x0.shape, task.x0.dtype)
-            return Problem(functions, dataclasses.replace(task, x0=x0)), host.lanes_for(functions)
+            return Problem(functions, dataclasses.replace(task, x0=x0))
 
-        self._drive = host.driven(engine_for, pose, options.history_rows)
+        self._drive = host.driven(engine_for, pose, options.history_rows, many=True)
         self._fused = _compile_chunked(call, options, None, None)
         self._spent: dict[Any, float] = collections.defaultdict(float)
 

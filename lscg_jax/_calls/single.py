@@ -1,6 +1,7 @@
 """Running one solve, for `minimize` and `minimize_toward`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -30,11 +31,7 @@ def solve(pose: Pose, given: Given, options: Options, *start: Any) -> Result:
 
 
 def _compile_hosted(call: Call, pose: Pose, options: Options) -> Any:
-    drive = host.driven(
-        engine_for,
-        lambda data, *start: (pose(call, options, data, *start), None),
-        options.history_rows,
-    )
+    drive = host.driven(engine_for, functools.partial(pose, call, options), options.history_rows)
 
     @on_host
     def minimize(data: Data, *start: Any) -> Result:

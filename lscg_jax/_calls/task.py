@@ -8,10 +8,11 @@ from jax import Array
 
 from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
-from lscg_jax._descent.states import Task
+from lscg_jax._descent import states
 from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, flat_problem
 from lscg_jax._problem.functions import Program
+from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.fused import Problem, Progress
@@ -25,15 +26,10 @@ def make_problem(call: Call, options: Options, layout: Layout, x0: Array, data: 
     if objective.constrained and options.scaling != "auto":
         raise ValueError(f"`scaling` got {options.scaling!r}; with constraints, leave it 'auto'.")
     tol = None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
-    task = Task(
-        objective,
-        x0,
-        tol,
-        jnp.int32(options.max_iter),
-        method=options.method,
-        scaling=options.scaling,
-    )
-    return Problem(functions, task)
+    given = objective, x0, tol, jnp.int32(options.max_iter)
+    if objective.constrained:  # every method then takes the same steps
+        return Problem(functions, Task(*given))
+    return Problem(functions, states.Task(*given, method=options.method, scaling=options.scaling))
 
 
 def start_problem(call: Call, options: Options, data: Data, x0: Any) -> Problem:

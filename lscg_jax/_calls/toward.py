@@ -12,10 +12,10 @@ from jax import Array
 from lscg_jax._calls import single
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent.states import Task
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.outputs import by_name, goes_by_position, in_order
+from lscg_jax._problem.task import Task
 from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime.cache import Call

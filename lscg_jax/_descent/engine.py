@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import trial
-from lscg_jax._descent.loan import begin_with
+from lscg_jax._descent import scaling, trial
+from lscg_jax._descent.loan import begin_with, loan_from
 from lscg_jax._descent.states import (
     SEARCH,
     State,
@@ -16,7 +16,7 @@ from lscg_jax._descent.states import (
     is_running,
     row_weights,
 )
-from lscg_jax._problem.task import Counts, Solution, View
+from lscg_jax._problem.task import Solution, View
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax.result import History
 
@@ -43,8 +43,8 @@ class Descent:
     def position(self, state: State) -> Array:
         return state.iterate.point.x
 
-    def counts(self, state: State) -> Counts:
-        return state.counts
+    def units(self, task: Task, state: State) -> Array:
+        return scaling.units(state.iterate.point.x, state.iterate.floor, task.objective.box)
 
     def view(self, state: State) -> View:
         it, searching = state.iterate, state.phase == SEARCH
@@ -60,4 +60,5 @@ class Descent:
         objective, x = task.objective, state.iterate.point.x
         side = jnp.zeros_like(x) if objective.box is None else objective.box.side(x)
         ties = None if objective.reference is None else row_weights(state)
-        return Solution(flat_result(task, state), ties, side.astype(jnp.int32), jnp.array(True))
+        found = flat_result(task, state), ties, side.astype(jnp.int32), jnp.array(True)
+        return Solution(*found, loan=None if task.warm is None else loan_from(state))

@@ -9,7 +9,7 @@ from jax import Array
 from lscg_jax._descent.engine import Descent
 from lscg_jax._descent.states import START, State, Task, has, is_running
 from lscg_jax._descent.stop import Accuracy
-from lscg_jax._problem.task import Counts, Solution, View
+from lscg_jax._problem.task import Solution, View
 from lscg_jax._runtime.arrays import dot, peak, when
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax._runtime.xla import vary_like
@@ -57,8 +57,8 @@ class Minimax:
     def position(self, staged: _Staged) -> Array:
         return self.descent.position(staged.state)
 
-    def counts(self, staged: _Staged) -> Counts:
-        return staged.state.counts
+    def units(self, task: Task, staged: _Staged) -> Array:
+        return self.descent.units(task, staged.state)
 
     def view(self, staged: _Staged) -> View:
         return self.descent.view(staged.state)

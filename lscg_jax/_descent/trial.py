@@ -106,7 +106,7 @@ def conclude(task: Task, state: State, fun: Array, answer: Answer) -> State:
     here, searching, differentiate = (
         state.iterate,
         state.phase == SEARCH,
-        answer.jacobian_query.wanted,
+        answer.jacobian_query.exact,
     )
     x, line, at_limit, bent = step = next_step(task, state)._replace(x=answer.query.x)
     measured, finite, low_enough, postponed, detour, _ = judge_values(task, state, step, fun)

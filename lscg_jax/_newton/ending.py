@@ -80,9 +80,7 @@ def escaped(task: Task, state: State, program: Program, values: Values) -> State
     changes = task.objective.mapped(kinks.followed(state.kinks, values) - point.fun)
     rise = jnp.sum(weights(program, point) * changes)
     lower = (rise < -stop.acceptable(task, state) - state.tolerances.noise) & (rise > -jnp.inf)
-    anew = with_progress(state, escapes=escapes + 1)._replace(
-        solve=state.solve._replace(purpose=STEP)
-    )
+    anew = with_progress(state, escapes=escapes + 1)
     return first_case(
         (lower & (escapes >= _MOST_ESCAPES), stopped(state, Status.PRECISION_LIMIT)),
         (lower, start.enter(task, anew, state.target, _BARRIER_AFTER_ESCAPE)),

@@ -1,7 +1,7 @@
 """The Newton iteration as the seam wants it: what each phase asks for, and who takes the answer."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from lscg_jax._newton import barrier, ending, iteration, kinks, linear, search, 
 from lscg_jax._newton import state as s
 from lscg_jax._newton.program import Program, box_of, formulate, of_rows, units, weights
 from lscg_jax._newton.state import Matrices, State, stopped
+from lscg_jax._problem.functions import met_share
 from lscg_jax._problem.matrices import Matrix, entrywise, scale_columns, scale_rows, times
 from lscg_jax._problem.task import Counts, Solution, Task, View
-from lscg_jax._runtime.arrays import as_precise, cond, eps, first_case, like, nonzero, peak, select
+from lscg_jax._runtime.arrays import as_precise, cond, eps, like, nonzero, peak, select
 from lscg_jax._runtime.seam import Answer, Curvature, Query, Values
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Result, Status
@@ -55,8 +56,7 @@ class Newton:
             curvature=query.curvature._replace(wanted=hessian),
         )
 
-    def tell(self, task: Task, whole: Whole, answer: Answer, near: Any = None) -> Whole:
-        """With `near`, the solve is declined unless its start is that near a corner."""
+    def tell(self, task: Task, whole: Whole, answer: Answer) -> Whole:
         task, state, values = _posed(task), whole.state, answer.values
         program, phase = formulate(task, state), state.phase
         matrices, finite = cond(
@@ -67,7 +67,7 @@ class Newton:
         state = state._replace(counts=_counted(task, state, answer))
         steps = {
             s.START: lambda: start.at_start(task, state, values, matrices),
-            s.MEASURE: lambda: _begun(task, start.measured(task, state, values), values, near),
+            s.MEASURE: lambda: _begun(task, start.measured(task, state, values), values),
             s.ENTER: lambda: start.entered(task, state, values),
             s.DERIVE: lambda: iteration.derived(task, state, program, matrices, finite),
             s.SOLVE: lambda: state,
@@ -78,10 +78,9 @@ class Newton:
         }
         cases = [lambda k=k: vary_like(like(steps[k](), state), state) for k in range(len(steps))]
         after = lax.switch(phase, cases)
-        if task.objective.shape.corners and near is None:
+        if task.objective.shape.corners and task.earlier is None:
             met = (phase == s.SEARCH) & iteration.has_met_a_kink(task, state, values)
             rounded = state._replace(kinks=kinks.sized(state.kinks, values, 1)._replace(on=True))
-            rounded = rounded._replace(solve=state.solve._replace(purpose=s.STEP))
             after = select(
                 met, start.enter(task, rounded, state.iterate.x, start.FIRST_BARRIER), after
             )
@@ -92,15 +91,6 @@ class Newton:
             lambda: after,
         )
         return Whole(after, matrices)
-
-    def resumed(self, task: Task, whole: Whole, view: View, counts: Counts) -> Whole:
-        """A solve that goes on from where another engine is."""
-        state = _blank(dataclasses.replace(task, x0=view.x))
-        state = state._replace(iterate=state.iterate._replace(exact=view.fun), counts=counts)
-        return whole._replace(state=vary_like(state, task))
-
-    def has_declined(self, whole: Whole) -> Array:
-        return whole.state.phase == s.DECLINED
 
     def running(self, whole: Whole) -> Array:
         return whole.state.status == int(Status.RUNNING)
@@ -161,11 +151,12 @@ class Newton:
 
 
 def _posed(task: Task) -> Task:
-    """A goal without weight only breaks ties, so it is no row below t."""
+    """A goal without weight, or in the place of a repeated one, only breaks ties."""
     objective = task.objective
     if objective.unweighted is None or objective.order is None:
         return task
-    idle = jnp.all(objective.order == 0, axis=1)
+    idle = objective.repeated
+    idle = jnp.all(objective.order == 0, axis=1) if idle is None else idle
     order = jnp.where(idle[:, None], objective.unweighted, objective.order)
     return dataclasses.replace(
         task, objective=dataclasses.replace(objective, order=order, repeated=idle)
@@ -181,18 +172,14 @@ def _one_sided(task: Task, program: Program, rows: Array) -> Array:
     )
 
 
-def _begun(task: Task, state: State, values: Values, near: Any) -> State:
+def _begun(task: Task, state: State, values: Values) -> State:
     """The scales are known. A start on a corner has met it."""
-    on = state.kinks.on
-    if task.objective.shape.corners:
-        share = iteration.met_share(state) if near is None else near
-        on |= kinks.are_near(state.kinks, share) & start.copy_agrees(task, state, values)
-    state = state._replace(kinks=state.kinks._replace(on=on))
-    return first_case(
-        (~on & (near is not None), state._replace(phase=s.DECLINED)),
-        (state.counts.n_iter >= task.max_iter, stopped(state, Status.MAX_ITER)),
-        otherwise=start.enter(task, state, state.iterate.x, state.barrier),
-    )
+    if task.objective.shape.corners and task.earlier is None:
+        met = kinks.are_near(state.kinks, met_share(state.barrier))
+        on = state.kinks.on | (met & start.copy_agrees(task, state, values))
+        state = state._replace(kinks=state.kinks._replace(on=on))
+    entering = start.enter(task, state, state.iterate.x, state.barrier)
+    return select(state.counts.n_iter >= task.max_iter, stopped(state, Status.MAX_ITER), entering)
 
 
 def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple[Matrices, Array]:
@@ -247,9 +234,9 @@ def _blank(task: Task) -> State:
         tolerances=s.Tolerances(rows, rows, zero, zero, zero),
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, count, entries, entries, zero),
-        kinks=s.Kinks(corners, corners, corners, corners, jnp.array(False)),
+        kinks=s.Kinks(corners, corners, corners, corners, jnp.array(task.earlier is not None)),
         progress=s.Progress(zero - 1, zero, count, count, count, count, count, zero, zero),
-        counts=Counts(count, count, count, count),
+        counts=task.earlier or Counts(count, count, count, count),
     )
 
 

@@ -21,8 +21,9 @@ from lscg_jax._newton.state import (
     stopped,
     with_progress,
 )
+from lscg_jax._problem.functions import met_share
 from lscg_jax._problem.task import Task
-from lscg_jax._runtime.arrays import as_precise, eps, first_case, nonzero, peak
+from lscg_jax._runtime.arrays import eps, first_case, nonzero, peak
 from lscg_jax._runtime.seam import Values
 from lscg_jax.result import Status
 
@@ -180,9 +181,8 @@ def _moved(
 def _after_failure(task: Task, state: State, program: Program) -> State:
     """No step size will do. Restore feasibility, or else try again with a lower barrier."""
     failures = state.progress.failures + 1
-    state = with_progress(state, failures=failures)._replace(
-        solve=state.solve._replace(purpose=STEP)
-    )
+    state = with_progress(state, failures=failures)
+    state = state._replace(solve=state.solve._replace(purpose=STEP))
     near = jnp.abs(state.progress.theta) <= stop.leniency(task) ** 2 * stop.default_tolerance(task)
     status = jnp.where(near, int(Status.PRECISION_LIMIT), int(Status.LINE_SEARCH_FAILED))
     return first_case(
@@ -204,10 +204,5 @@ def has_met_a_kink(task: Task, state: State, values: Values) -> Array:
     """Whether this trial has crossed a corner or come to one, and the copy agrees there."""
     assert values.rounded is not None
     there = kinks.seen(state.kinks, values)
-    met = kinks.are_crossed(state.kinks, values) | kinks.are_near(there, met_share(state))
+    met = kinks.are_crossed(state.kinks, values) | kinks.are_near(there, met_share(state.barrier))
     return met & ~state.kinks.on & start.copy_agrees(task, state, values)
-
-
-def met_share(state: State) -> float:
-    """Of a corner's size: a point that is this near has met it."""
-    return as_precise(state.barrier, 1e-5, 1e-3)

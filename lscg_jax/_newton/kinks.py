@@ -37,9 +37,8 @@ def sized(kinks: Kinks, values: Values, step: float) -> Kinks:
     return kinks._replace(sizes=jnp.maximum(kinks.sizes, jnp.where(changes < jnp.inf, changes, 0)))
 
 
-def are_near(kinks: Kinks, share: Array | float) -> Array:
-    near = (jnp.abs(kinks.arguments) <= share * kinks.sizes) & (kinks.sizes > 0)
-    return jnp.any(near) | (share == jnp.inf)
+def are_near(kinks: Kinks, share: float) -> Array:
+    return jnp.any((jnp.abs(kinks.arguments) <= share * kinks.sizes) & (kinks.sizes > 0))
 
 
 def are_crossed(kinks: Kinks, values: Values) -> Array:

@@ -14,7 +14,6 @@ from lscg_jax._newton.state import (
     OPTIMIZE,
     RESTORE,
     START,
-    STEP,
     State,
     stopped,
     with_progress,
@@ -62,7 +61,7 @@ def _in_mode(task: Task, state: State, mode: Array | int) -> State:
     count = jnp.where(mode == OPTIMIZE, 1, task.objective.n_rows)
     barrier = jnp.where(scaled > 0, _RESTORED * scaled / count, state.barrier)
     state = with_progress(state, least=_violation(task, state, mode))
-    state = state._replace(mode=mode, solve=state.solve._replace(purpose=STEP))
+    state = state._replace(mode=mode)
     state = start.enter(task, state, state.iterate.x, jnp.minimum(barrier, start.FIRST_BARRIER))
     # The scales of an infeasible start say little of where a restoration has led.
     return select(

@@ -6,7 +6,8 @@ from jax import Array
 from lscg_jax._newton import kinks, search
 from lscg_jax._newton.barrier import RISE
 from lscg_jax._newton.program import box_of, excesses, formulate, of_rows, units
-from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, Iterate, Matrices, State, stopped
+from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, STEP, Iterate, Matrices, State, stopped
+from lscg_jax._problem.functions import SECANT
 from lscg_jax._problem.matrices import entrywise, scale_columns, scale_rows, times, transposed_times
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import eps, nonzero, peak, scattered, select
@@ -15,7 +16,7 @@ from lscg_jax.result import Status
 
 FIRST_BARRIER = 1e-2
 _PUSH = 1.0  # times μ: the least slack at the start, in its own scale
-_SECANT = 1e-2  # of the units: the step over which scales are measured where slopes vanish
+_RETREAT = 1e-2  # the factor on μ, if a first iterate lies outside the domain
 
 
 def at_start(task: Task, state: State, values: Values, matrices: Matrices) -> State:
@@ -33,10 +34,9 @@ def at_start(task: Task, state: State, values: Values, matrices: Matrices) -> St
     rescaled = scale_columns(entrywise(jnp.abs, matrices.rows), now / nonzero(before))
     total = nonzero(times(rescaled, jnp.ones_like(x)))
     squares = times(entrywise(jnp.square, scale_rows(rescaled, 1 / total)), jnp.ones_like(x))
-    step = _SECANT * now * scattered(x, 0)
     state = state._replace(
         phase=MEASURE,
-        target=box.project(x + jnp.where(box.project(x + step) == x + step, step, -step)),
+        target=objective.beside(x, SECANT * now * scattered(x, 0)),
         scales=state.scales._replace(rows=squares * total * matrices.lengths),
     )
     valid = jnp.all(jnp.isfinite(values.exact)) & jnp.all(
@@ -65,13 +65,13 @@ def _variable_sizes(task: Task, fun: Array, matrices: Matrices, x: Array, units:
 def measured(task: Task, state: State, values: Values) -> State:
     """Take in the values a short step from x₀. They correct a slope that is zero or infinite."""
     objective, slopes = task.objective, state.scales.rows
-    secants = jnp.abs(objective.mapped(values.exact - state.iterate.exact)) / _SECANT
+    secants = jnp.abs(objective.mapped(values.exact - state.iterate.exact)) / SECANT
     secants = jnp.where(jnp.isfinite(secants), secants, 0)
     least = secants / state.target.size**0.5
-    rows = jnp.where(secants > 0, jnp.clip(slopes, least, secants / _SECANT**2), slopes)
+    rows = jnp.where(secants > 0, jnp.clip(slopes, least, secants / SECANT**2), slopes)
     rows = jnp.where(rows > 0, rows, nonzero(objective.magnitudes(state.iterate.exact)))
     scales = state.scales._replace(rows=rows)
-    return state._replace(scales=scales, kinks=kinks.sized(state.kinks, values, _SECANT))
+    return state._replace(scales=scales, kinks=kinks.sized(state.kinks, values, SECANT))
 
 
 def copy_agrees(task: Task, state: State, values: Values) -> Array:
@@ -89,6 +89,7 @@ def enter(task: Task, state: State, x: Array, barrier: Array | float) -> State:
         phase=ENTER,
         barrier=barrier,
         target=jnp.clip(x, box.lower + push, box.upper - push),
+        solve=state.solve._replace(purpose=STEP),
         kinks=kinks.narrowed(state.kinks, barrier),
     )
 
@@ -124,6 +125,6 @@ def entered(task: Task, state: State, values: Values) -> State:
     )
     inside = search.with_new_filter(task, inside, program)
     # Moving off the bounds, or rounding a kink, may have left the function's domain.
-    retry = enter(task, state, state.iterate.x, barrier * _SECANT)
+    retry = enter(task, state, state.iterate.x, barrier * _RETREAT)
     retry = stopped(retry, jnp.where(barrier < eps(x), int(Status.NON_FINITE), state.status))
     return select(jnp.all(jnp.isfinite(fun)) & (peak(x) < jnp.inf), inside, retry)

@@ -10,7 +10,7 @@ from lscg_jax._problem.task import Counts
 from lscg_jax.result import Status
 
 # What the next trial is for. docs/internals.md has the transitions.
-START, MEASURE, ENTER, DERIVE, SOLVE, SEARCH, NARROW, ESCAPE, POLISH, DECLINED = range(10)
+START, MEASURE, ENTER, DERIVE, SOLVE, SEARCH, NARROW, ESCAPE, POLISH = range(9)
 # What is minimized: the goals, the largest violation in scaled rows, or that in the user's units.
 OPTIMIZE, RESTORE, CERTIFY = range(3)
 # What the linear system is solved for.

@@ -9,12 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._problem.objective import Shape
+from lscg_jax._problem.objective import Objective, Shape
 from lscg_jax._problem.outputs import Names
-from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime.arrays import cond
-from lscg_jax._runtime.seam import Answer, Curvature, Query, Rounding, Values
+from lscg_jax._problem.variables import Box, Layout
+from lscg_jax._runtime.arrays import as_precise, cond
+from lscg_jax._runtime.seam import Answer, Curvature, Look, Query, Rounding, Values
 from lscg_jax._runtime.xla import vary_like
+
+SECANT = 1e-2  # of the variables' sizes: the step over which other sizes are measured
+
+
+def met_share(like: Array) -> float:
+    """Of a corner's size: a point that is this near has met it."""
+    return as_precise(like, 1e-5, 1e-3)
 
 
 class Replays(NamedTuple):
@@ -56,40 +63,56 @@ class Functions:
     def aux(self) -> Any:
         return self.program.aux
 
-    def shapes(self, box: Any) -> Answer:
-        program, shape = self.program, self.program.shape
-        vectors: Any = (
-            jax.ShapeDtypeStruct((size,), program.layout.dtype)
-            for size in (shape.n, shape.size, shape.corners)
-        )
-        x, fun, corners = vectors
+    def shapes(self, objective: Objective) -> Answer:
+        """Of what is asked and answered for an engine that knows the problem as this."""
+        program, shape = self.program, objective.shape
+        x, fun, corners, number = map(self._floats, (shape.n, shape.size, shape.corners, ()))
         flag: Any = jax.ShapeDtypeStruct((), bool)
-        query: Any = [x, flag, None, None, None]
-        values: Any = [fun]
+        query, values = Query(x, flag), Values(fun)
         if shape.corners:
-            query[2:4] = flag, Rounding(*[corners] * len(Rounding._fields))
-            values += [fun, corners, corners if shape.norms else None]
+            query = query._replace(rounded=flag, rounding=Rounding.full(corners))
+            values = Values(fun, fun, corners, corners if shape.norms else None)
         if shape.storage:
-            query[4] = Curvature(flag, fun, x, x, box and jax.tree.map(lambda _: x, box))
-        return Answer(
-            Query(*query), Values(*values), Query(*query), program.jacobian, program.hessian
-        )
+            box = objective.box and Box(x, x)
+            query = query._replace(curvature=Curvature(flag, fun, x, x, box))
+        answer = Answer(query, values, query, program.jacobian, shape.storage and program.hessian)
+        if not shape.looks:
+            return answer
+        query = query._replace(look=Look(flag, x, number))
+        return answer._replace(query=query, values=values._replace(on_kink=flag))
 
     def values(self, query: Query) -> tuple[Values, Any]:
-        """A plain query is always for the exact values."""
-        query = vary_like(query, query)
+        """Without a `curvature`, a query is always for the exact values."""
+        query, shape = vary_like(query, query), self.program.shape
+        fun, corners = self._floats(shape.size), self._floats(shape.corners)
+        as_written = functools.partial(self._replay, "values", query.x)
         if query.curvature is None:
-            exact, aux = self._replay("values", query.x)
-            return Values(exact), aux
-        shapes = self.shapes(None).values
-        exact, aux = cond(
-            query.exact, lambda: self._replay("values", query.x), _zeros((shapes.exact, self.aux))
+            exact, aux = as_written()
+        else:
+            exact, aux = cond(query.exact, as_written, _zeros((fun, self.aux)))
+        values = Values(exact)
+        if query.rounded is not None:
+            blank = _zeros((fun, corners, corners if shape.norms else None))
+            values = Values(exact, *cond(query.rounded, lambda: self._rounded(query), blank))
+        if (look := query.look) is not None:
+            looked = functools.partial(self._is_on_kink, query.x, exact, look)
+            values = values._replace(on_kink=cond(look.wanted, looked, lambda: jnp.array(False)))
+        return values, aux
+
+    def _is_on_kink(self, x: Array, exact: Array, look: Look) -> Array:
+        """Never if the copy, with no width, lacks the function's own values."""
+        shape = self.program.shape
+        sharp = Rounding.full(vary_like(jnp.zeros(shape.corners, x.dtype), x))
+        fun, arguments = jax.lax.map(
+            lambda x: self._replay("rounded_values", x, sharp), jnp.stack([x, look.beside])
         )
-        if query.rounded is None:
-            return Values(exact), aux
-        return Values(
-            exact, *cond(query.rounded, lambda: self._rounded(query), _zeros(shapes[1:]))
-        ), aux
+        scales, sizes = (jnp.abs(both[1] - both[0]) / SECANT for both in (fun, arguments))
+        near = (jnp.abs(arguments[0]) <= look.share * sizes) & (sizes > 0) & (sizes < jnp.inf)
+        differs = jnp.abs(fun[0] - exact) > shape.eps**0.5 * (jnp.abs(exact) + scales)
+        return (jnp.any(near) | (look.share == jnp.inf)) & ~jnp.any(differs)
+
+    def _floats(self, shape: Any) -> Any:
+        return jax.ShapeDtypeStruct(shape if shape == () else (shape,), self.program.layout.dtype)
 
     def _rounded(self, query: Query) -> tuple[Any, ...]:
         def at(x: Array) -> Any:
@@ -104,7 +127,7 @@ class Functions:
         return fun[0], arguments[0], arguments[1]
 
     def derivatives(self, query: Query) -> tuple[Any, Any]:
-        x, exact, _, rounding, asked = vary_like(query, query)
+        x, exact, _, rounding, asked, _ = vary_like(query, query)
         jacobian = cond(exact, lambda: self.jacobian(x, rounding), _zeros(self.program.jacobian))
         if asked is None:
             return jacobian, None

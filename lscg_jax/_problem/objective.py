@@ -33,6 +33,10 @@ class Shape:
     corners: int = 0  # of the copy with rounded kinks
     norms: bool = False  # some of them are the tips of norms
     derivatives: tuple[Any, ...] = ()  # the Jacobian's and the Hessian's structure and shape
+    looks: bool = False  # the engine asks whether it is on a kink, and knows no more of them
+
+    def for_lookout(self) -> "Shape":
+        return Shape(self.n, self.m, self.size, self.maximize, self.blocks, self.eps, looks=True)
 
     @property
     def signs(self) -> np.ndarray:
@@ -176,6 +180,10 @@ class Objective:
 
     def project(self, x: Array) -> Array:
         return x if self.box is None else self.box.project(x)
+
+    def beside(self, x: Array, step: Array) -> Array:
+        """x + step, with the step turned round in each variable that would leave the box."""
+        return self.project(x + jnp.where(self.project(x + step) == x + step, step, -step))
 
     def _goals(self, values: Array) -> Array:
         return values if self.order is None else dot(self.order, values)

@@ -58,7 +58,7 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     asked = Curvature(jnp.array(True), _zeros(size, x), x, x, source.box)
     traced: dict[str, xla.Traced] = {}
     copy = kinks.Copy(closed, places)
-    blank = Rounding(*[_zeros(copy.size, x)] * len(Rounding._fields))
+    blank = Rounding.full(_zeros(copy.size, x))
     if places:
         traced["rounded_values"] = _in_mode(copy, "value", x, blank)
         traced["rounded_model"] = _in_mode(copy, "quadratic", x, blank)

@@ -19,6 +19,7 @@ class Task:
     tol: Array | None
     max_iter: Array
     warm: Any = None  # what a neighbouring solve has learnt
+    earlier: "Counts | None" = None  # the work of a descent that has met a kink at x0
 
 
 class Counts(NamedTuple):
@@ -48,3 +49,9 @@ class Solution(NamedTuple):
     side: Array  # −1 for a variable that its lower bound holds, +1 for an upper one, and else 0
     feasible: Array
     rounding: Rounding | None = None  # the kinks' model there
+    loan: Any = None  # the descent's metric, if the task had a warm start
+    on_kink: Array | None = None  # the descent has stopped there
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(*(getattr(self.result, name) for name in Counts._fields))

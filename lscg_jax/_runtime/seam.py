@@ -11,6 +11,7 @@ A driver runs that: `fused` in one compiled loop, and `host` from Python. An eng
 depends on sizes and options alone.
 """
 
+import abc
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -28,6 +29,10 @@ class Rounding(NamedTuple):
     dual: Array  # the slope by the corner's multipliers, with which it weighs the corners inside it
     offset: Array  # zero. It is added to the corner, so that a derivative gives the corner's weight
 
+    @classmethod
+    def full(cls, part: Any) -> "Rounding":
+        return cls(*[part] * len(cls._fields))
+
 
 class Curvature(NamedTuple):
     """A request for the Hessian of Σ weightsᵢ·valuesᵢ, with respect to x / units."""
@@ -39,6 +44,15 @@ class Curvature(NamedTuple):
     box: Any  # which differences must not leave
 
 
+class Look(NamedTuple):
+    """A request to tell whether x is on a kink: whether the argument of some corner is within this
+    share of its size, which a secant to the point `beside` measures."""
+
+    wanted: Array
+    beside: Array
+    share: Array
+
+
 class Query(NamedTuple):
     """What to evaluate at x. A field is None for a problem that has no use for it."""
 
@@ -47,6 +61,7 @@ class Query(NamedTuple):
     rounded: Array | None = None  # whether its copy with rounded kinks is
     rounding: Rounding | None = None
     curvature: Curvature | None = None
+    look: Look | None = None
 
     @property
     def wanted(self) -> Array:
@@ -70,6 +85,7 @@ class Values(NamedTuple):
     rounded: Array | None = None
     arguments: Array | None = None  # of the copy's corners
     midway: Array | None = None  # the same half a step back, if some are norms
+    on_kink: Array | None = None  # the answer to a look
 
 
 class Answer(NamedTuple):
@@ -87,7 +103,7 @@ class Functions(Protocol):
     def aux(self) -> Any:
         """The shapes and dtypes of the auxiliary output."""
 
-    def shapes(self, box: Any) -> Answer: ...
+    def shapes(self, objective: Any) -> Answer: ...
 
     def values(self, query: Query) -> tuple[Values, Any]: ...
 
@@ -115,6 +131,24 @@ class Engine(Protocol):
         """The row of the history that describes this state: its index, and its contents."""
 
     def finish(self, task: Any, state: Any) -> Any: ...
+
+
+class Relay(abc.ABC):
+    """An engine of two, of which the second goes on from some outputs of the first. The host
+    compiles the second only once it is needed. Tasks are rearranged here, and nothing is computed,
+    so leaves may also be shapes or have a row for each solve."""
+
+    first: Engine
+    second: Engine
+
+    @abc.abstractmethod
+    def first_task(self, task: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def hands_over(self, outputs: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def second_task(self, task: Any, outputs: Any) -> Any: ...
 
 
 def keeps_aux(engine: Engine, state: Any, query: Query) -> Array:

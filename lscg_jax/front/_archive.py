@@ -35,7 +35,7 @@ class Archive:
         self.spare = np.ones(self.k)  # the extent of an objective that is the same at all points
         self.chart = Chart.linear(np.zeros(self.k), self.spare)
         self.on_change = lambda: None
-        self._inverse, self._slice = np.linalg.pinv(solves.dual), cores()
+        self._slice = cores()
         none = np.zeros((0, self.k))
         self.points = self._points(Aims.of(none, none, 1), none, solves.blank)
 
@@ -130,9 +130,7 @@ class Archive:
 
     def _run(self, aims: Aims, max_iter: int) -> Points:
         lent, measured_at = _lending.lent(self.points, aims, self.chart)
-        orders = aims.mix @ (self.solves.dual / aims.unit[:, :, None])
-        references = aims.target @ self._inverse.T
-        solved = self.solves(aims.x, references, orders, lent, max_iter)
+        solved = self.solves(aims, lent, max_iter)
         result = solved.result
         for name in ("n_iter", "n_fun", "n_jac"):
             self.work[name] += int(getattr(result, name).sum())

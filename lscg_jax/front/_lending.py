@@ -41,4 +41,5 @@ def lent(points: Points, aims: Aims, chart: Chart) -> tuple[Warm, np.ndarray]:
         exists=exists,
         vouches=exists & loans.vouches & aims.continues & near,
     )
-    return Warm(loans, np.full(len(aims.x), points.warm.on_kinks.any())), measured_at
+    on_kink = jax.tree.map(lambda met: np.full(len(aims.x), met.any()), points.warm.on_kink)
+    return Warm(loans, on_kink), measured_at

@@ -29,7 +29,8 @@ class Points(NamedTuple):
 
 
 class Aims(NamedTuple):
-    """Solves of min max(mix @ ((values − target) / unit)), each from its x."""
+    """Solves of min max(mix @ ((values − target) / unit)), each from its x. A row of `mix` with
+    a zero on the diagonal repeats another."""
 
     x: np.ndarray
     target: np.ndarray

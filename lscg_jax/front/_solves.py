@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from lscg_jax._calls.engines import Relayed, engine_for
+from lscg_jax._calls.engines import engine_for, traces_by_newton
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent.loan import loan_from, loan_shapes
-from lscg_jax._descent.states import Task
+from lscg_jax._descent.loan import loan_shapes
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
+from lscg_jax._problem.task import Solution, Task
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch, fused, host
 from lscg_jax._runtime.cache import Call
@@ -27,6 +27,7 @@ from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.sharded import over_mesh
+from lscg_jax.front._points import Aims
 
 _SOLVE_ROWS, _VALUE_ROWS = 32, 256
 _ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
@@ -36,7 +37,7 @@ class Warm(NamedTuple):
     """What one solve hands on to its neighbours."""
 
     loan: Any  # the descent's metric; None with constraints
-    on_kinks: Any  # the solve has met a kink. Once one has, all take Newton steps at once
+    on_kink: Any  # the descent has met one. Once one has, all look for them at their starts
 
 
 class Found(NamedTuple):
@@ -51,21 +52,21 @@ class Rows(NamedTuple):
     x0: Any
     reference: Any
     order: Any
+    unweighted: Any
     repeated: Any
     max_iter: Any
     warm: Any
 
     def task(self, task: Task) -> Task:
-        objective = dataclasses.replace(
-            task.objective, order=self.order, reference=self.reference, repeated=self.repeated
-        )
+        names = "reference", "order", "unweighted", "repeated"
+        objective = dataclasses.replace(task.objective, **{n: getattr(self, n) for n in names})
         return dataclasses.replace(
             task, objective=objective, x0=self.x0, max_iter=self.max_iter, warm=self.warm
         )
 
 
 class Solves:
-    """Solves min maxᵢ (order·(F − reference))ᵢ for flat starts.
+    """Solves the problems that `Aims` describe, for flat starts.
 
     On a CPU the host drives them. On a mesh or an accelerator, each round is one fused program.
 
@@ -94,6 +95,7 @@ class Solves:
         self.blank: Found = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), found)
         self.dual = np.eye(found.result.fun.size) if edges is None else edges
         self.dual = self.dual * np.where(found.result.maximize, -1, 1)
+        self._inverse = np.linalg.pinv(self.dual)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The objectives, followed by the limits."""
@@ -107,14 +109,14 @@ class Solves:
         rows = rows if objective.box is None else np.clip(rows, *map(np.asarray, objective.box))
         return _with_limits(objective, host.evaluate_many(self._driver, rows), np).astype(float)
 
-    def __call__(
-        self, x: np.ndarray, references: np.ndarray, orders: np.ndarray, warm: Warm, max_iter: int
-    ) -> Found:
-        same = (orders[:, :, None] == orders[:, None]).all(axis=3)
-        repeated = np.tril(same, -1).any(axis=2)
-        x, references, orders = (np.asarray(a, self.layout.dtype) for a in (x, references, orders))
+    def __call__(self, aims: Aims, warm: Warm, max_iter: int) -> Found:
+        orders = aims.mix @ (self.dual / aims.unit[:, :, None])
+        floats = aims.x, aims.target @ self._inverse.T, orders, self.dual + np.zeros_like(orders)
+        x, reference, order, unweighted = (np.asarray(a, self.layout.dtype) for a in floats)
+        repeated = np.diagonal(aims.mix, axis1=1, axis2=2) == 0
         warm = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), warm, self.blank.warm)
-        rows = Rows(x, references, orders, repeated, np.full(len(x), max_iter, np.int32), warm)
+        limits = np.full(len(x), max_iter, np.int32)
+        rows = Rows(x, reference, order, unweighted, repeated, limits, warm)
         if self._driver is None:
             return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))
         solved = host.solve_many(self._driver, rows.task(self._task))
@@ -142,33 +144,31 @@ class _Programs:
     def __init__(
         self, call: Call, options: Options, layout: Layout, mesh: Mesh | None, goals: int | None
     ) -> None:
-        def pose(data: Data) -> tuple[Problem, int]:
+        def pose(data: Data) -> Problem:
             x = jnp.zeros(layout.size, layout.dtype)
             functions, task = make_problem(call, options, layout, x, data)
             shape = task.objective.shape
             k, number = goals or shape.m, functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype)
-            flag = jax.ShapeDtypeStruct((), bool)
-            rows = Rows(
-                number(x.shape),
-                number((shape.m,)),
-                number((k, shape.m)),
-                jax.ShapeDtypeStruct((k,), bool),
-                jax.ShapeDtypeStruct((), jnp.int32),
-                Warm(None if task.objective.constrained else loan_shapes(task, k), flag),
-            )
-            return Problem(functions, rows.task(task)), host.lanes_for(functions)
+            warm = Warm(None, None)
+            if not traces_by_newton(task.objective):
+                flag = jax.ShapeDtypeStruct((), bool)
+                warm = Warm(loan_shapes(task, k), flag if shape.corners else None)
+            order, count = number((k, shape.m)), jax.ShapeDtypeStruct((), jnp.int32)
+            idle = jax.ShapeDtypeStruct((k,), bool)
+            rows = Rows(number(x.shape), number((shape.m,)), order, order, idle, count, warm)
+            return Problem(functions, rows.task(task))
 
         def describe(data: Data) -> Found:
             functions, task = pose(data)[0]
             task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
-            found = _corrector(task).finish(task, _corrector(task).begin(task))
+            found = engine_for(task).finish(task, engine_for(task).begin(task))
             return _named(found, fused.blank_aux(functions), functions.program.names)
 
         def solve(rows: Rows, data: Data, span: Array | None) -> Found:
             functions, task = make_problem(call, options, layout, rows.x0, data)
             problem = Problem(functions, rows.task(task))
             found, aux = _run(
-                fused.job(_corrector(problem.task)), problem, jax.tree.leaves(rows), span
+                fused.job(engine_for(problem.task)), problem, jax.tree.leaves(rows), span
             )[0]
             return _named(found, aux, functions.program.names)
 
@@ -181,12 +181,13 @@ class _Programs:
             job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
             return _run(job, make_problem(call, options, layout, x, data), [x], span)[0]
 
-        self.drive, self.describe = host.driven(_corrector, pose), jax.jit(describe)
+        self.drive, self.describe = host.driven(engine_for, pose, many=True), jax.jit(describe)
         self.solve, self.evaluate = _chunked(solve, mesh), _chunked(evaluate, mesh)
 
 
-def _named(found: Found, aux: Any, names: Names) -> Found:
-    return found._replace(result=dataclasses.replace(found.result, aux=aux, names=names))
+def _named(solution: Solution, aux: Any, names: Names) -> Found:
+    result = dataclasses.replace(solution.result, aux=aux, names=names)
+    return Found(result, Warm(solution.loan, solution.on_kink), solution.feasible)
 
 
 def _with_limits(objective: Objective, fun: Any, xp: Any) -> Any:
@@ -194,29 +195,6 @@ def _with_limits(objective: Objective, fun: Any, xp: Any) -> Any:
     return (
         xp.concatenate([goals, objective.excess(fun, xp)], -1) if objective.constrained else goals
     )
-
-
-@dataclasses.dataclass(frozen=True)
-class Corrector:
-    """An engine that also hands on what it has learnt."""
-
-    engine: Any
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.engine, name)
-
-    def finish(self, task: Task, state: Any) -> Found:
-        solution, handed, loan = self.engine.finish(task, state), jnp.array(False), None
-        if isinstance(state, Relayed):
-            state, handed = state.descent, state.handed
-        if not task.objective.constrained:
-            loan = loan_from(state)
-            loan = loan._replace(exists=loan.exists & ~handed)
-        return Found(solution.result, Warm(loan, handed), solution.feasible)
-
-
-def _corrector(task: Task) -> Any:
-    return Corrector(engine_for(task))
 
 
 def _run(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:

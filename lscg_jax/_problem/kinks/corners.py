@@ -39,7 +39,7 @@ class Slots:
     def take(self, *shape: int) -> Rounding:
         first, self.used = self.used, self.used + math.prod(shape)
         if self._rounding is None:
-            return Rounding(*[jnp.zeros(shape)] * len(Rounding._fields))
+            return Rounding.full(jnp.zeros(shape))
         return Rounding(*(part[first : self.used].reshape(shape) for part in self._rounding))
 
     def report(self, arguments: Array) -> None:

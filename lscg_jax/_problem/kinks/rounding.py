@@ -22,6 +22,8 @@ from lscg_jax._runtime import jaxprs
 from lscg_jax._runtime.seam import Rounding
 from lscg_jax._runtime.xla import vary_like
 
+_FEWEST = 32  # corners, so that functions with fewer share an engine
+
 
 class _Pair(NamedTuple):
     exact: Any
@@ -32,7 +34,8 @@ class Copy:
     """Of a closed jaxpr of x.
 
     Attributes:
-        size: the number of corners. Those in a `while` loop or a long scan count once.
+        size: the number of corners. Those in a `while` loop or a long scan count once. Some
+            may be spare, with an argument that is always one.
     """
 
     def __init__(self, closed: Any, kinks: Kinks) -> None:
@@ -40,13 +43,14 @@ class Copy:
         self._enclosing = {kink[:k] for kink in kinks for k in range(1, len(kink))}
         self._sizes: dict[Place, int] = {}  # of the bodies
         self._long_scans: set[Place] = set()
-        self.size = self._count(closed, ())
+        self.size = self._count(closed, ()) and max(self._sizes[()], _FEWEST)
 
     def __call__(self, x: Array, rounding: Rounding, mode: Mode) -> tuple[Array, Array]:
         """The first output, and the argument of each corner."""
         self._like = x
         outputs, arguments = self._body(self._closed, (), mode, rounding, [_Pair(x, x)])
-        return outputs[0].rounded, arguments
+        spare = self.size - len(arguments)
+        return outputs[0].rounded, jnp.pad(arguments, (0, spare), constant_values=1)
 
     def _count(self, closed: Any, scope: Place) -> int:
         total = 0

@@ -5,7 +5,7 @@ on sizes and options alone, so they are shared, and kept on disk.
 """
 
 from lscg_jax._runtime.host.driver import Driver, can_drive, driven, trials_left
-from lscg_jax._runtime.host.many import evaluate_many, lanes_for, solve_many, work
+from lscg_jax._runtime.host.many import evaluate_many, solve_many, work
 from lscg_jax._runtime.host.one import solve_one
 
 __all__ = [
@@ -13,7 +13,6 @@ __all__ = [
     "can_drive",
     "driven",
     "evaluate_many",
-    "lanes_for",
     "solve_many",
     "solve_one",
     "trials_left",

@@ -17,7 +17,7 @@ from lscg_jax._runtime.fused import Choice, Problem
 from lscg_jax._runtime.host import stages, store
 from lscg_jax._runtime.host.slices import compile_slice
 from lscg_jax._runtime.host.stages import EngineStages, Lanes, News, Plan
-from lscg_jax._runtime.seam import Functions, Query
+from lscg_jax._runtime.seam import Functions, Query, Relay
 
 # Compiling a fused loop takes as long as about this many trials spend on passing messages. To fuse
 # after so many loses at most a factor of two, however much work follows.
@@ -57,10 +57,14 @@ class Pace:
 class Programs:
     """What is compiled for one traced problem. It is made while that is traced."""
 
-    def __init__(self, plan: Plan, functions: Functions, history: int) -> None:
+    def __init__(
+        self, plan: Plan, functions: Functions, history: int, relay: Relay | None = None
+    ) -> None:
         leaves, self._tree = jax.tree.flatten(functions)
         self.plan, self.history, self._parameters = plan, history, [*map(_shape, leaves)]
         self.blank = self.functions(self._parameters)  # for its static fields
+        self.relay = relay  # whose first engine this is
+        self._second: Programs | None = None
         self.trials = 0  # that the host has driven
         self.pace, self.value_pace = Pace(), Pace()  # of a lane's trial, and of its values
         self._lock = threading.RLock()
@@ -82,6 +86,16 @@ class Programs:
                     values.result(),
                 )
         return self._compiled
+
+    def second(self, task: Any) -> "Programs":
+        """Those of the relay's second engine."""
+        assert self.relay is not None
+        with self._lock:
+            if self._second is None:
+                many = self.plan.lanes is not None
+                plan = Plan.of(self.relay.second, task, self.blank, many, self.history > 0)
+                self._second = Programs(plan, self.blank, self.history)
+        return self._second
 
     def slice(self, serves: Callable[[Any], bool]) -> Any:
         """The fused loop, once the host has done enough to pay for it."""
@@ -130,6 +144,13 @@ class Driver(NamedTuple):
         """With shapes in place of the leaves that differ between lanes."""
         return self.programs.plan.task_of(self.shared, self.programs.plan.parts(own=True))
 
+    def second(self, outputs: Any) -> "Driver":
+        """The driver that goes on from these outputs, which are shapes if there are lanes."""
+        assert self.programs.relay is not None
+        task = self.programs.relay.second_task(self.task, outputs)
+        programs = self.programs.second(task)
+        return Driver(programs, self.parameters, programs.plan.parts(False, jax.tree.leaves(task)))
+
     def evaluate(self, query: Query) -> Any:
         return self.programs.compiled()[2](self.parameters, query, (query,), None)[1]
 
@@ -162,12 +183,11 @@ class Driver(NamedTuple):
 
 
 def driven(
-    choose: Choice, pose: Callable[..., tuple[Problem, int | None]], history: int = 0
+    choose: Choice, pose: Callable[..., Problem], history: int = 0, many: bool = False
 ) -> Callable[..., Driver]:
     """A function from the arguments of `pose` to a driver. As with `jit`, new shapes trace anew.
 
-    `pose` gives a problem and its number of lanes. Leaves of the task that differ between lanes
-    are `jax.ShapeDtypeStruct`s.
+    For `many` solves, the leaves of the task that differ between them are `jax.ShapeDtypeStruct`s.
     """
 
     # JAX keeps the structure of an output for good, so that holds only a place in this list.
@@ -176,17 +196,16 @@ def driven(
     @jax.jit
     def prepare(data: Any, *start: Any) -> tuple[_Place, Any, list[Array]]:
         arguments = data, *start  # JAX's errors name them
-        (functions, task), lanes = pose(*arguments)
-        leaves, tree = jax.tree.flatten(task)
-        own = tuple(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        answer = functions.shapes(task.objective.box)
-        plan = Plan(choose(task), tree, shapes, own, answer, lanes, history > 0)
+        functions, task = pose(*arguments)
+        engine, relay = choose(task), None
+        if isinstance(engine, Relay):
+            engine, task, relay = engine.first, engine.first_task(task), engine
+        plan = Plan.of(engine, task, functions, many, history > 0)
         # The functions' data are arguments of this call. As its outputs they would be copied.
         places = {id(leaf): _Place(k) for k, leaf in enumerate(jax.tree.leaves(arguments))}
         parameters = [places.get(id(leaf), leaf) for leaf in jax.tree.leaves(functions)]
-        traced.append(programs := Programs(plan, functions, history))
-        return _Place(traced.index(programs)), parameters, plan.parts(False, leaves)
+        traced.append(programs := Programs(plan, functions, history, relay))
+        return _Place(traced.index(programs)), parameters, plan.parts(False, jax.tree.leaves(task))
 
     def driver(*arguments: Any) -> Driver:
         place, parameters, shared = prepare(*arguments)

@@ -17,17 +17,8 @@ import numpy as np
 from lscg_jax._runtime import threads
 from lscg_jax._runtime.host.driver import Driver
 
-_MOST_LANES = 64
-_LANE_ENTRIES = 1 << 17  # in the Jacobians and the states of all lanes
-_VECTORS = 30  # a state has about so many
 _TRIAL_SECONDS = 1e-3  # of work in a trial, beside which its messages cost little
 _LANES_PER_TRIAL = 16  # so many lanes pay as much for being packed as a trial does for its messages
-
-
-def lanes_for(functions: Any) -> int:
-    answer = functions.shapes(None)
-    entries = sum(leaf.size for leaf in jax.tree.leaves(answer)) + _VECTORS * answer.query.x.size
-    return int(np.clip(_LANE_ENTRIES // entries, 1, _MOST_LANES))
 
 
 def work(trials: np.ndarray) -> float:
@@ -63,7 +54,29 @@ def solve_many(
             helper.result()
     finally:
         batch.stopped = True
+    if driver.programs.relay is not None:
+        _hand_over(driver, tasks, batch.solved, max_trials)
     return batch.solved
+
+
+def _hand_over(driver: Driver, tasks: Any, solved: Solved, max_trials: float) -> None:
+    """Let a relay's second engine go on where it has to, and write what it finds into `solved`."""
+    relay: Any = driver.programs.relay
+    if not len(rows := np.flatnonzero(relay.hands_over(solved.outputs))):
+        return
+    second = driver.second(driver.programs.outputs)
+    leaves, tree = jax.tree.flatten(relay.second_task(tasks, solved.outputs))
+    owned = zip(leaves, second.programs.plan.own, strict=True)
+    leaves = [leaf[rows] if own else leaf for leaf, own in owned]
+    more = solve_many(second, jax.tree.unflatten(tree, leaves), max_trials)
+    pairs = zip((*solved.outputs, solved.aux), (*more.outputs, more.aux), strict=True)
+    for into, found in pairs:
+        if into is not None and found is not None:
+            _copy(into, rows, found, more.done)
+    for into, found in zip(solved.history or (), more.history or (), strict=True):
+        into[rows] = np.where(np.isnan(found), into[rows], found)
+    solved.trials[rows] += more.trials
+    solved.done[rows] = more.done
 
 
 class _Batch:

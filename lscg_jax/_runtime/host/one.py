@@ -9,9 +9,16 @@ from lscg_jax._runtime.host.driver import Driver
 
 def solve_one(driver: Driver) -> tuple[Any, Any, Any]:
     """The engine's outputs, the auxiliary output, and the history."""
-    engine = driver.programs.compiled()[0]
+    history, relay = driver.programs.blank_history(), driver.programs.relay
+    outputs, aux = _run(driver, history)
+    if relay is not None and relay.hands_over(outputs):
+        outputs, aux = _run(driver.second(outputs), history)
+    return outputs, aux, history
+
+
+def _run(driver: Driver, history: Any) -> tuple[Any, Any]:
+    engine, aux = driver.programs.compiled()[0], None
     lanes = engine.begin(driver.shared, np.True_, ([],), None)[0]
-    history, aux = driver.programs.blank_history(), None
     while True:
         lanes, (running, keeps_aux, entry), found = driver.advance(lanes, busy=1)
         if found is not None and np.asarray(keeps_aux):
@@ -20,4 +27,4 @@ def solve_one(driver: Driver) -> tuple[Any, Any, Any]:
             for column, value in zip(history, entry[1], strict=True):
                 column[int(entry[0])] = value
         if not running:
-            return engine.finish(driver.shared, np.True_, (lanes,), None)[1], aux, history
+            return engine.finish(driver.shared, np.True_, (lanes,), None)[1], aux

@@ -18,6 +18,10 @@ from lscg_jax._runtime import threads, xla
 from lscg_jax._runtime.host.packing import Packing
 from lscg_jax._runtime.seam import Answer, Engine, Query, Values, keeps_aux
 
+_MOST_LANES = 64
+_LANE_ENTRIES = 1 << 17  # in the Jacobians and the states of all lanes
+_VECTORS = 30  # a state has about so many
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -30,6 +34,16 @@ class Plan:
     answer: Answer  # shapes
     lanes: int | None
     history: bool
+
+    @classmethod
+    def of(cls, engine: Engine, task: Any, functions: Any, many: bool, history: bool) -> "Plan":
+        leaves, tree = jax.tree.flatten(task)
+        own = tuple(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        answer = functions.shapes(task.objective)
+        entries = sum(leaf.size for leaf in jax.tree.leaves(answer)) + _VECTORS * task.x0.size
+        lanes = min(max(_LANE_ENTRIES // entries, 1), _MOST_LANES)
+        return cls(engine, tree, shapes, own, answer, lanes if many else None, history)
 
     @property
     def query(self) -> Query:
@@ -99,8 +113,8 @@ def function_stages(plan: Plan, functions: Any, parameters: list[Any]) -> Iterat
     def values(parameters: list[Array], query: Query, _: None) -> Any:
         return None, functions(parameters).values(query)
 
-    for lane in (jacobian, values):
-        yield _stage(lane, plan, parameters, plan.query, (plan.query,), None)
+    for lane, query in ((jacobian, plan.answer.jacobian_query), (values, plan.query)):
+        yield _stage(lane, plan, parameters, query, (query,), None)
 
 
 def engine_stages(plan: Plan) -> Iterator[Stage]:
