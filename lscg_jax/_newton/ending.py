@@ -14,12 +14,12 @@ from lscg_jax._newton.program import Program, box_of, excesses, units, weights
 from lscg_jax._newton.state import (
     ESCAPE,
     LAST_STEP,
+    MINIMUM,
     NEGATIVE_CURVATURE,
     OPTIMIZE,
     POLISH,
     SOLVE,
     STEP,
-    Direction,
     State,
     stopped,
     with_progress,
@@ -43,7 +43,7 @@ def at_critical_point(task: Task, state: State) -> State:
     doubtful = _is_shifted(task, state) | (task.objective.shape.storage == "products")
     vector = jnp.append(jnp.where(units(task, state) > 0, scattered(state.iterate.x, 1), 0), 0)
     solve = state.solve._replace(purpose=NEGATIVE_CURVATURE, rounds=0, iterate=vector)
-    return select(doubtful, state._replace(phase=SOLVE, solve=solve), _at_minimum(task, state))
+    return select(doubtful, state._replace(phase=SOLVE, solve=solve), state._replace(phase=MINIMUM))
 
 
 def _is_shifted(task: Task, state: State) -> Array:
@@ -53,12 +53,12 @@ def _is_shifted(task: Task, state: State) -> Array:
 
 def after_inverse_iteration(task: Task, state: State, system: System, step: Step) -> State:
     solve, vector = state.solve, step.variables
-    negative = jnp.sum(system.pull * vector) < solve.shift * jnp.sum(system.sizes * vector**2)
+    negative = jnp.sum(system.pull * vector) < solve.shift * jnp.sum(system.shifts * vector**2)
     vector /= nonzero(peak(vector[:-1]))
     state = state._replace(solve=solve._replace(iterate=vector, rounds=solve.rounds + 1))
     escaping = state._replace(phase=ESCAPE, line=state.line._replace(trials=0))
     return first_case(
-        (~_is_shifted(task, state) | (solve.rounds >= _ROUNDS), _at_minimum(task, state)),
+        (~_is_shifted(task, state) | (solve.rounds >= _ROUNDS), state._replace(phase=MINIMUM)),
         (negative, _aim_escape(task, escaping)),
         otherwise=state,
     )
@@ -84,12 +84,12 @@ def escaped(task: Task, state: State, program: Program, values: Values) -> State
     return first_case(
         (lower & (escapes >= _MOST_ESCAPES), stopped(state, Status.PRECISION_LIMIT)),
         (lower, start.enter(task, anew, state.target, _BARRIER_AFTER_ESCAPE)),
-        (trials >= 2 * _ESCAPE_TRIALS, _at_minimum(task, state)),
+        (trials >= 2 * _ESCAPE_TRIALS, state._replace(phase=MINIMUM)),
         otherwise=_aim_escape(task, state._replace(line=state.line._replace(trials=trials))),
     )
 
 
-def _at_minimum(task: Task, state: State) -> State:
+def at_minimum(task: Task, state: State) -> State:
     last = state._replace(phase=SOLVE, solve=state.solve._replace(purpose=LAST_STEP, rounds=0))
     last = barrier.at(last, _LAST_FACTOR * state.barrier)
     return first_case(
@@ -99,10 +99,11 @@ def _at_minimum(task: Task, state: State) -> State:
     )
 
 
-def aim_last_step(task: Task, state: State, program: Program, direction: Direction) -> State:
+def aim_last_step(task: Task, state: State, program: Program) -> State:
     """What vanishes along with μ is zero: Tapia's indicator (El-Bakry, Tapia and Zhang, SIAM Rev.
     36(1), 1994). That finds the bounds that hold, and the zeros of an L1 term."""
     point, box, n = state.iterate, box_of(task), state.iterate.x.size
+    direction = state.line.direction
     vanishes = program.paired & (point.slacks + direction.slacks <= _VANISHES * point.slacks)
     x = box.project(point.x + direction.x)
     tiny = jnp.abs(x) <= jnp.maximum(
@@ -110,7 +111,7 @@ def aim_last_step(task: Task, state: State, program: Program, direction: Directi
     )
     x = jnp.where(state.kinks.on & tiny, box.project(0 * x), x)
     x = jnp.where(vanishes[:n], box.lower, jnp.where(vanishes[n : 2 * n], box.upper, x))
-    return search.begin(task, state, program, direction)._replace(phase=POLISH, target=x)
+    return state._replace(phase=POLISH, target=x)
 
 
 def polished(task: Task, state: State, program: Program, values: Values) -> State:
@@ -141,7 +142,9 @@ def polished(task: Task, state: State, program: Program, values: Values) -> Stat
     return first_case(
         (good, stopped(with_progress(ended, step_size=1), Status.CONVERGED)),
         (polishes >= _MOST_POLISHES, stopped(state, Status.CONVERGED)),
-        otherwise=search.begin(task, search.with_empty_filter(again), program, direction),
+        otherwise=search.begin(
+            task, search.with_empty_filter(again), direction, state.line.step_size
+        ),
     )
 
 

@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._newton import barrier, ending, iteration, kinks, linear, search, start, stop
+from lscg_jax._newton import (
+    barrier,
+    ending,
+    iteration,
+    kinks,
+    linear,
+    restoration,
+    search,
+    start,
+    stop,
+)
 from lscg_jax._newton import state as s
 from lscg_jax._newton.program import Program, box_of, formulate, of_rows, units, weights
 from lscg_jax._newton.state import Matrices, State, stopped
@@ -35,7 +45,7 @@ class Newton:
     def ask_values(self, task: Task, whole: Whole) -> Query:
         task, state = _posed(task), whole.state
         point, phase = state.iterate, state.phase
-        stays = (phase == s.DERIVE) | (phase == s.SOLVE)
+        stays = phase >= s.DERIVE
         x = jnp.where(stays, point.x, state.target)
         own = task.objective.transposed(weights(formulate(task, state), point))
         vector = jnp.where(phase == s.SOLVE, linear.next_vector(state.solve.inner, x), x - point.x)
@@ -75,6 +85,8 @@ class Newton:
             s.NARROW: lambda: barrier.narrowed(state, values),
             s.ESCAPE: lambda: ending.escaped(task, state, program, values),
             s.POLISH: lambda: ending.polished(task, state, program, values),
+            s.MINIMUM: lambda: ending.at_minimum(task, state),
+            s.SWITCH: lambda: restoration.in_new_mode(task, state),
         }
         cases = [lambda k=k: vary_like(like(steps[k](), state), state) for k in range(len(steps))]
         after = lax.switch(phase, cases)
@@ -233,7 +245,7 @@ def _blank(task: Task) -> State:
         scales=s.Scales(vector + 1, rows + 1, rows, peak(x)),
         tolerances=s.Tolerances(rows, rows, zero, zero, zero),
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
-        line=s.Line(direction, zero, direction, count, entries, entries, zero),
+        line=s.Line(direction, zero, direction, zero, count, entries, entries, zero),
         kinks=s.Kinks(corners, corners, corners, corners, jnp.array(task.earlier is not None)),
         progress=s.Progress(zero - 1, zero, count, count, count, count, count, zero, zero),
         counts=task.earlier or Counts(count, count, count, count),

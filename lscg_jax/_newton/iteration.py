@@ -14,7 +14,6 @@ from lscg_jax._newton.state import (
     SEARCH,
     SOLVE,
     STEP,
-    Direction,
     Iterate,
     Matrices,
     State,
@@ -58,24 +57,24 @@ def solve(task: Task, state: State, program: Program, matrices: Matrices, produc
     counts = state.counts._replace(n_subproblem=state.counts.n_subproblem + found.done)
     state = state._replace(solve=now._replace(inner=inner), counts=counts)
     direction = step.direction(task, state, program, matrices, system, found)
+    step_size = search.first_step_size(task, state, program, direction)
 
     solved = state._replace(
         solve=state.solve._replace(last_shift=jnp.where(now.shift > 0, now.shift, now.last_shift))
     )
-    corrected = solved._replace(phase=SEARCH, line=solved.line._replace(corrected=direction))
+    line = solved.line._replace(corrected=direction, corrected_size=step_size)
+    corrected = search.aimed(task, solved._replace(phase=SEARCH, line=line), direction, step_size)
+    searching = search.begin(task, solved, direction, step_size)
     return first_case(
         (~found.done, state),
         (~found.definite | ~jnp.isfinite(direction.decrement), _shifted(state, found.lacking)),
-        (
-            now.purpose == CORRECTION,
-            search.aimed(task, corrected, *search.in_hand(task, corrected, program)),
-        ),
+        (now.purpose == CORRECTION, corrected),
         (
             now.purpose == NEGATIVE_CURVATURE,
             ending.after_inverse_iteration(task, solved, system, found),
         ),
-        (now.purpose == LAST_STEP, ending.aim_last_step(task, solved, program, direction)),
-        otherwise=_with_direction(task, solved, program, direction, found.accurate),
+        (now.purpose == LAST_STEP, ending.aim_last_step(task, searching, program)),
+        otherwise=_with_direction(task, searching, program, found.accurate),
     )
 
 
@@ -88,11 +87,9 @@ def _shifted(state: State, lacking: Array) -> State:
     return stopped(state, jnp.where(shift > _MOST_SHIFT, int(Status.NON_FINITE), state.status))
 
 
-def _with_direction(
-    task: Task, state: State, program: Program, direction: Direction, accurate: Array
-) -> State:
-    """The stop, or else a search."""
-    gap, exact = stop.gap(task, state, program, direction.decrement), state.iterate.exact
+def _with_direction(task: Task, state: State, program: Program, accurate: Array) -> State:
+    """The stop, or else the search that has begun."""
+    gap, exact = stop.gap(task, state, program, state.line.direction.decrement), state.iterate.exact
     restoring = state.mode != OPTIMIZE
     feasible, nearly = (
         restoring | stop.is_feasible(task, state, exact, factor)
@@ -102,9 +99,7 @@ def _with_direction(
     acceptable = sound & nearly & (gap <= stop.acceptable(task, state))
     count = jnp.where(acceptable, state.progress.acceptable + 1, 0)
     theta = -jnp.minimum(gap / nonzero(state.tolerances.size), 1)
-    state = search.begin(
-        task, with_progress(state, theta=theta, acceptable=count), program, direction
-    )
+    state = with_progress(state, theta=theta, acceptable=count)
 
     stalled = (count > _ACCEPTABLE_ITERATIONS) | (acceptable & (state.progress.failures > 0))
     critical = (sound & feasible & (gap <= stop.allowed(task, state))) | stalled
@@ -125,7 +120,8 @@ def _is_out_of_iterations(task: Task, state: State) -> Array:
 def searched(task: Task, state: State, program: Program, values: Values) -> State:
     """Move to the trial point, or correct it, or shorten the step."""
     line, rounds = state.line, state.solve.rounds
-    trial = search.trial_point(task, state, program, values)
+    direction, step_size = search.in_hand(state)
+    trial = search.trial_point(task, state, program, values, direction, step_size)
     judged = search.judge(task, state, program, trial, stop.acceptable(task, state))
     finishing = step.is_finishing(task, state)
     accepted = jnp.where(finishing, judged.after < judged.before, judged.accepted)
@@ -134,7 +130,7 @@ def searched(task: Task, state: State, program: Program, values: Values) -> Stat
     before = jnp.where(
         rounds > 0, state.solve.residuals, residuals(task, state, program, state.iterate)
     )
-    left = search.in_hand(task, state, program)[1] * before + residuals(task, state, program, trial)
+    left = step_size * before + residuals(task, state, program, trial)
     correcting = state.solve._replace(purpose=CORRECTION, rounds=rounds + 1, residuals=left)
     corrects = (
         (line.trials == 0) & (rounds < _MOST_CORRECTIONS) & (judged.after > judged.before / 2)
@@ -158,7 +154,7 @@ def _moved(
     judged: search.Judgement,
     values: Values,
 ) -> State:
-    step_size, progress = search.in_hand(task, state, program)[1], state.progress
+    step_size, progress = search.in_hand(state)[1], state.progress
     moved = search.with_entry(state, judged)._replace(
         phase=DERIVE,
         iterate=trial,
@@ -173,7 +169,7 @@ def _moved(
     )
     return first_case(
         (_diverges(task, moved), stopped(moved, Status.UNBOUNDED)),
-        (restoration.switches(task, moved), restoration.switched(task, moved)),
+        (restoration.switches(task, moved), restoration.switched(moved)),
         otherwise=barrier.after_step(task, moved, program, judged.after, progress.step_size),
     )
 
@@ -187,7 +183,7 @@ def _after_failure(task: Task, state: State, program: Program) -> State:
     status = jnp.where(near, int(Status.PRECISION_LIMIT), int(Status.LINE_SEARCH_FAILED))
     return first_case(
         (failures > _MOST_FAILURES, stopped(state, status)),
-        (restoration.is_needed(task, state), restoration.switched(task, state)),
+        (restoration.is_needed(task, state), restoration.switched(state)),
         otherwise=barrier.lowered(state._replace(phase=DERIVE)),
     )
 

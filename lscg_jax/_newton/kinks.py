@@ -79,8 +79,8 @@ def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
     """The slopes after a whole Newton step, of which x has taken this share."""
     if values.arguments is None:
         return kinks
-    model, cosines, moved = rounding(kinks), _cosines(kinks, values), seen(kinks, values)
-    old, new = _lifted(kinks)[0], _lifted(moved)[0]
+    model, cosines = rounding(kinks), _cosines(kinks, values)
+    old, new = _finite(kinks.arguments), _finite(values.arguments)
     # The parts of the new slope along the old vector u and across it, and then along the new one.
     along = jnp.abs(model.slope) + model.curvature * (cosines * abs(new) - abs(old)) / step_size
     across = model.across * abs(new) * (1 - cosines**2) / step_size
@@ -91,9 +91,16 @@ def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
 
 
 def _lifted(kinks: Kinks) -> tuple[Array, Array]:
-    """u and t. A corner that is infinitely far counts as flat."""
-    u = jnp.where(jnp.isfinite(kinks.arguments), kinks.arguments, 0)
-    return u, nonzero(kinks.widths + jnp.hypot(u, kinks.widths))
+    """u and t."""
+    u = _finite(kinks.arguments)
+    longer = jnp.maximum(jnp.abs(u), kinks.widths)  # keeps the squares in range
+    ratio = jnp.minimum(jnp.abs(u), kinks.widths) / nonzero(longer)
+    return u, nonzero(kinks.widths + longer * jnp.sqrt(1 + ratio * ratio))
+
+
+def _finite(arguments: Array) -> Array:
+    """A corner that is infinitely far counts as flat."""
+    return jnp.where(jnp.isfinite(arguments), arguments, 0)
 
 
 def _inside(slopes: Array) -> Array:

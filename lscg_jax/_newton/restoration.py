@@ -14,6 +14,7 @@ from lscg_jax._newton.state import (
     OPTIMIZE,
     RESTORE,
     START,
+    SWITCH,
     State,
     stopped,
     with_progress,
@@ -45,28 +46,27 @@ def switches(task: Task, state: State) -> Array:
     return begins | ((state.mode != OPTIMIZE) & restored)
 
 
-def switched(task: Task, state: State) -> State:
-    return _in_mode(task, state, jnp.where(state.mode == OPTIMIZE, RESTORE, OPTIMIZE))
+def switched(state: State) -> State:
+    return state._replace(phase=SWITCH, mode=jnp.where(state.mode == OPTIMIZE, RESTORE, OPTIMIZE))
 
 
 def at_least_violation(task: Task, state: State) -> State:
     clear = ~stop.is_feasible(task, state, state.iterate.exact, stop.violation_leniency(task) ** 2)
     status = jnp.where(clear, int(Status.INFEASIBLE), int(Status.PRECISION_LIMIT))
-    return select(state.mode == RESTORE, _in_mode(task, state, CERTIFY), stopped(state, status))
+    certifying = state._replace(phase=SWITCH, mode=CERTIFY)
+    return select(state.mode == RESTORE, certifying, stopped(state, status))
 
 
-def _in_mode(task: Task, state: State, mode: Array | int) -> State:
+def in_new_mode(task: Task, state: State) -> State:
+    mode = state.mode
     # The barrier must be small beside the violation, or it would undo what has been gained.
     scaled = jnp.where(mode == CERTIFY, 1, jnp.minimum(_violation(task, state, RESTORE), 1))
     count = jnp.where(mode == OPTIMIZE, 1, task.objective.n_rows)
     barrier = jnp.where(scaled > 0, _RESTORED * scaled / count, state.barrier)
     state = with_progress(state, least=_violation(task, state, mode))
-    state = state._replace(mode=mode)
     state = start.enter(task, state, state.iterate.x, jnp.minimum(barrier, start.FIRST_BARRIER))
     # The scales of an infeasible start say little of where a restoration has led.
-    return select(
-        jnp.asarray(mode == OPTIMIZE), state._replace(phase=START, target=state.iterate.x), state
-    )
+    return select(mode == OPTIMIZE, state._replace(phase=START, target=state.iterate.x), state)
 
 
 def _violation(task: Task, state: State, mode: Array | int) -> Array:

@@ -38,8 +38,7 @@ def first_step_size(task: Task, state: State, program: Program, direction: Direc
     return jnp.minimum(inside, _LONGEST / jnp.maximum(extent, _LONGEST))
 
 
-def begin(task: Task, state: State, program: Program, direction: Direction) -> State:
-    step_size = first_step_size(task, state, program, direction)
+def begin(task: Task, state: State, direction: Direction, step_size: Array) -> State:
     line = state.line._replace(direction=direction, step_size=step_size, trials=0)
     state = state._replace(phase=SEARCH, line=line, solve=state.solve._replace(rounds=0))
     return aimed(task, state, direction, step_size)
@@ -49,16 +48,23 @@ def aimed(task: Task, state: State, direction: Direction, step_size: Array) -> S
     return state._replace(target=box_of(task).project(state.iterate.x + step_size * direction.x))
 
 
-def in_hand(task: Task, state: State, program: Program) -> tuple[Direction, Array]:
+def in_hand(state: State) -> tuple[Direction, Array]:
     """The direction and the step size of the trial."""
     line = state.line
-    corrected = line.corrected, first_step_size(task, state, program, line.corrected)
+    corrected = line.corrected, line.corrected_size
     return select(state.solve.rounds > 0, corrected, (line.direction, line.step_size))
 
 
-def trial_point(task: Task, state: State, program: Program, values: Values) -> Iterate:
+def trial_point(
+    task: Task,
+    state: State,
+    program: Program,
+    values: Values,
+    direction: Direction,
+    step_size: Array,
+) -> Iterate:
     """The iterate that the trial would give, (14)."""
-    (direction, step_size), point, box = in_hand(task, state, program), state.iterate, box_of(task)
+    point, box = state.iterate, box_of(task)
     x, fun = state.target, kinks.followed(state.kinks, values)
     level = point.level + step_size * direction.level
     slacks = point.slacks + step_size * direction.slacks

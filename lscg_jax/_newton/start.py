@@ -55,7 +55,8 @@ def _variable_sizes(task: Task, fun: Array, matrices: Matrices, x: Array, units:
     terms = task.objective.magnitudes(fun) / matrices.lengths + times(absolute, jnp.abs(x) / units)
     present = entrywise(lambda entry: (entry > eps(x)).astype(x.dtype), absolute)
     logs = entrywise(lambda entry: jnp.log(jnp.where(entry > eps(x), entry, 1)), absolute)
-    known = (terms > 0).astype(x.dtype)
+    # A value that is so much smaller than the others is the rounding of a zero.
+    known = (terms > eps(x) ** 0.75 * jnp.max(terms)).astype(x.dtype)
     shares = jnp.log(nonzero(terms / nonzero(times(present, jnp.ones_like(x)))))
     total = transposed_times(present, known * shares) - transposed_times(logs, known)
     guess = units * jnp.exp(total / nonzero(transposed_times(present, known)))

@@ -10,7 +10,8 @@ from lscg_jax._problem.task import Counts
 from lscg_jax.result import Status
 
 # What the next trial is for. docs/internals.md has the transitions.
-START, MEASURE, ENTER, DERIVE, SOLVE, SEARCH, NARROW, ESCAPE, POLISH = range(9)
+# Those from DERIVE on need no values.
+START, MEASURE, ENTER, SEARCH, NARROW, ESCAPE, POLISH, DERIVE, SOLVE, MINIMUM, SWITCH = range(11)
 # What is minimized: the goals, the largest violation in scaled rows, or that in the user's units.
 OPTIMIZE, RESTORE, CERTIFY = range(3)
 # What the linear system is solved for.
@@ -89,6 +90,7 @@ class Line(NamedTuple):
     direction: Direction
     step_size: Scalar
     corrected: Direction  # by second-order corrections. It is tried while there are rounds of them
+    corrected_size: Array
     trials: Scalar
     infeasibilities: Array
     barriers: Array  # relative to the iterate's value

@@ -5,6 +5,7 @@ from jax import Array
 
 from lscg_jax._newton.linear import Step, System
 from lscg_jax._newton.program import Program, of_rows, residuals, units, weights
+from lscg_jax._newton.start import FIRST_BARRIER
 from lscg_jax._newton.state import (
     CORRECTION,
     NEGATIVE_CURVATURE,
@@ -34,8 +35,10 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
     point, solve, lengths, scale = state.iterate, state.solve, matrices.lengths, units(task, state)
     n, own = point.x.size, weights(program, point) * matrices.lengths
     terms = transposed_times(entrywise(jnp.abs, matrices.rows), jnp.abs(own))
-    sizes = terms + jnp.abs(diagonal(matrices.hessian))
-    typical = jnp.exp(jnp.sum(jnp.log(nonzero(sizes))) / nonzero(jnp.sum(jnp.sign(sizes))))
+    curvatures = jnp.abs(diagonal(matrices.hessian))
+    # A kink's stiffness grows as 1/μ.
+    smooth = jnp.where(state.kinks.on, state.barrier / FIRST_BARRIER, 1) * curvatures
+    sizes, shifts = _floored(terms + curvatures), _floored(terms + smooth)
 
     near = jnp.where(
         program.paired[: 2 * n], jnp.tile(scale, 2) / nonzero(point.slacks[: 2 * n]), 0
@@ -53,7 +56,6 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
         solve.purpose == CORRECTION, solve.residuals, residuals(task, state, program, point)
     )
 
-    sizes = jnp.append(sizes + _LEAST_SIZE * typical, 1)
     curving, plain = solve.purpose == NEGATIVE_CURVATURE, ~is_finishing(task, state)
     return System(
         rows=matrices.rows,
@@ -61,12 +63,19 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
         hessian=matrices.hessian,
         diagonal=stiffness,
         sizes=sizes,
+        shifts=shifts,
         softness=softness,
         live=program.constraints,
         weights=jnp.where(plain & ~curving, own, 0),
-        pull=jnp.where(curving, sizes * solve.iterate, jnp.where(plain, pull, 0)),
+        pull=jnp.where(curving, shifts * solve.iterate, jnp.where(plain, pull, 0)),
         residuals=jnp.where(curving, 0, jnp.where(plain, off_centre, 0) - left) / lengths,
     )
+
+
+def _floored(sizes: Array) -> Array:
+    """And with one for t."""
+    typical = jnp.exp(jnp.sum(jnp.log(nonzero(sizes))) / nonzero(jnp.sum(jnp.sign(sizes))))
+    return jnp.append(sizes + _LEAST_SIZE * typical, 1)
 
 
 def direction(

@@ -23,7 +23,7 @@ def solve(system: System, shift: Array) -> tuple[Array, ...]:
 def _solve(system: System, shift: Array, least: float) -> tuple[Array, ...]:
     assert isinstance(system.rows, Array) and isinstance(system.hessian, Array)
     rows = jnp.concatenate([system.rows, -system.level[:, None]], axis=1)
-    hessian = jnp.pad(system.hessian, (0, 1)) + _diagonal(system.diagonal + shift * system.sizes)
+    hessian = jnp.pad(system.hessian, (0, 1)) + _diagonal(system.diagonal + shift * system.shifts)
     hard = hardness(system, dot(rows * rows, 1 / (system.sizes + system.diagonal)), least, jnp)
     inverse, definite = factored(hessian + dot(rows.T * hard[None], rows))
     pull = system.pull - dot(system.weights, rows)

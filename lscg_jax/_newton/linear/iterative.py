@@ -53,7 +53,7 @@ def advance(
     step = jnp.where(first, 0, now.step) + length * now.direction
 
     given = system._replace(
-        diagonal=system.diagonal + shift * system.sizes + stand_in,
+        diagonal=system.diagonal + shift * system.shifts + stand_in,
         pull=jnp.where(idle, system.pull, residual),
         weights=jnp.where(idle, system.weights, 0),
         residuals=jnp.where(idle, system.residuals, 0),
@@ -70,7 +70,7 @@ def advance(
     done = ~idle & (accurate | ~definite | (now.products >= _MOST_PRODUCTS))
     following = solved + beta * now.direction, residual + beta * now.image
     inner = Inner(step, residual, *following, square, reference, now.products + 1)
-    lacking = shift - curvature / nonzero(jnp.sum(system.sizes * direction**2))
+    lacking = shift - curvature / nonzero(jnp.sum(system.shifts * direction**2))
     # What is left of the residual along the rows belongs to the multipliers.
     found = Step(
         step[:n], step[n:], definite, done, accurate & sharp, jnp.where(definite, 0, lacking)

@@ -32,7 +32,7 @@ def _solve(system: Any, shift: Any, dtype: Any) -> list[np.ndarray]:
     below = np.flatnonzero(system.level)
     rows -= sparse.csr_array((system.level[below], (below, np.full(len(below), n - 1))), rows.shape)
     hessian.resize(n, n)
-    hessian += sparse.diags_array(system.diagonal + shift * system.sizes)
+    hessian += sparse.diags_array(system.diagonal + shift * system.shifts)
 
     with np.errstate(all="ignore"):
         complement = rows.power(2) @ (1 / (system.sizes + system.diagonal))

@@ -1,6 +1,6 @@
 """The linear system of a Newton step, for the variables v = (x, t) and the multipliers y:
 
-    ⎡ H + diagonal + shift·sizes      Aᵀ     ⎤ ⎡ v ⎤   ⎡ pull − Aᵀ·weights ⎤
+    ⎡ H + diagonal + shift·shifts     Aᵀ     ⎤ ⎡ v ⎤   ⎡ pull − Aᵀ·weights ⎤
     ⎣             A               −softness  ⎦ ⎣ y ⎦ = ⎣     residuals     ⎦,    A = [rows, −level].
 
 Every solver eliminates y, with a least softness for equalities, and refines against the system as
@@ -23,6 +23,7 @@ class System(NamedTuple):
     hessian: Matrix  # in x alone
     diagonal: Array
     sizes: Array  # of each variable's terms and curvature
+    shifts: Array  # the same without the stiffness of kinks, which would damp steps along them
     softness: Array
     live: Array  # the other rows take no part, but for their weights
     weights: Array

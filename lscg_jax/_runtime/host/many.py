@@ -17,7 +17,7 @@ import numpy as np
 from lscg_jax._runtime import threads
 from lscg_jax._runtime.host.driver import Driver
 
-_TRIAL_SECONDS = 1e-3  # of work in a trial, beside which its messages cost little
+_TRIAL_SECONDS = 5e-3  # of work in a trial, beside which its messages cost little
 _LANES_PER_TRIAL = 16  # so many lanes pay as much for being packed as a trial does for its messages
 
 
