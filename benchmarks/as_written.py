@@ -252,11 +252,17 @@ def check_seed(seed: int) -> None:
         check(random_program(seed)[0], seed, np.float32 if single else np.float64)
 
 
-def many(seeds: range = range(100)) -> None:
-    for name, build in LIBRARIES.items():
-        print(name, flush=True)
-        check(build())
-    for seed in seeds:
-        print(f"seed {seed}: {random_program(seed)[1]}", flush=True)
-        check_seed(seed)
-    print(f"\nAll {len(LIBRARIES)} library programs and {len(seeds)} random ones agree.")
+def many(seeds: range = range(100), libraries: bool = True) -> None:
+    checks = {name: lambda build=build: check(build()) for name, build in LIBRARIES.items()}
+    checks = checks if libraries else {}
+    checks |= {f"seed {s}: {random_program(s)[1]}": partial(check_seed, s) for s in seeds}
+    failures = 0
+    for name, run in checks.items():
+        try:
+            run()
+            print(name, flush=True)
+        except AssertionError as error:
+            print(f"{name} FAILS: {error}", flush=True)
+            failures += 1
+        jax.clear_caches()
+    print(f"\n{len(checks) - failures} of {len(checks)} programs agree.")

@@ -47,6 +47,22 @@ def test_a_solve_that_runs_out_of_iterations_ends_feasible():
     assert result.status == Status.MAX_ITER and result.violation < 1e-7
 
 
+@slow
+def test_goals_do_not_run_uphill_where_their_curvature_is_lost():
+    @jax.custom_jvp
+    def slope(u):
+        return 2 * u
+
+    slope.defjvps(lambda tangent, *_: jnp.nan * tangent)
+    square = jax.custom_jvp(squared)
+    square.defjvps(lambda tangent, _, u: slope(u) @ tangent)
+    inside = Constraint(jnp.sum, upper=10)
+    result = lscg.minimize(
+        lambda u: (square(u - 1), square(u + 1)), [2.0, -1], constraints=inside, max_iter=100
+    )
+    assert np.all(result.fun < np.array([5, 9]))
+
+
 def test_a_minimum_without_curvature_and_a_goal_without_end():
     line = Constraint(lambda u: u[0] - u[1] ** 3, 0, 0)
     flat = lscg.minimize(lambda u: (u[0] - 1) ** 4 + (u[1] - 1) ** 6, [3.0, 2], constraints=line)

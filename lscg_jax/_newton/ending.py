@@ -10,7 +10,7 @@ from jax import Array
 
 from lscg_jax._newton import barrier, kinks, restoration, search, start, stop
 from lscg_jax._newton.linear import Step, System
-from lscg_jax._newton.program import Program, box_of, excesses, units, weights
+from lscg_jax._newton.program import Program, box_of, height, units, weights
 from lscg_jax._newton.state import (
     ESCAPE,
     LAST_STEP,
@@ -118,17 +118,14 @@ def polished(task: Task, state: State, program: Program, values: Values) -> Stat
     """End at that point if it is no worse. If it is, go on along its step as along any other."""
     point, direction, polishes = state.iterate, state.line.direction, state.progress.polishes + 1
 
-    def height(fun: Array) -> Array:
-        rows = excesses(task, program, fun, point.level) / nonzero(program.level)
-        highest = jnp.max(jnp.where(program.level > 0, rows, -jnp.inf))
-        changes = task.objective.mapped(fun - point.exact)
-        return jnp.where(program.has_level, highest, jnp.sum(program.cost * changes))
-
+    before, after = (height(task, program, fun, point.level) for fun in (point.exact, values.exact))
+    rise = jnp.sum(program.cost * task.objective.mapped(values.exact - point.exact))
+    rise = jnp.where(program.has_level, after - before, rise)
     margin = stop.allowed(task, state) + state.tolerances.noise
     strict = stop.is_feasible(task, state, point.exact) & (polishes < _MOST_POLISHES)
     factor = jnp.where(strict, 1, stop.violation_leniency(task)).astype(point.x.dtype)
     good = stop.is_feasible(task, state, values.exact, factor) & jnp.all(jnp.isfinite(values.exact))
-    good &= height(values.exact) <= height(point.exact) + margin
+    good &= rise <= margin
 
     there = point._replace(x=state.target, exact=values.exact)
     ended = state._replace(

@@ -14,7 +14,7 @@ from jax import Array
 from lscg_jax._newton.state import CERTIFY, OPTIMIZE, Iterate, State
 from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime.arrays import as_precise
+from lscg_jax._runtime.arrays import as_precise, nonzero
 
 _NO_BOUND = 1e19  # as in Ipopt. The multiplier of a further one would underflow in float32
 # A preference also minimizes this share of each goal, in its own scale, so that its point is
@@ -85,6 +85,12 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
 def excesses(task: Task, program: Program, fun: Array, level: Array) -> Array:
     """r(x) − t·level."""
     return task.objective.ordered(fun) - program.offsets - level * program.level
+
+
+def height(task: Task, program: Program, fun: Array, level: Array) -> Array:
+    """By how much the highest of the rows below t is above it, or −inf if there are none."""
+    rows = excesses(task, program, fun, level) / nonzero(program.level)
+    return jnp.max(jnp.where(program.level > 0, rows, -jnp.inf))
 
 
 def residuals(task: Task, state: State, program: Program, point: Iterate) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton import kinks
-from lscg_jax._newton.program import Program, box_of, excesses, of_rows, residuals, units
+from lscg_jax._newton.program import Program, box_of, excesses, height, of_rows, residuals, units
 from lscg_jax._newton.state import SEARCH, Direction, Iterate, State
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import eps, nonzero, peak, select
@@ -21,6 +21,7 @@ _THETA_MAX = 1e2  # times the first infeasibility, (21)
 _KAPPA_SIGMA = 1e10  # the most that a multiplier may differ from μ/s, (16)
 _ROOM = 0.1  # of its slack
 _WORTH = 3  # times the rise that the multipliers predict for removing the residuals
+_MOST_RIDGE = 0.01  # of the scale of what is minimized
 _LONGEST = 20  # units. Where all is linear, nothing else keeps a step finite
 _RESOLVED = 100  # rounding errors of x, above which its distance from a bound is the slack
 
@@ -119,12 +120,27 @@ def judge(task: Task, state: State, program: Program, trial: Iterate, hidden: Ar
     # Next to no infeasibility must not buy a steep rise.
     either &= rise <= noise + _WORTH * (line.direction.price + jnp.maximum(line.direction.slope, 0))
     barred = jnp.any((after >= line.infeasibilities) & (rise - noise >= line.barriers))
+    barred |= _leaves_rows_behind(task, state, program, trial, rise - noise)
     accepted = jnp.where(by_armijo, armijo, either) & ~barred
     accepted |= (
         (line.direction.decrement <= hidden) & (rise <= hidden) & (state.progress.failures > 0)
     )
     accepted &= jnp.all(jnp.isfinite(trial.fun)) & (after < line.most)
     return Judgement(accepted, by_armijo, before, after, rise)
+
+
+def _leaves_rows_behind(
+    task: Task, state: State, program: Program, trial: Iterate, rise: Array
+) -> Array:
+    """t is free, so the filter would trade its fall for any rise of the rows that it stands for.
+    They may rise only as far as the constraints need, or as a step along a curved ridge does."""
+    point, (direction, step_size) = state.iterate, state.line[:2]
+    before, after = (height(task, program, p.fun, p.level) for p in (point, trial))
+    prices = of_rows(point.multipliers + direction.multipliers, program)
+    prices = jnp.where(program.level > 0, 0, prices)
+    needed = jnp.sum(jnp.abs(prices * residuals(task, state, program, point)))
+    ridge = jnp.minimum(step_size * direction.decrement, _MOST_RIDGE)
+    return program.has_level & (rise + after - before > _WORTH * (needed + ridge))
 
 
 def with_entry(state: State, judged: Judgement) -> State:

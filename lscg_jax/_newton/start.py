@@ -5,7 +5,7 @@ from jax import Array
 
 from lscg_jax._newton import kinks, search
 from lscg_jax._newton.barrier import RISE
-from lscg_jax._newton.program import box_of, excesses, formulate, of_rows, units
+from lscg_jax._newton.program import box_of, excesses, formulate, height, of_rows, units
 from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, STEP, Iterate, Matrices, State, stopped
 from lscg_jax._problem.functions import SECANT
 from lscg_jax._problem.matrices import entrywise, scale_columns, scale_rows, times, transposed_times
@@ -100,8 +100,7 @@ def entered(task: Task, state: State, values: Values) -> State:
     program, box, x, barrier = formulate(task, state), box_of(task), state.target, state.barrier
     fun, inequalities = kinks.followed(state.kinks, values), of_rows(program.paired, program)
     below = program.level > 0
-    heights = excesses(task, program, fun, jnp.zeros_like(barrier)) / nonzero(program.level)
-    level = jnp.max(jnp.where(below, heights, -jnp.inf))
+    level = height(task, program, fun, jnp.zeros_like(barrier))
     room = barrier * jnp.sum(below.astype(x.dtype))
     level = jnp.where(program.has_level, level + room, 0)
 

@@ -153,7 +153,9 @@ def _with_corners(
         values, arguments = linear.replay(linear.tracers, x, rounding)
         centre = jax.lax.stop_gradient(arguments) if exact else rounding.centre
         moves = jnp.where(jnp.isfinite(centre), arguments - centre, 0)
-        return dot(weights, values) + jnp.sum(stiffness * moves**2) / 2
+        return (
+            dot(weights, values) + jnp.sum(stiffness * moves * moves) / 2
+        )  # a square could overflow
 
     corners = _gradient_of(source, by_duals, rounding.offset, x, weights, rounding)
     return (

@@ -64,7 +64,7 @@ def _corner(rounding: Rounding, mode: Mode, u: Array) -> tuple[Array, Array]:
     if mode != "value":
         du = jnp.where(smooth, u - centre, 0)
         excess += offset + du * (slope - jnp.where(above, 1, -1).astype(u.dtype))
-        excess += curvature * du**2 / 2 if mode == "quadratic" else 0
+        excess += curvature * du * du / 2 if mode == "quadratic" else 0
     return above, jnp.where(smooth, excess, 0)
 
 
