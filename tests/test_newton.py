@@ -39,6 +39,12 @@ def test_the_farthest_point_of_an_ellipse_does_not_pass_for_its_nearest(start, x
     assert result.success and result.fun[0] == pytest.approx(16, 1e-5)
 
 
+@pytest.mark.parametrize("constant", [0.0, -1.0])
+def test_a_constant_goal_asks_for_a_feasible_point(constant):
+    result = lscg.minimize(lambda u: constant, [2.0, 1.0], constraints=ELLIPSE)
+    assert result.success and result.violation < 1e-12 and result.n_iter < 20
+
+
 def test_a_solve_that_runs_out_of_iterations_ends_feasible():
     circle = Constraint(squared, 1e4, 1e4)
     result = lscg.minimize(

@@ -58,6 +58,7 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     grain = _ROUNDINGS * eps * (jnp.sum(slopes * x + eps * curvatures * x**2) + near_zero)
     # A constant in the values must not excuse anything either.
     size = jnp.minimum(jnp.sum(minimized * values), slope + bend) + grain / default_tolerance(task)
+    size = jnp.where(slope == 0, 1, size)  # a constant goal only asks for a feasible point
     noise = _ROUNDINGS * eps * jnp.sum(own * terms) + grain
     flat = jnp.where(
         state.kinks.on, 0, as_precise(eps, 1e-8, 1e-5) ** 2 * jnp.sum(curvatures * x**2)
