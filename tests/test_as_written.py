@@ -10,6 +10,7 @@ from jax import lax
 import lscg_jax as lscg
 from benchmarks import as_written
 from lscg_jax._problem import kinks
+from lscg_jax._runtime.host import store
 
 slow = pytest.mark.slow
 
@@ -180,3 +181,21 @@ def test_every_entry_point_can_leave_kinks_alone(monkeypatch):
     ):
         with pytest.raises(Traced):
             call()
+
+
+@slow
+def test_the_newton_engine_is_compiled_only_once_a_kink_is_met(monkeypatch):
+    engines, compiled = [], store.compiled_engine
+
+    def noted(plan):
+        engines.append(type(plan.engine).__name__)
+        return compiled(plan)
+
+    def fun(x, corner):
+        return (x - 1) ** 2 + 5 * jnp.abs(x - corner)
+
+    monkeypatch.setattr(store, "compiled_engine", noted)
+    assert lscg.minimize(fun, 3.0, args=(-9.0,)).x == pytest.approx(-1.5)
+    assert engines == ["Lookout"]
+    assert lscg.minimize(fun, 3.0, args=(2.0,)).x == pytest.approx(2)
+    assert engines == ["Lookout", "Newton"]

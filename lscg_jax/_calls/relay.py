@@ -154,7 +154,7 @@ class Relay(seam.Relay):
     def finish(self, task: Task, both: _Both) -> Solution:
         first = self.first.finish(task, both.first)
         second = self.second.finish(self.second_task(task, first), both.second)
-        parts = (
+        parts: Any = (
             b if a is None else a if b is None else select(both.first.on_kink, b, a)
             for a, b in zip(first, second, strict=True)
         )

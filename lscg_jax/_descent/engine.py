@@ -12,11 +12,10 @@ from lscg_jax._descent.states import (
     State,
     Task,
     blank_state,
-    flat_result,
     is_running,
     row_weights,
 )
-from lscg_jax._problem.task import Solution, View
+from lscg_jax._problem.task import Solution, View, flat_result
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax.result import History
 
@@ -59,6 +58,7 @@ class Descent:
     def finish(self, task: Task, state: State) -> Solution:
         objective, x = task.objective, state.iterate.point.x
         side = jnp.zeros_like(x) if objective.box is None else objective.box.side(x)
-        ties = None if objective.reference is None else row_weights(state)
-        found = flat_result(task, state), ties, side.astype(jnp.int32), jnp.array(True)
+        result, weights = flat_result(objective, self.view(state), row_weights(state), state.counts)
+        ties = None if objective.reference is None else weights
+        found = result, ties, side.astype(jnp.int32), jnp.array(True)
         return Solution(*found, loan=None if task.warm is None else loan_from(state))

@@ -17,10 +17,10 @@ from lscg_jax._descent.metric import ALWAYS_DENSE, Identity, first_metric
 from lscg_jax._descent.points import Point
 from lscg_jax._descent.stop import GRAINS, Gauge, Sizes, default_tolerance
 from lscg_jax._problem import task
-from lscg_jax._problem.task import Counts
-from lscg_jax._runtime.arrays import absolute_dot, eps, nonzero, peak
+from lscg_jax._problem.task import Counts, first_point
+from lscg_jax._runtime.arrays import absolute_dot, eps, peak
 from lscg_jax._runtime.xla import vary_like
-from lscg_jax.result import Result, Status
+from lscg_jax.result import Status
 
 # What the next evaluation is for. CHECK asks for the check to begin, and becomes PROBE within the
 # same trial. LEAP moves to a lower point that a probe has found.
@@ -118,9 +118,7 @@ class State(NamedTuple):
 def blank_state(task: Task) -> State:
     """The state before anything is evaluated. Its first trial is the start itself."""
     objective, method, box = task.objective, task.method, task.objective.box
-    x = jnp.where(jnp.isfinite(task.x0), objective.project(task.x0), task.x0)
-    if box is not None:
-        x = jnp.where(box.lower <= box.upper, x, task.x0)
+    x = first_point(task)
     rows = jnp.zeros(objective.n_rows, x.dtype)
     zero, count, no = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
     vector, fun = jnp.zeros_like(x), jnp.zeros(objective.shape.size, x.dtype)
@@ -217,25 +215,3 @@ def row_weights(state: State) -> Array:
     """The subproblem's weights, for the rows before they were scaled."""
     scale = state.iterate.scale
     return state.iterate.point.weights * (jnp.min(scale) / scale)
-
-
-def flat_result(task: Task, state: State) -> Result:
-    """The result, with x still flat, and without what only the driver knows."""
-    iterate, objective, m = state.iterate, task.objective, task.objective.shape.m
-    weights = objective.transposed(row_weights(state))
-    total = nonzero(jnp.sum(jnp.abs(weights[:m])))
-    zero = jnp.zeros_like(iterate.theta)
-    return Result(
-        x=iterate.point.x,
-        fun=iterate.fun,
-        theta=iterate.theta,
-        weights=weights[:m] / total,
-        violation=zero,
-        multipliers=weights[m:] / total,
-        success=state.status == int(Status.CONVERGED),
-        status=state.status,
-        **state.counts._asdict(),
-        aux=None,
-        history=None,
-        maximize=task.objective.shape.maximize,
-    )

@@ -22,13 +22,13 @@ from lscg_jax._descent.states import (
     RESTART,
     SEARCH,
     START,
-    Iterate,
     State,
     Task,
     blank_state,
     is_running,
     spacing,
 )
+from lscg_jax._problem import task as tasks
 from lscg_jax._runtime.arrays import (
     cond,
     dot,
@@ -125,7 +125,8 @@ def conclude(task: Task, state: State, fun: Array, answer: Answer) -> State:
 
     # The curvature condition.
     too_short, too_long = search.judge_slope(line, jnp.max(slopes), jnp.any(bent))
-    diverges = searching & low_enough & _diverges(task, here, x, fun)
+    goals = objective.mapped(fun), objective.mapped(here.start_fun)
+    diverges = searching & low_enough & tasks.diverges(x, here.start_size, *goals)
     settles = line.too_short.step_size == line.too_long.step_size
     fits = (low_enough & (at_limit | settles | (~too_short & ~too_long))) | diverges
     fits = jnp.where(searching, fits, state.phase != PROBE)
@@ -232,11 +233,3 @@ def _check(task: Task, state: State, x: Array, rises: Array, rows: Array) -> Sta
     parts = {name: getattr(state, name) for name in ("metric", "check", "watch", "phase")}
     under_way = is_running(state) & ((state.phase == CHECK) | (state.phase == PROBE))
     return state._replace(**when(under_way, advance, parts))
-
-
-def _diverges(task: Task, iterate: Iterate, x: Array, fun: Array) -> Array:
-    """Whether x has left the start's scale far behind, or a value is about to overflow."""
-    limits = jnp.finfo(x.dtype)
-    far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(iterate.start_size, 1))
-    depths = task.objective.mapped(fun) - jnp.minimum(task.objective.mapped(iterate.start_fun), 0)
-    return far | jnp.any(depths < -(float(limits.max) ** 0.9))

@@ -19,15 +19,15 @@ from lscg_jax._newton import (
     stop,
 )
 from lscg_jax._newton import state as s
-from lscg_jax._newton.program import Program, box_of, formulate, of_rows, units, weights
+from lscg_jax._newton.program import Program, formulate, of_rows, units, weights
 from lscg_jax._newton.state import Matrices, State, stopped
 from lscg_jax._problem.functions import met_share
 from lscg_jax._problem.matrices import Matrix, entrywise, scale_columns, scale_rows, times
-from lscg_jax._problem.task import Counts, Solution, Task, View
+from lscg_jax._problem.task import Counts, Solution, Task, View, first_point, flat_result
 from lscg_jax._runtime.arrays import as_precise, cond, eps, like, nonzero, peak, select
 from lscg_jax._runtime.seam import Answer, Curvature, Query, Values
 from lscg_jax._runtime.xla import vary_like
-from lscg_jax.result import History, Result, Status
+from lscg_jax.result import History, Status
 
 
 class Whole(NamedTuple):
@@ -127,39 +127,15 @@ class Newton:
         task, state = _posed(task), whole.state
         objective, point = task.objective, state.iterate
         program = formulate(task, state, break_ties=False)
-        multipliers, n, m = (
-            ending.active_multipliers(state, program),
-            point.x.size,
-            objective.shape.m,
-        )
+        multipliers, n = ending.active_multipliers(state, program), point.x.size
         rows = _one_sided(task, program, program.cost + of_rows(multipliers, program))
-        own = objective.transposed(rows)
-        total = nonzero(jnp.sum(jnp.abs(own[:m])))
-        result = Result(
-            x=point.x,
-            fun=point.exact[:m],
-            theta=state.progress.theta,
-            weights=own[:m] / total,
-            violation=objective.violation(point.exact) if objective.constrained else 0 * total,
-            multipliers=own[m:] / total,
-            success=state.status == int(Status.CONVERGED),
-            status=state.status,
-            **state.counts._asdict(),
-            aux=None,
-            history=None,
-            maximize=objective.shape.maximize,
-        )
+        result, rows = flat_result(objective, self.view(whole), rows, state.counts)
         held = jnp.where(multipliers[:n] > 0, -1, jnp.where(multipliers[n : 2 * n] > 0, 1, 0))
         side = jnp.where(units(task, state) > 0, held, -1).astype(jnp.int32)
         feasible = stop.is_feasible(task, state, point.exact, stop.violation_leniency(task))
         model = kinks.at_solution(state.kinks, as_precise(point.x, 1e-7, 1e-4))
-        return Solution(
-            result,
-            rows / total,
-            side,
-            feasible | result.success,
-            model if objective.shape.corners else None,
-        )
+        feasible |= result.success
+        return Solution(result, rows, side, feasible, model if objective.shape.corners else None)
 
 
 def _posed(task: Task) -> Task:
@@ -219,8 +195,7 @@ def _counted(task: Task, state: State, answer: Answer) -> Counts:
 
 
 def _blank(task: Task) -> State:
-    objective, box = task.objective, box_of(task)
-    x = jnp.where(jnp.isfinite(task.x0) & (box.lower <= box.upper), box.project(task.x0), task.x0)
+    objective, x = task.objective, first_point(task)
     zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
     vector, fun, rows, pairs, corners, entries = (
         jnp.zeros(size, x.dtype)

@@ -21,8 +21,8 @@ from lscg_jax._newton.state import (
     with_progress,
 )
 from lscg_jax._problem.functions import met_share
-from lscg_jax._problem.task import Task
-from lscg_jax._runtime.arrays import eps, first_case, nonzero, peak
+from lscg_jax._problem.task import Task, diverges
+from lscg_jax._runtime.arrays import first_case, nonzero
 from lscg_jax._runtime.seam import Values
 from lscg_jax.result import Status
 
@@ -167,8 +167,10 @@ def _moved(
             jammed=restoration.jammed(state, judged),
         ),
     )
+    both = task.objective.ordered(trial.fun), state.scales.origin
+    goals = (rows[: task.objective.n_goals] for rows in both)
     return first_case(
-        (_diverges(task, moved), stopped(moved, Status.UNBOUNDED)),
+        (diverges(trial.x, state.scales.reach, *goals), stopped(moved, Status.UNBOUNDED)),
         (restoration.switches(task, moved), restoration.switched(moved)),
         otherwise=barrier.after_step(task, moved, program, judged.after, progress.step_size),
     )
@@ -186,14 +188,6 @@ def _after_failure(task: Task, state: State, program: Program) -> State:
         (restoration.is_needed(task, state), restoration.switched(state)),
         otherwise=barrier.lowered(state._replace(phase=DERIVE)),
     )
-
-
-def _diverges(task: Task, state: State) -> Array:
-    """Whether x has left the start's scale far behind, or a goal is about to overflow."""
-    x, goals = state.iterate.x, task.objective.n_goals
-    far = peak(x) * eps(x) ** 2 > jnp.maximum(state.scales.reach, 1)
-    depths = task.objective.ordered(state.iterate.fun) - jnp.minimum(state.scales.origin, 0)
-    return far | jnp.any(depths[:goals] < -(float(jnp.finfo(x.dtype).max) ** 0.9))
 
 
 def has_met_a_kink(task: Task, state: State, values: Values) -> Array:

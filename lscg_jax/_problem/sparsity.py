@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lscg_jax._problem.matrices import Pattern, Sparse
+from lscg_jax._problem.matrices import Pattern, Sparse, entrywise, times
 from lscg_jax._runtime import jaxprs, parts
 from lscg_jax._runtime.arrays import eps, scattered
 from lscg_jax._runtime.rewrite import substituted
@@ -145,11 +145,10 @@ def jacobian(values: Callable[[Array], Array], colouring: Colouring, x: Array) -
     images = jax.vmap(push)(jnp.concatenate([colouring.seeds(x), spare[None]]))
     pull = jax.linear_transpose(push, x)
     full = jax.vmap(pull)((colouring.full[:, None] == np.arange(len(found))).astype(x.dtype))[0]
-    matrix, pattern = colouring.read(images[:-1], full), colouring.pattern
-    terms = matrix.entries * spare[pattern.columns]
-    total, size = (jax.ops.segment_sum(t, pattern.rows, len(found)) for t in (terms, abs(terms)))
+    matrix = colouring.read(images[:-1], full)
+    total, size = times(matrix, spare), times(entrywise(jnp.abs, matrix), jnp.abs(spare))
     wrong = jnp.sum(abs(total - images[-1])) > eps(x) ** 0.25 * jnp.sum(size)
-    return Sparse(lax.select(wrong, jnp.nan * matrix.entries, matrix.entries), pattern)
+    return Sparse(lax.select(wrong, jnp.nan * matrix.entries, matrix.entries), matrix.pattern)
 
 
 def hessian(product: Callable[[Array], Array], colouring: Colouring, x: Array) -> Sparse:

@@ -4,11 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._problem.objective import Objective
+from lscg_jax._runtime.arrays import nonzero
 from lscg_jax._runtime.seam import Rounding
-from lscg_jax.result import Result
+from lscg_jax.result import Result, Status
 
 
 @jax.tree_util.register_dataclass
@@ -55,3 +57,41 @@ class Solution(NamedTuple):
     @property
     def counts(self) -> Counts:
         return Counts(*(getattr(self.result, name) for name in Counts._fields))
+
+
+def first_point(task: Task) -> Array:
+    """x0 within its bounds. If it is not finite or they are crossed, it stays as it is."""
+    box, x = task.objective.box, task.x0
+    if box is None:
+        return x
+    return jnp.where(jnp.isfinite(x) & (box.lower <= box.upper), box.project(x), x)
+
+
+def diverges(x: Array, start_size: Array, goals: Array, start_goals: Array) -> Array:
+    """Whether x has left the start's scale far behind, or a goal is about to overflow."""
+    limits = jnp.finfo(x.dtype)
+    far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(start_size, 1))
+    return far | jnp.any(goals - jnp.minimum(start_goals, 0) < -(float(limits.max) ** 0.9))
+
+
+def flat_result(
+    objective: Objective, view: View, rows: Array, counts: Counts
+) -> tuple[Result, Array]:
+    """The result without what only the driver knows, and the rows' weights in its scale."""
+    weights, m = objective.transposed(rows), objective.shape.m
+    total = nonzero(jnp.sum(jnp.abs(weights[:m])))
+    result = Result(
+        x=view.x,
+        fun=view.fun[:m],
+        theta=view.theta,
+        weights=weights[:m] / total,
+        violation=objective.violation(view.fun) if objective.constrained else jnp.zeros_like(total),
+        multipliers=weights[m:] / total,
+        success=view.status == int(Status.CONVERGED),
+        status=view.status,
+        **counts._asdict(),
+        aux=None,
+        history=None,
+        maximize=objective.shape.maximize,
+    )
+    return result, rows / total

@@ -14,7 +14,7 @@ from jax import Array
 from lscg_jax._descent.check.probe import Aim, Reading, Site
 from lscg_jax._descent.metric import Dense, Diagonal
 from lscg_jax._descent.stop import GRAINS
-from lscg_jax._runtime.arrays import cond, nonzero, norm, safe_norm
+from lscg_jax._runtime.arrays import cond, nonzero, norm, safe_norm, scattered
 
 _PROBES, _ROUNDS = 4, 8  # for the units
 _STEPS = 10  # of conjugate gradients
@@ -41,7 +41,7 @@ class Sketch(NamedTuple):
 def aim(site: Site, metric: Diagonal | Dense, sketch: Sketch) -> Aim:
     mass = jnp.sum(site.weights * safe_norm(site.rows * metric.scales[None]))
     grain = norm(jnp.where(site.gradient == 0, 0, site.sizes.spacing / metric.scales))
-    signs = _signs(site, sketch.probes)
+    signs = jnp.sign(scattered(site.x, sketch.probes))
     u = jnp.where(sketch.mixed, signs, sketch.second)
     u = jnp.where(site.free, u, 0)
     more = (sketch.steps < _STEPS) & jnp.any(u != 0) & jnp.any(site.gradient != 0)
@@ -64,15 +64,6 @@ def absorb(
             ),
         ),
     )
-
-
-def _signs(site: Site, count: Array) -> Array:
-    """±1 from a hash of the variable and the probe."""
-    bits = jnp.arange(site.x.size, dtype=jnp.uint32) + count.astype(jnp.uint32) * 7919 + 1
-    for _ in range(3):
-        bits = bits * jnp.uint32(2654435761)
-        bits = bits + bits // 65521
-    return jnp.where(bits >= jnp.uint32(2**31), 1, -1).astype(site.x.dtype)
 
 
 def _equilibrate(

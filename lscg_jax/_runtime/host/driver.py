@@ -197,9 +197,10 @@ def driven(
     def prepare(data: Any, *start: Any) -> tuple[_Place, Any, list[Array]]:
         arguments = data, *start  # JAX's errors name them
         functions, task = pose(*arguments)
-        engine, relay = choose(task), None
-        if isinstance(engine, Relay):
-            engine, task, relay = engine.first, engine.first_task(task), engine
+        engine: Any = choose(task)
+        relay = engine if isinstance(engine, Relay) else None
+        if relay is not None:
+            engine, task = relay.first, relay.first_task(task)
         plan = Plan.of(engine, task, functions, many, history > 0)
         # The functions' data are arguments of this call. As its outputs they would be copied.
         places = {id(leaf): _Place(k) for k, leaf in enumerate(jax.tree.leaves(arguments))}
