@@ -33,6 +33,7 @@ def minimize(
     kinks: bool = True,
     history: bool = False,
     hold_weights: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """Descend from `x0` to a Pareto-critical point, lowering every objective at each step.
 
@@ -66,14 +67,14 @@ def minimize(
         history: record every iterate.
         hold_weights: with several objectives, allow derivatives of the result, as those of the
             minimizer of Σ weightsᵢ·Fᵢ with the final weights held fixed.
+        verbose: print a line for each iteration and event, and the test that ended the solve.
 
     Example:
         >>> result = minimize(lambda x: (x**2, (x - 1) ** 2), 5.0)
         >>> bool(result.success), bool(-1e-4 <= result.x <= 1.0001)
         (True, True)
     """
-    options = Options(
-        resolve(method), scaling, max_iter, jac, has_aux, history, hold_weights, maximize, kinks
-    )
+    flags = has_aux, history, hold_weights, maximize, kinks
+    options = Options(resolve(method), scaling, max_iter, jac, *flags, verbose=verbose)
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     return single.solve(start_problem, given, options, as_arrays("x0", x0))

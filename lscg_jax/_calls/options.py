@@ -25,6 +25,7 @@ class Options:
     kinks: bool = True
     by_position: tuple[str, ...] = ()  # further arguments that rely on the objectives' order
     max_objectives: int | None = None
+    verbose: bool = False
 
     @property
     def history_rows(self) -> int:
@@ -46,8 +47,9 @@ class Options:
                 f"`max_iter` got {self.max_iter!r}; give a Python integer from 0 to 2**31 - 1."
             )
         object.__setattr__(self, "max_iter", int(self.max_iter))
-        if not isinstance(self.kinks, bool | np.bool_):
-            raise TypeError(f"`kinks` got {self.kinks!r}; give True or False.")
+        for name in ("kinks", "verbose"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"`{name}` got {flag!r}; give True or False.")
         if callable(self.jac):  # it goes with `fun`, so that the options keep nothing alive
             object.__setattr__(self, "jac", "auto")
         if str(self.jac) not in ("auto", "forward", "reverse"):

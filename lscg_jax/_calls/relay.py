@@ -10,7 +10,7 @@ from jax import Array
 from lscg_jax._newton import Newton
 from lscg_jax._problem.functions import SECANT, met_share
 from lscg_jax._problem.objective import Shape
-from lscg_jax._problem.task import Solution, Task, View
+from lscg_jax._problem.task import Report, Solution, Task, View
 from lscg_jax._runtime import seam
 from lscg_jax._runtime.arrays import cond, scattered, select, when
 from lscg_jax._runtime.seam import Answer, Look, Query, Values
@@ -81,6 +81,11 @@ class Lookout:
     def entry(self, task: Task, state: _Looking) -> tuple[Array, History]:
         return self.descent.entry(task, state.descent)
 
+    def report(self, task: Task, state: _Looking) -> Report:
+        report = self.descent.report(task, state.descent)
+        goes_on = state.due | state.on_kink
+        return report._replace(status=jnp.where(goes_on, int(Status.RUNNING), report.status))
+
     def finish(self, task: Task, state: _Looking) -> Solution:
         solution = self.descent.finish(task, state.descent)
         loan = solution.loan
@@ -150,6 +155,9 @@ class Relay(seam.Relay):
 
     def entry(self, task: Task, both: _Both) -> tuple[Array, History]:
         return self._either(both, lambda engine, state: engine.entry(task, state))
+
+    def report(self, task: Task, both: _Both) -> Report:
+        return self._either(both, lambda engine, state: engine.report(task, state))
 
     def finish(self, task: Task, both: _Both) -> Solution:
         first = self.first.finish(task, both.first)

@@ -12,6 +12,7 @@ from lscg_jax._calls import derivatives
 from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import present
+from lscg_jax._calls.verbose import Printer
 from lscg_jax._problem.arguments import Data, Given
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch, fused, host
@@ -30,13 +31,18 @@ def solve(pose: Pose, given: Given, options: Options, *start: Any) -> Result:
     return given.run(lambda data: run(data, *start), options.form, lambda: Layout.of(start[0]))
 
 
+def _listener(options: Options) -> Printer | None:
+    return Printer() if options.verbose else None
+
+
 def _compile_hosted(call: Call, pose: Pose, options: Options) -> Any:
-    drive = host.driven(engine_for, functools.partial(pose, call, options), options.history_rows)
+    posed = functools.partial(pose, call, options)
+    drive = host.driven(engine_for, posed, options.history_rows, reports=bool(options.verbose))
 
     @on_host
     def minimize(data: Data, *start: Any) -> Result:
         driver = drive(data, *start)
-        solution, aux, history = host.solve_one(driver)
+        solution, aux, history = host.solve_one(driver, _listener(options))
         x, history = jax.tree.map(np.asarray, (solution.result.x, history))
         result = present(
             driver.programs.blank.program, dataclasses.replace(solution.result, x=x), aux, history
@@ -53,7 +59,7 @@ def compile_fused(
     """The whole solve as one program, which has batching and differentiation rules."""
 
     def run(problem: Problem) -> derivatives.Found:
-        job = fused.job(engine_for(problem.task), options.history_rows)
+        job = fused.job(engine_for(problem.task), options.history_rows, _listener(options))
         (solution, aux), history = batch.run(job, problem, lanes)
         return derivatives.Found(solution, aux, history)
 

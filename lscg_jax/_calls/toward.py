@@ -42,6 +42,7 @@ def minimize_toward(
     has_aux: bool = False,
     kinks: bool = True,
     history: bool = False,
+    verbose: bool = False,
 ) -> Result:
     """The Pareto point that minimizes maxᵢ weightsᵢ·(Fᵢ(x) − referenceᵢ), locally from `x0`.
 
@@ -66,9 +67,8 @@ def minimize_toward(
     aims = {"reference": by_name(reference), "weights": by_name(weights)}
     aims = {name: as_arrays(name, aim) for name, aim in aims.items()}
     ordered = tuple(name for name, aim in aims.items() if goes_by_position(aim))
-    options = Options(
-        TOWARD, "auto", max_iter, jac, has_aux, history, False, maximize, kinks, ordered
-    )
+    flags = has_aux, history, False, maximize, kinks
+    options = Options(TOWARD, "auto", max_iter, jac, *flags, ordered, verbose=verbose)
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     leaves = jax.tree.leaves(aims["weights"])
     if weights is not None and not any(map(is_tracer, leaves)):

@@ -8,14 +8,19 @@ from jax import Array
 from lscg_jax._descent import scaling, trial
 from lscg_jax._descent.loan import begin_with, loan_from
 from lscg_jax._descent.states import (
+    LEAP,
+    PROBE,
+    RESTART,
     SEARCH,
+    START,
     State,
     Task,
     blank_state,
     is_running,
     row_weights,
 )
-from lscg_jax._problem.task import Solution, View, flat_result
+from lscg_jax._problem.task import Event, Report, Solution, View, flat_result
+from lscg_jax._runtime.arrays import first_case
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax.result import History
 
@@ -54,6 +59,16 @@ class Descent:
     def entry(self, task: Task, state: State) -> tuple[Array, History]:
         it = state.iterate
         return state.counts.n_iter, History(it.point.x, it.fun, it.theta, it.step_size, it.beta)
+
+    def report(self, task: Task, state: State) -> Report:
+        event = first_case(
+            (state.phase == RESTART, int(Event.RESTART)),
+            (state.phase == PROBE, int(Event.CHECK)),
+            (state.phase == LEAP, int(Event.ESCAPE)),
+            otherwise=int(Event.NONE),
+        )
+        view, step_size = self.view(state), state.iterate.step_size
+        return Report.of(task, view, step_size, task.tolerance, state.phase != START, event)
 
     def finish(self, task: Task, state: State) -> Solution:
         objective, x = task.objective, state.iterate.point.x

@@ -9,7 +9,7 @@ from jax import Array
 from lscg_jax._descent.engine import Descent
 from lscg_jax._descent.states import START, State, Task, has, is_running
 from lscg_jax._descent.stop import Accuracy
-from lscg_jax._problem.task import Solution, View
+from lscg_jax._problem.task import Report, Solution, View
 from lscg_jax._runtime.arrays import dot, peak, when
 from lscg_jax._runtime.seam import Answer, Query, Values
 from lscg_jax._runtime.xla import vary_like
@@ -65,6 +65,9 @@ class Minimax:
 
     def entry(self, task: Task, staged: _Staged) -> tuple[Array, History]:
         return self.descent.entry(task, staged.state)
+
+    def report(self, task: Task, staged: _Staged) -> Report:
+        return self.descent.report(task, staged.state)
 
     def finish(self, task: Task, staged: _Staged) -> Solution:
         return self.descent.finish(task, staged.state)

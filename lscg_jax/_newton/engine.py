@@ -23,8 +23,17 @@ from lscg_jax._newton.program import Program, formulate, of_rows, units, weights
 from lscg_jax._newton.state import Matrices, State, stopped
 from lscg_jax._problem.functions import met_share
 from lscg_jax._problem.matrices import Matrix, entrywise, scale_columns, scale_rows, times
-from lscg_jax._problem.task import Counts, Solution, Task, View, first_point, flat_result
-from lscg_jax._runtime.arrays import as_precise, cond, eps, like, nonzero, peak, select
+from lscg_jax._problem.task import (
+    Counts,
+    Event,
+    Report,
+    Solution,
+    Task,
+    View,
+    first_point,
+    flat_result,
+)
+from lscg_jax._runtime.arrays import as_precise, cond, eps, first_case, like, nonzero, peak, select
 from lscg_jax._runtime.seam import Answer, Curvature, Query, Values
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Status
@@ -122,6 +131,18 @@ class Newton:
         return whole.state.counts.n_iter, History(
             point.x, fun, progress.theta, progress.step_size, beta
         )
+
+    def report(self, task: Task, whole: Whole) -> Report:
+        state, view = whole.state, self.view(whole)
+        event = first_case(
+            (state.mode != s.OPTIMIZE, int(Event.RESTORATION)),
+            (state.phase == s.ESCAPE, int(Event.ESCAPE)),
+            (state.phase == s.POLISH, int(Event.LAST_STEP)),
+            (state.kinks.on, int(Event.ROUNDED_KINKS)),
+            otherwise=int(Event.NONE),
+        )
+        settled = view.searching | (state.phase == s.ESCAPE)
+        return Report.of(task, view, state.progress.step_size, stop.tolerance(task), settled, event)
 
     def finish(self, task: Task, whole: Whole) -> Solution:
         task, state = _posed(task), whole.state

@@ -1,6 +1,7 @@
 """One start's problem as an engine gets it, and what any engine says of its solve."""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +42,44 @@ class View(NamedTuple):
     n_iter: Array
     status: Array
     searching: Array  # the iterate has its direction
+
+
+class Event(enum.IntEnum):
+    """What a solve does next, other than a plain step."""
+
+    NONE = 0
+    RESTART = 1
+    CHECK = 2  # of the curvature
+    ESCAPE = 3  # along negative curvature
+    ROUNDED_KINKS = 4
+    RESTORATION = 5
+    LAST_STEP = 6
+
+
+class Report(NamedTuple):
+    """What `verbose` may print after a trial."""
+
+    settled: Array  # the numbers below are those of one iterate
+    event: Array
+    status: Array
+    n_iter: Array
+    fun: Array
+    theta: Array
+    step_size: Array
+    violation: Array | None
+    tol: Array
+    max_iter: Array
+
+    @classmethod
+    def of(
+        cls, task: Task, view: View, step_size: Array, tol: Any, settled: Array, event: Array
+    ) -> "Report":
+        objective, tol = task.objective, jnp.asarray(tol, view.x.dtype)
+        violation = objective.violation(view.fun) if objective.constrained else None
+        numbers = view.fun[: objective.shape.m], view.theta, step_size, violation, tol
+        return cls(
+            settled, event.astype(jnp.int32), view.status, view.n_iter, *numbers, task.max_iter
+        )
 
 
 class Solution(NamedTuple):

@@ -43,9 +43,15 @@ def trial(engine: Engine, problem: Problem, now: Progress) -> Progress:
     return Progress(state, aux)
 
 
-def job(engine: Engine, history: int = 0) -> Job:
+def job(engine: Engine, history: int = 0, listener: Callable[[Any], None] | None = None) -> Job:
     """The loop for a `Problem`, with so many rows of history. It gives the engine's outputs and
-    the auxiliary output."""
+    the auxiliary output. A listener hears the engine's report after each trial."""
+
+    def advance(problem: Problem, now: Progress) -> Progress:
+        now = trial(engine, problem, now)
+        if listener is not None:
+            jax.debug.callback(listener, engine.report(problem.task, now.state))
+        return now
 
     def begin(problem: Problem) -> Progress:
         start = Progress(engine.begin(problem.task), blank_aux(problem.functions))
@@ -54,7 +60,7 @@ def job(engine: Engine, history: int = 0) -> Job:
     log = Log(history, lambda problem, now: engine.entry(problem.task, now.state))
     return Job(
         begin,
-        lambda problem, now: trial(engine, problem, now),
+        advance,
         lambda now: engine.running(now.state),
         lambda problem, now: vary_like((engine.finish(problem.task, now.state), now.aux), problem),
         log if history else None,

@@ -130,6 +130,9 @@ class Engine(Protocol):
     def entry(self, task: Any, state: Any) -> tuple[Array, Any]:
         """The row of the history that describes this state: its index, and its contents."""
 
+    def report(self, task: Any, state: Any) -> Any:
+        """For a driver's listener."""
+
     def finish(self, task: Any, state: Any) -> Any: ...
 
 

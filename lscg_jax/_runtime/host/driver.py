@@ -92,14 +92,14 @@ class Programs:
         assert self.relay is not None
         with self._lock:
             if self._second is None:
-                many = self.plan.lanes is not None
-                plan = Plan.of(self.relay.second, task, self.blank, many, self.history > 0)
+                like = self.plan.lanes is not None, self.plan.history, self.plan.reports
+                plan = Plan.of(self.relay.second, task, self.blank, *like)
                 self._second = Programs(plan, self.blank, self.history)
         return self._second
 
     def slice(self, serves: Callable[[Any], bool]) -> Any:
         """The fused loop, once the host has done enough to pay for it."""
-        if trials_left(self.trials) or self.history:
+        if trials_left(self.trials) or self.history or self.plan.reports:
             return None
         with self._lock:
             if self._slice is None:
@@ -167,7 +167,7 @@ class Driver(NamedTuple):
             programs.trials += 1
         running = np.array(news.running)
         programs.pace.record(began, busy * int(steps))
-        return lanes, News(running, news.keeps_aux, news.entry), aux  # type: ignore[arg-type]
+        return lanes, news._replace(running=running), aux  # type: ignore[arg-type]
 
     def _trial(self, lanes: Lanes) -> tuple[Lanes, News, Any]:
         return stages.trial(*self.programs.compiled(), self.parameters, self.shared, lanes)
@@ -183,7 +183,11 @@ class Driver(NamedTuple):
 
 
 def driven(
-    choose: Choice, pose: Callable[..., Problem], history: int = 0, many: bool = False
+    choose: Choice,
+    pose: Callable[..., Problem],
+    history: int = 0,
+    many: bool = False,
+    reports: bool = False,
 ) -> Callable[..., Driver]:
     """A function from the arguments of `pose` to a driver. As with `jit`, new shapes trace anew.
 
@@ -201,7 +205,7 @@ def driven(
         relay = engine if isinstance(engine, Relay) else None
         if relay is not None:
             engine, task = relay.first, relay.first_task(task)
-        plan = Plan.of(engine, task, functions, many, history > 0)
+        plan = Plan.of(engine, task, functions, many, history > 0, reports)
         # The functions' data are arguments of this call. As its outputs they would be copied.
         places = {id(leaf): _Place(k) for k, leaf in enumerate(jax.tree.leaves(arguments))}
         parameters = [places.get(id(leaf), leaf) for leaf in jax.tree.leaves(functions)]

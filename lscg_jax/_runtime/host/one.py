@@ -7,20 +7,22 @@ import numpy as np
 from lscg_jax._runtime.host.driver import Driver
 
 
-def solve_one(driver: Driver) -> tuple[Any, Any, Any]:
+def solve_one(driver: Driver, listener: Any = None) -> tuple[Any, Any, Any]:
     """The engine's outputs, the auxiliary output, and the history."""
     history, relay = driver.programs.blank_history(), driver.programs.relay
-    outputs, aux = _run(driver, history)
+    outputs, aux = _run(driver, history, listener)
     if relay is not None and relay.hands_over(outputs):
-        outputs, aux = _run(driver.second(outputs), history)
+        outputs, aux = _run(driver.second(outputs), history, listener)
     return outputs, aux, history
 
 
-def _run(driver: Driver, history: Any) -> tuple[Any, Any]:
+def _run(driver: Driver, history: Any, listener: Any) -> tuple[Any, Any]:
     engine, aux = driver.programs.compiled()[0], None
     lanes = engine.begin(driver.shared, np.True_, ([],), None)[0]
     while True:
-        lanes, (running, keeps_aux, entry), found = driver.advance(lanes, busy=1)
+        lanes, (running, keeps_aux, entry, report), found = driver.advance(lanes, busy=1)
+        if listener is not None:
+            listener(report)
         if found is not None and np.asarray(keeps_aux):
             aux = found
         if history is not None:

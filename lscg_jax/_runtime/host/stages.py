@@ -34,16 +34,19 @@ class Plan:
     answer: Answer  # shapes
     lanes: int | None
     history: bool
+    reports: bool
 
     @classmethod
-    def of(cls, engine: Engine, task: Any, functions: Any, many: bool, history: bool) -> "Plan":
+    def of(
+        cls, engine: Engine, task: Any, functions: Any, many: bool, history: bool, reports: bool
+    ) -> "Plan":
         leaves, tree = jax.tree.flatten(task)
         own = tuple(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         answer = functions.shapes(task.objective)
         entries = sum(leaf.size for leaf in jax.tree.leaves(answer)) + _VECTORS * task.x0.size
         lanes = min(max(_LANE_ENTRIES // entries, 1), _MOST_LANES)
-        return cls(engine, tree, shapes, own, answer, lanes if many else None, history)
+        return cls(engine, tree, shapes, own, answer, lanes if many else None, history, reports)
 
     @property
     def query(self) -> Query:
@@ -81,6 +84,7 @@ class News(NamedTuple):
     running: Array
     keeps_aux: Array
     entry: Any  # of the history
+    report: Any = None
 
 
 class EngineStages(NamedTuple):
@@ -129,7 +133,8 @@ def engine_stages(plan: Plan) -> Iterator[Stage]:
         task, state = opened(shared, own, state)
         state = engine.tell(task, state, answer)
         running, entry = engine.running(state), engine.entry(task, state) if plan.history else None
-        news = News(running, keeps_aux(engine, state, answer.query), entry)
+        report = engine.report(task, state) if plan.reports else None
+        news = News(running, keeps_aux(engine, state, answer.query), entry, report)
         return states.pack(state), (engine.ask_values(task, state).only_if(running), news)
 
     def begin(shared: Any, own: Any, _: Lanes | None) -> Any:
