@@ -84,7 +84,8 @@ def _shifted(state: State, lacking: Array) -> State:
     first = jnp.where(last > 0, jnp.maximum(_DECAY * last, _LEAST_SHIFT), _FIRST_SHIFT)
     shift = jnp.where(shift > 0, shift * jnp.where(last > 0, _GROWTH, _FIRST_GROWTH), first)
     state = state._replace(solve=state.solve._replace(shift=jnp.maximum(shift, 2 * lacking)))
-    return stopped(state, jnp.where(shift > _MOST_SHIFT, int(Status.NON_FINITE), state.status))
+    status = jnp.where(shift > _MOST_SHIFT, int(Status.LINE_SEARCH_FAILED), state.status)
+    return stopped(state, status)
 
 
 def _with_direction(task: Task, state: State, program: Program, accurate: Array) -> State:

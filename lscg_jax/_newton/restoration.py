@@ -51,7 +51,9 @@ def switched(state: State) -> State:
 
 
 def at_least_violation(task: Task, state: State) -> State:
+    """INFEASIBLE needs a violation that stands clear of rounding, and of the gap."""
     clear = ~stop.is_feasible(task, state, state.iterate.exact, stop.violation_leniency(task) ** 2)
+    clear &= -state.progress.theta * state.tolerances.size < _RESTORED * state.iterate.level
     status = jnp.where(clear, int(Status.INFEASIBLE), int(Status.PRECISION_LIMIT))
     certifying = state._replace(phase=SWITCH, mode=CERTIFY)
     return select(state.mode == RESTORE, certifying, stopped(state, status))

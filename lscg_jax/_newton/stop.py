@@ -88,7 +88,8 @@ def gap(task: Task, state: State, program: Program, decrement: Array) -> Array:
     point = state.iterate
     above = excesses(task, program, point.exact, point.level) - state.tolerances.row_noise
     above = jnp.max(jnp.where(program.level > 0, above / nonzero(program.level), 0), initial=0)
-    # μ also damps the step, and so the decrement.
+    # A large shift damps the step, and so the decrement. So does μ.
+    decrement *= jnp.maximum(state.solve.shift, 1)
     complementarity = jnp.maximum(jnp.sum(point.slacks * point.multipliers), state.barrier)
     return decrement + complementarity + rounding_gap(task, state, program) + above
 
