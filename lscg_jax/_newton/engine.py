@@ -192,7 +192,7 @@ def _begun(task: Task, state: State, values: Values) -> State:
 
 
 def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple[Matrices, Array]:
-    """The matrices, and whether the Jacobian is finite. A shift stands in for a lost curvature."""
+    """The matrices, and whether the Jacobian is finite. A curvature that is not counts as zero."""
 
     def cleaned(matrix: Matrix) -> Matrix:
         return entrywise(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
