@@ -301,3 +301,16 @@ def test_two_absolute_misfits_of_a_tiny_rate_in_float32():
         front = lscg.pareto_front(misfits, box, has_aux=True, constraints=band)
     right = np.array([2.4e-24 * (280 / 300 / factor**0.1) ** -5, factor])
     assert front.status == "complete" and np.allclose(front.x / right[None], 1, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_front_whose_hessian_is_not_stored_hands_over_at_its_kinks():
+    """Soft thresholding, behind a rule that allows no exact Hessian."""
+    target, same = np.linspace(-2, 2, 40), jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+    front = lscg.pareto_front(
+        lambda x: (jnp.sum((same(x) - target) ** 2), jnp.abs(x).sum()), x0=target + 1, n_points=8
+    )
+    shrink = 2 - np.abs(front.x).max(axis=1, keepdims=True)
+    exact = np.sign(target[None]) * np.maximum(np.abs(target[None]) - shrink, 0)
+    assert front.status == "complete" and np.allclose(front.x, exact, atol=1e-4)

@@ -159,7 +159,7 @@ class _Programs:
             return Problem(functions, rows.task(task))
 
         def describe(data: Data) -> Found:
-            functions, task = pose(data)[0]
+            functions, task = pose(data)
             task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
             found = engine_for(task).finish(task, engine_for(task).begin(task))
             return _named(found, fused.blank_aux(functions), functions.program.names)
