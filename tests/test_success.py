@@ -24,12 +24,13 @@ DTYPES = [np.float64, np.float32]
     + [pytest.param(c, marks=pytest.mark.slow) for c in ("AP3", "Toi9", "kinetics", "two decays")],
 )
 def test_no_disguise_makes_a_false_success(case, dtype):
+    seeds = range(20 if dtype == np.float64 else 60)  # rounding decides some runs in float32
     if case in lscg.problems.NAMES:
-        runs = [judge.table(lscg.problems.get(case), seed, dtype) for seed in range(20)]
+        runs = [judge.table(lscg.problems.get(case), seed, dtype) for seed in seeds]
     else:
-        runs = [judge.fit(case, seed, dtype) for seed in range(20)]
+        runs = [judge.fit(case, seed, dtype) for seed in seeds]
     assert not any(run.false for run in runs)
-    assert sum(run.status == 0 for run in runs) >= (19 if dtype == np.float64 else 5)
+    assert np.mean([run.status == 0 for run in runs]) >= (0.95 if dtype == np.float64 else 0.25)
 
 
 def test_the_judge_finds_what_is_false():
