@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 
+import jax
 import numpy as np
 
 from lscg_jax._runtime.threads import cores
@@ -96,7 +97,7 @@ class Archive:
                 done += size
                 self.check_clock()
         finally:
-            found = join(*parts)
+            found, parts = join(*parts), []  # each point holds a metric, so copies are large
             self.add(found)
         unfinished = self.chart(found.values[found.feasible & (found.status == Status.MAX_ITER)])
         if len(unfinished):
@@ -112,13 +113,13 @@ class Archive:
 
     def add(self, found: Points) -> None:
         usable = np.isfinite(found.values).all(axis=1) & (found.status != Status.UNBOUNDED)
-        found, old = take(found, np.flatnonzero(usable & found.feasible)), self.points
-        if not len(found.x):
+        if not len(new := np.flatnonzero(usable & found.feasible)):
             return
-        values, noise = np.vstack([old.values, found.values]), np.vstack([old.noise, found.noise])
-        keep = efficient(values, noise, np.append(old.converged, found.converged))
-        kept = take(old, keep[keep < len(self)]), take(found, keep[keep >= len(self)] - len(self))
-        points = join(*kept)
+        old, count = self.points, len(self)
+        judged = take((found.values, found.noise, found.converged), new)
+        keep = efficient(*join((old.values, old.noise, old.converged), judged))
+        own, others = keep[keep < count], new[keep[keep >= count] - count]
+        points = jax.tree.map(lambda a, b: np.concatenate([a[own], b[others]]), old, found)
         self.chart = Chart.around(points.values, points.noise, self._log, self.spare)
         self.points = points
 
