@@ -72,7 +72,7 @@ class Report(NamedTuple):
 
     @classmethod
     def of(
-        cls, task: Task, view: View, step_size: Array, tol: Any, settled: Array, event: Array
+        cls, task: Task, view: View, step_size: Array, tol: Any, settled: Array, event: Any
     ) -> "Report":
         objective, tol = task.objective, jnp.asarray(tol, view.x.dtype)
         violation = objective.violation(view.fun) if objective.constrained else None
