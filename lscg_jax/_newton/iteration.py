@@ -120,9 +120,8 @@ def _is_out_of_iterations(task: Task, state: State) -> Array:
 
 def searched(task: Task, state: State, program: Program, values: Values) -> State:
     """Move to the trial point, or correct it, or shorten the step."""
-    line, rounds = state.line, state.solve.rounds
-    direction, step_size = search.in_hand(state)
-    trial = search.trial_point(task, state, program, values, direction, step_size)
+    line, rounds, step_size = state.line, state.solve.rounds, search.in_hand(state)[1]
+    trial = search.trial_point(task, state, program, values)
     judged = search.judge(task, state, program, trial, stop.acceptable(task, state))
     finishing = step.is_finishing(task, state)
     accepted = jnp.where(finishing, judged.after < judged.before, judged.accepted)

@@ -56,16 +56,9 @@ def in_hand(state: State) -> tuple[Direction, Array]:
     return select(state.solve.rounds > 0, corrected, (line.direction, line.step_size))
 
 
-def trial_point(
-    task: Task,
-    state: State,
-    program: Program,
-    values: Values,
-    direction: Direction,
-    step_size: Array,
-) -> Iterate:
+def trial_point(task: Task, state: State, program: Program, values: Values) -> Iterate:
     """The iterate that the trial would give, (14)."""
-    point, box = state.iterate, box_of(task)
+    (direction, step_size), point, box = in_hand(state), state.iterate, box_of(task)
     x, fun = state.target, kinks.followed(state.kinks, values)
     level = point.level + step_size * direction.level
     slacks = point.slacks + step_size * direction.slacks

@@ -153,9 +153,8 @@ def _with_corners(
         values, arguments = linear.replay(linear.tracers, x, rounding)
         centre = jax.lax.stop_gradient(arguments) if exact else rounding.centre
         moves = jnp.where(jnp.isfinite(centre), arguments - centre, 0)
-        return (
-            dot(weights, values) + jnp.sum(stiffness * moves * moves) / 2
-        )  # a square could overflow
+        # The derivatives of moves**2 could overflow before the stiffness scales them.
+        return dot(weights, values) + jnp.sum(stiffness * moves * moves) / 2
 
     corners = _gradient_of(source, by_duals, rounding.offset, x, weights, rounding)
     return (

@@ -36,7 +36,7 @@ _ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
 class Warm(NamedTuple):
     """What one solve hands on to its neighbours."""
 
-    loan: Any  # the descent's metric; None with constraints
+    loan: Any  # the descent's metric; None for Newton steps
     on_kink: Any  # the descent has met one. Once one has, all look for them at their starts
 
 

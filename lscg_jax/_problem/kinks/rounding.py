@@ -43,7 +43,8 @@ class Copy:
         self._enclosing = {kink[:k] for kink in kinks for k in range(1, len(kink))}
         self._sizes: dict[Place, int] = {}  # of the bodies
         self._long_scans: set[Place] = set()
-        self.size = self._count(closed, ()) and max(self._sizes[()], _FEWEST)
+        count = self._count(closed, ())
+        self.size = max(count, _FEWEST) if count else 0
 
     def __call__(self, x: Array, rounding: Rounding, mode: Mode) -> tuple[Array, Array]:
         """The first output, and the argument of each corner."""
