@@ -62,3 +62,30 @@ def test_a_plain_import_leaves_out_what_only_fronts_need():
         "assert all(getattr(lscg, name) and name in dir(lscg) for name in lscg.__all__)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_many_copies_of_woods_function():
+    def fun(x):
+        a, b, c, d = x.reshape(-1, 4).T
+        valleys = 100 * (b - a**2) ** 2 + (1 - a) ** 2 + 90 * (d - c**2) ** 2 + (1 - c) ** 2
+        return jnp.sum(valleys + 10 * (b + d - 2) ** 2 + 0.1 * (b - d) ** 2)
+
+    result = lscg.minimize(fun, np.tile([-3.0, -1.0], 4900 // 2))
+    assert result.success and result.fun[0] < 1e-12 and result.n_jac < 400
+
+
+def test_conjugate_gradients_finish_a_chain_of_springs_in_n_steps():
+    result = lscg.minimize(lambda x: jnp.sum(jnp.diff(x, prepend=1, append=0) ** 2), np.zeros(1500))
+    assert result.success and result.fun[0] == pytest.approx(1 / 1501) and result.n_iter < 1520
+
+
+def test_a_soap_film_on_a_tilted_rim_becomes_a_plane():
+    plane = np.add.outer(*np.outer([8, 4], np.linspace(0, 1, 72)))
+
+    def area(inner):
+        z = jnp.asarray(plane).at[1:-1, 1:-1].set(inner)
+        up, down = z[1:, 1:] - z[:-1, :-1], z[1:, :-1] - z[:-1, 1:]
+        return jnp.mean(jnp.sqrt(1 + 71**2 * (up**2 + down**2) / 2))
+
+    result = lscg.minimize(area, np.zeros((70, 70)))
+    assert result.success and result.fun[0] == pytest.approx(9) and result.n_iter < 1200

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lscg_jax._descent.method import Method
-from lscg_jax._descent.scaling import SCALINGS
+from lscg_jax._descent.states import SCALINGS
 from lscg_jax._problem.outputs import checked_maximize
 from lscg_jax._problem.tracing import Form, Jac
 

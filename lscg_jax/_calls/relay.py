@@ -88,9 +88,10 @@ class Lookout:
 
     def finish(self, task: Task, state: _Looking) -> Solution:
         solution = self.descent.finish(task, state.descent)
-        loan = solution.loan
-        loan = loan and loan._replace(exists=loan.exists & ~state.on_kink)
-        return solution._replace(loan=loan, on_kink=state.on_kink)
+        if (warm := solution.warm_start) is not None:
+            exists = warm.curvature.exists & ~state.on_kink
+            warm = warm._replace(curvature=warm.curvature._replace(exists=exists))
+        return solution._replace(warm_start=warm, on_kink=state.on_kink)
 
 
 class _Both(NamedTuple):

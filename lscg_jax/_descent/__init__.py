@@ -1,1 +1,1 @@
-"""The loop that all methods share, with its metric, searches, subproblem and check."""
+"""The loop that all methods share, with its line searches, its subproblem and its two policies."""

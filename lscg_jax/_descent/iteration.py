@@ -1,46 +1,54 @@
 """An iteration of the paper's Algorithms 1 to 3, from the point that a line search has reached.
 
-The methods differ in `rule`, which gives β and the direction, and in `search`. The search's trials
-are in `trial`, and the safeguards in `watch`.
+The methods differ in their rule, which gives β and the direction, and in their search.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent import watch
-from lscg_jax._descent.examine import Evaluation, examine
-from lscg_jax._descent.states import SEARCH, State, Task
-from lscg_jax._runtime.arrays import nonzero, norm, select
+from lscg_jax._descent import status
+from lscg_jax._descent.examine import examine
+from lscg_jax._descent.policy import Policy
+from lscg_jax._descent.states import ESCAPE, SEARCH, START, Evaluation, State
+from lscg_jax._runtime.arrays import select
 
 
-def iterate(task: Task, before: State, found: Evaluation) -> tuple[State, Array]:
+def iterate(
+    policy: Policy, before: State, found: Evaluation, fresh: Array, diverges: Array
+) -> tuple[State, Array]:
     """The state at the point `found`, ready for its search, and whether the point is accepted."""
-    rule, search = task.method.rule, task.method.search
+    task, rule = policy.task, policy.task.method.rule
 
     # The steepest direction, (6), and θ, (7).
-    state, move = examine(task, before, found)
-    now = state.iterate
-
-    # The stop.
-    critical = jnp.abs(now.theta) <= watch.tolerance(task, state.watch)
+    state, move = examine(policy, before, found, fresh)
+    state = policy.with_theta(state)
 
     # β, (10) or (11), and the direction d = d_SD + β·d₋, (9).
-    turn = rule(move, now.memory)
+    turn = rule(move, state.memory)
     step = state.metric.expand(turn.direction)
-    now = now._replace(direction=turn.direction, step=step, beta=turn.beta, memory=turn.memory)
+    state = state._replace(
+        iterate=state.iterate._replace(direction=turn.direction, step=step, beta=turn.beta)
+    )
 
     # The search along d, for a Wolfe or an Armijo step.
-    guess = jnp.ones_like(now.theta)
-    if not task.auto:
-        guess = jnp.maximum(guess, 1 / nonzero(norm(move.point.steepest)))
-    line = search.begin(move, turn.direction, guess, before.line.memory)
+    state = state._replace(line=policy.begin_search(state, move))
+
+    # The stop.
+    state, verdict = policy.review(before, *_with_progress(policy, state))
+    state = state._replace(status=status.decide(task, state, verdict, diverges))
 
     # Without sufficient descent, (5), the last search goes on to a better point: Remark 1(iv).
-    good = turn.sufficient | critical | ~search.insists(before.line)
-    accepted = (good & jnp.isfinite(now.theta)) | found.diverges | (before.phase != SEARCH)
-
-    state = state._replace(iterate=now, line=line)
-    state = watch.review(task, before, state, critical, found.finite, found.diverges)
+    good = turn.sufficient | verdict.critical | ~policy.search.insists(before.line)
+    accepted = (good & jnp.isfinite(state.iterate.theta)) | diverges | (before.phase != SEARCH)
     state = select(accepted, state, before)
-    solved = state.counts.n_subproblem + 1 + rule.subproblems
-    return state._replace(counts=state.counts._replace(n_subproblem=solved)), accepted
+    counts = state.counts._replace(n_subproblem=state.counts.n_subproblem + 1 + rule.subproblems)
+    return state._replace(counts=counts, memory=turn.memory), accepted
+
+
+def _with_progress(policy: Policy, state: State) -> tuple[State, Array]:
+    """Count the step, and tell whether some value has fallen."""
+    new, stepped = state.iterate, (state.phase == SEARCH) | (state.phase == ESCAPE)
+    values = policy.task.objective.ordered(new.fun)
+    fell = (state.phase == START) | state.progress.has_fallen(values, new.noise * new.scale)
+    counts = state.counts._replace(n_iter=state.counts.n_iter + stepped.astype(jnp.int32))
+    return state._replace(counts=counts, progress=state.progress.after_step(values, fell)), fell

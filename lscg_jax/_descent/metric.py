@@ -15,6 +15,7 @@ from lscg_jax._runtime.arrays import cond, dot, each_row, eps, inner, nonzero, s
 
 ALWAYS_DENSE = 32  # variables, up to which every check measures the whole Hessian
 MAX_DENSE = 128  # and up to which a check does so once the solve has proved hard
+_ROUNDINGS = 4  # on the way from a bound to a step in the metric, and back
 
 
 class Identity(NamedTuple):
@@ -36,6 +37,11 @@ class Identity(NamedTuple):
         """The u of a step that was meant to be `intended`, and moved x by `moved`."""
         return moved
 
+    def path(self, box: Box, x: Array, move: Array) -> tuple[Array, Array]:
+        """The projection of x + move, and the variables that a bound has held back."""
+        reached = box.project(x + move)
+        return reached, reached != x + move
+
 
 class Diagonal(NamedTuple):
     """A unit for each variable."""
@@ -53,6 +59,12 @@ class Diagonal(NamedTuple):
 
     def displacement(self, moved: Array, intended: Array) -> Array:
         return moved / self.scales
+
+    def path(self, box: Box, x: Array, move: Array) -> tuple[Array, Array]:
+        """A step that was aimed at a bound must not end short of it by the rounding of C·u."""
+        further = x + move + _ROUNDINGS * eps(x) * move
+        hits = box.blocks(further, move) & (move != 0)
+        return box.project(jnp.where(hits, further, x + move)), hits
 
     def stretched(self, factor: Array) -> "Diagonal":
         return Diagonal(factor * self.scales)
@@ -88,6 +100,9 @@ class Dense(NamedTuple):
     def displacement(self, moved: Array, intended: Array) -> Array:
         return jnp.where(self.coupled, intended, moved / self.scales)
 
+    def path(self, box: Box, x: Array, move: Array) -> tuple[Array, Array]:
+        return Diagonal(self.scales).path(box, x, move)
+
     def stretched(self, factor: Array) -> "Dense":
         return Dense(factor * self.scales, factor * self.axes, self.coupled)
 
@@ -96,10 +111,9 @@ class Dense(NamedTuple):
         return jnp.min(jnp.where(self.coupled, box.reach(x, step), jnp.inf))
 
     def couple(self, variables: Array) -> "Dense":
-        """The same metric, with an axis for each of these variables too."""
-        kept = self.coupled[:, None] & self.coupled[None]
-        alone = jnp.where(jnp.eye(len(variables), dtype=bool), self.scales, 0)
-        return Dense(self.scales, jnp.where(kept, self.axes, alone), self.coupled | variables)
+        """The diagonal of this metric, with an axis for each of these variables."""
+        axes = jnp.where(jnp.eye(len(variables), dtype=bool), self.scales, 0)
+        return Dense(self.scales, axes, variables)
 
     def uncouple(self, variables: Array) -> "Dense":
         """The metric of the face on which these variables stay put.
@@ -142,12 +156,3 @@ def first_metric(x: Array, box: Box | None) -> Diagonal | Dense:
     if x.size > MAX_DENSE:
         return Diagonal(scales)
     return Dense(scales, jnp.zeros((x.size, x.size), x.dtype), jnp.zeros(x.size, bool))
-
-
-def guess_scales(x: Array, value: Array, gradient: Array, scales: Array) -> Array:
-    """Units for one objective before anything is measured: the size of each variable, or the
-    distance over which its slope would use up the value, if that is less."""
-    reach = jnp.abs(value / nonzero(gradient))
-    reach = jnp.where((gradient != 0) & (reach > eps(x) * jnp.abs(x)), reach, jnp.inf)
-    size = jnp.where(jnp.abs(x) > eps(x) ** 2 * jnp.minimum(reach, 1), jnp.abs(x), scales)
-    return jnp.minimum(size, reach)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._descent.auto import auto_policy
+from lscg_jax._descent.auto.optimality import Tolerances
 from lscg_jax._descent.engine import Descent
-from lscg_jax._descent.states import START, State, Task, has, is_running
-from lscg_jax._descent.stop import Accuracy
+from lscg_jax._descent.states import START, State, Task
+from lscg_jax._descent.status import is_running
 from lscg_jax._problem.task import Report, Solution, View
 from lscg_jax._runtime.arrays import dot, peak, when
 from lscg_jax._runtime.seam import Answer, Query, Values
@@ -19,6 +21,9 @@ from lscg_jax.result import History, Status
 # AUGMENTED adds a little of the sum to every term, and POLISH takes that away again. If that has
 # led to a worse point, RETURN goes back to the first.
 _PLAIN, _AUGMENTED, _POLISH, _RETURN = range(4)
+# By default θ aims at this power of eps times its tolerance. The last digits come cheaply here, and
+# finite differences of the result need them.
+_TIGHTENING = 0.3
 
 
 class _Staged(NamedTuple):
@@ -78,18 +83,17 @@ def _in_stage(task: Task, staged: _Staged) -> Task:
     extra = jnp.where(staged.stage == _AUGMENTED, _augmentation(task), 0)
     order = task.objective.order + extra[None]
     objective = dataclasses.replace(task.objective, order=order, held=staged.held)
-    # By default, aim beyond the tolerance: the last digits come cheaply here, and finite
-    # differences of the result need them.
-    ambition = task.eps**0.3 if task.tol is None else 1.0
-    return dataclasses.replace(task, objective=objective, ambition=ambition)
+    tightening = task.eps**_TIGHTENING if task.tol is None else 1.0
+    return dataclasses.replace(task, objective=objective, tightening=tightening)
 
 
 def _next_stage(task: Task, staged: _Staged) -> _Staged:
     objective, state, stage = task.objective, staged.state, staged.stage
     iterate, point = state.iterate, state.iterate.point
-    tiny = Accuracy.of(objective.shape.eps).ratio
-    converged = has(state, Status.CONVERGED)
-    stuck = has(state, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+    tiny = Tolerances.of(task.eps).gtol
+    converged = state.status == int(Status.CONVERGED)
+    stuck = state.status == int(Status.PRECISION_LIMIT)
+    stuck |= state.status == int(Status.LINE_SEARCH_FAILED)
 
     goals, m = objective.n_goals, objective.shape.m
     now, first = (
@@ -107,10 +111,14 @@ def _next_stage(task: Task, staged: _Staged) -> _Staged:
         pull = -dot(point.weights, point.jacobian)
         held = augment & point.room.blocks(0, pull) & (jnp.abs(pull) > tiny * peak(pull))
     x = jnp.where(go_back, staged.first_x, point.x)
-    state = state._replace(
-        iterate=iterate._replace(point=point._replace(x=x)),
-        phase=jnp.where(go_on, START, state.phase),
-        status=jnp.where(go_on, int(Status.RUNNING), state.status),
+    state = (
+        auto_policy(task)
+        .distrusting(state)
+        ._replace(
+            iterate=iterate._replace(point=point._replace(x=x)),
+            phase=jnp.where(go_on, START, state.phase),
+            status=jnp.where(go_on, int(Status.RUNNING), state.status),
+        )
     )
     first_x = jnp.where(augment, point.x, staged.first_x)
     first_fun = jnp.where(augment, iterate.fun, staged.first_fun)
@@ -125,4 +133,4 @@ def _augmentation(task: Task) -> Array:
     total = jnp.where(
         jnp.any(order != 0, axis=0), jnp.sum(order, axis=0), signs * jnp.max(jnp.abs(order))
     )
-    return Accuracy.of(task.objective.shape.eps).ratio ** 0.5 * total
+    return Tolerances.of(task.eps).gtol ** 0.5 * total

@@ -90,7 +90,7 @@ class Solution(NamedTuple):
     side: Array  # −1 for a variable that its lower bound holds, +1 for an upper one, and else 0
     feasible: Array
     rounding: Rounding | None = None  # the kinks' model there
-    loan: Any = None  # the descent's metric, if the task had a warm start
+    warm_start: Any = None  # the descent's metric, if the task had one
     on_kink: Array | None = None  # the descent has stopped there
 
     @property

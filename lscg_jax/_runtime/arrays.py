@@ -135,6 +135,11 @@ def first_case(*cases: tuple[Array, T], otherwise: T) -> T:
     return otherwise
 
 
+def first_code(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Array:
+    """`first_case` for phases and statuses."""
+    return jnp.asarray(first_case(*cases, otherwise=otherwise), jnp.int32)
+
+
 def in_float64(function: Callable[..., T], *operands: Any) -> T:
     """`function(*operands)` in float64, also within a float32 program. The floats that it returns
     get the dtype of the first operand's."""

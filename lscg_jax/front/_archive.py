@@ -138,7 +138,7 @@ class Archive:
         self.outcomes.update(map(Status, result.status.tolist()))
         found = self._points(aims, measured_at, solved)
         # In a metric that was measured on a plateau, the slopes elsewhere may overflow.
-        borrowed = lent.loan is not None and lent.loan.exists
+        borrowed = lent.start is not None and lent.start.curvature.exists
         misled = np.flatnonzero((result.status == Status.NON_FINITE) & borrowed)
         if len(misled):
             again = take(aims._replace(lender=np.full(len(aims.x), -1)), misled)
@@ -148,7 +148,7 @@ class Archive:
         return found
 
     def _points(self, aims: Aims, measured_at: np.ndarray, found: Found) -> Points:
-        result, loan = found.result, found.warm.loan
+        result, start = found.result, found.warm.start
         x, values = result.x.astype(float), self._ordered(result.fun)
         return Points(
             x=x,
@@ -162,8 +162,8 @@ class Archive:
             aux=result.aux,
             warm=_lending.stored(found.warm, aims, result.success),
             measured_at=values
-            if loan is None
-            else np.where(loan.own[:, None], values, measured_at),
+            if start is None
+            else np.where(start.curvature.own[:, None], values, measured_at),
         )
 
     def _noise(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -15,11 +15,12 @@ _NEAR = 0.12  # in the chart: curvature measured within this distance confirms a
 
 def stored(warm: Warm, aims: Aims, success: np.ndarray) -> Warm:
     """What solves of these aims have left. An unfinished one proves nothing."""
-    if (loans := warm.loan) is None:
+    if warm.start is None:
         return warm
+    loans = warm.start.curvature
     weights = np.einsum("ai,aij->aj", loans.weights, aims.mix) / aims.unit
-    weights /= np.where(loans.scale[:, :1] > 0, loans.scale[:, :1], np.inf)
-    return warm._replace(loan=loans._replace(weights=weights, vouches=loans.vouches & success))
+    loans = loans._replace(weights=weights, trusted=loans.trusted & success)
+    return warm._replace(start=warm.start._replace(curvature=loans))
 
 
 def lent(points: Points, aims: Aims, chart: Chart) -> tuple[Warm, np.ndarray]:
@@ -28,18 +29,17 @@ def lent(points: Points, aims: Aims, chart: Chart) -> tuple[Warm, np.ndarray]:
         blank = jax.tree.map(lambda a: np.zeros((len(aims.x), *a.shape[1:]), a.dtype), points.warm)
         return blank, aims.target
     warm, measured_at = take((points.warm, points.measured_at), aims.lender)
-    if (loans := warm.loan) is None:
+    if warm.start is None:
         return warm, measured_at
+    loans = warm.start.curvature
     weights = np.einsum("aij,aj->ai", aims.mix, loans.weights * aims.unit)
-    total, limit = weights.sum(axis=1), float(np.finfo(loans.scale.dtype).max) ** 0.9
+    total, limit = weights.sum(axis=1), float(np.finfo(loans.flatness.dtype).max) ** 0.9
     exists = loans.exists & (aims.lender >= 0) & (total > 1 / limit) & (total < limit)
-    total = np.where(exists, total, 1)[:, None]
     near = np.abs(chart(measured_at) - chart(aims.target)).max(axis=1) < _NEAR
     loans = loans._replace(
-        weights=np.where(exists[:, None], weights, 0) / total,
-        scale=np.broadcast_to(1 / total, weights.shape),
+        weights=np.where(exists[:, None], weights, 0),
         exists=exists,
-        vouches=exists & loans.vouches & aims.continues & near,
+        trusted=exists & loans.trusted & aims.continues & near,
     )
     on_kink = jax.tree.map(lambda met: np.full(len(aims.x), met.any()), points.warm.on_kink)
-    return Warm(loans, on_kink), measured_at
+    return Warm(warm.start._replace(curvature=loans), on_kink), measured_at

@@ -34,9 +34,10 @@ def between(
 
     # The lender is the one whose metric was measured nearer, unless that was at an end, where it
     # knows nothing of some objective.
-    loan, chart = points.warm.loan, archive.chart
+    start, chart = points.warm.start, archive.chart
     distances = np.abs(chart(points.measured_at[pairs]) - chart(target)[:, None]).max(axis=2)
-    if loan is not None:
+    if start is not None:
+        loan = start.curvature
         distances += 2 * ~loan.exists[pairs] + (loan.weights[pairs] == 0).any(axis=2)
     lenders = pairs[rows, np.where(chosen == 2, distances.argmin(axis=1), chosen % 2)]
     return Aims.of(candidates[rows, chosen], target, unit, mix, lenders, continues=chosen == 2)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from lscg_jax._calls.engines import engine_for, traces_by_newton
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent.loan import loan_shapes
+from lscg_jax._descent.auto.warm_start import WarmStart
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
@@ -36,7 +36,7 @@ _ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
 class Warm(NamedTuple):
     """What one solve hands on to its neighbours."""
 
-    loan: Any  # the descent's metric; None for Newton steps
+    start: Any  # the descent's `WarmStart`; None for Newton steps
     on_kink: Any  # the descent has met one. Once one has, all look for them at their starts
 
 
@@ -152,7 +152,8 @@ class _Programs:
             warm = Warm(None, None)
             if not traces_by_newton(task.objective):
                 flag = jax.ShapeDtypeStruct((), bool)
-                warm = Warm(loan_shapes(task, k), flag if shape.corners else None)
+                start = jax.eval_shape(lambda x: WarmStart.blank(x, k), x)
+                warm = Warm(start, flag if shape.corners else None)
             order, count = number((k, shape.m)), jax.ShapeDtypeStruct((), jnp.int32)
             idle = jax.ShapeDtypeStruct((k,), bool)
             rows = Rows(number(x.shape), number((shape.m,)), order, order, idle, count, warm)
@@ -187,7 +188,7 @@ class _Programs:
 
 def _named(solution: Solution, aux: Any, names: Names) -> Found:
     result = dataclasses.replace(solution.result, aux=aux, names=names)
-    return Found(result, Warm(solution.loan, solution.on_kink), solution.feasible)
+    return Found(result, Warm(solution.warm_start, solution.on_kink), solution.feasible)
 
 
 def _with_limits(objective: Objective, fun: Any, xp: Any) -> Any:

@@ -11,7 +11,7 @@ from lscg_jax._descent.line_search import (
     ScoutingWolfe,
     Wolfe,
 )
-from lscg_jax._descent.line_search.base import check_between
+from lscg_jax._descent.line_search.line import check_between
 from lscg_jax._descent.method import Method
 from lscg_jax.methods import _betas as betas
 from lscg_jax.methods._conjugate import Beta, Conjugate

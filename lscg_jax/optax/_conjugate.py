@@ -16,9 +16,8 @@ from jax import Array
 from lscg_jax import _released
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import advance, start_problem
-from lscg_jax._descent import trial
-from lscg_jax._descent.engine import Descent
-from lscg_jax._descent.states import START, State, Task, blank_state
+from lscg_jax._descent.engine import Descent, conclude
+from lscg_jax._descent.states import START, Evaluation, State, Task
 from lscg_jax._problem.arguments import checked_tol, split_arguments
 from lscg_jax._problem.cone import Cone, checked_cone
 from lscg_jax._problem.jacobians import flat_jacobian
@@ -104,7 +103,7 @@ def conjugate_gradient(
 
     def init(params: Any) -> DescentState:
         unnamed = dataclasses.replace(options, maximize=False)
-        state = blank_state(problem_of(lambda _: jnp.zeros(m), params, unnamed).task)
+        state = Descent().begin(problem_of(lambda _: jnp.zeros(m), params, unnamed).task)
         return DescentState(_named(state), state.iterate.theta)
 
     def step(fun: Any, params: Any, state: DescentState, value: Any, grad: Any) -> Any:
@@ -112,11 +111,12 @@ def conjugate_gradient(
         layout, names = functions.program.layout, functions.program.names
         values = as_values(in_order("value", value, names)).astype(task.x0.dtype)
         rows = task.objective.mapped(flat_jacobian(grad, layout, m, names, "grad"))
-        last = _restored(state.inner, blank_state(task))
+        blank = Descent().begin(task)
+        last = _restored(state.inner, blank)
         inner = cond(
             _continues(task, last, state.last_step, values),
             lambda: last,
-            lambda: trial.begin_at(task, values, rows),
+            lambda: conclude(task, blank, Evaluation(task.x0, values, rows)),
         )
         inner = advance(fused.job(Descent()), problem, Progress(inner, None))[0].state
         moved = inner.iterate.point.x - task.x0
@@ -165,7 +165,7 @@ def _continues(task: Task, state: State, last_step: Array, values: Array) -> Arr
     slack = 4 * eps * (jnp.abs(x) + last_step)
     same_x = jnp.all(jnp.abs(task.x0 - x) <= slack)
     gaps = jnp.abs(task.objective.mapped(values - iterate.fun)) / iterate.scale
-    noise = 16 * iterate.noise + dot(jnp.abs(iterate.gradients), slack)
+    noise = 16 * iterate.noise + dot(jnp.abs(iterate.gradients), slack) / iterate.scale
     return (state.phase != START) & same_x & jnp.all(gaps <= noise)
 
 

@@ -7,9 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.line_search.base import Line, check_between, quadratic_minimizers
+from lscg_jax._descent.line_search.line import Line, check_between, quadratic_minimizers
 from lscg_jax._descent.points import Move
 from lscg_jax._runtime.arrays import eps, nonzero, norm
+
+_ROUNDINGS = 64  # of a slope: a change within them is none
+_CUTS = 0.1, 0.5  # the range of a backtracking factor, as in Dennis and Schnabel's A6.3.1
 
 
 class _Shortening:
@@ -46,9 +49,8 @@ class PaperArmijo(_Shortening):
         steepest = move.point.steepest
         now, before = move.point.slope(steepest), move.previous.slope(steepest)
         # L never falls, so a change that is only rounding would shorten every later step.
-        change = jnp.where(
-            jnp.abs(now - before) > 64 * eps(now) * jnp.abs(now), abs(now - before), 0
-        )
+        change = jnp.abs(now - before)
+        change = jnp.where(change > _ROUNDINGS * eps(now) * jnp.abs(now), change, 0)
         estimate = jnp.minimum(change / nonzero(norm(move.displacement)), self.max_lipschitz)
         lipschitz = jnp.where(move.fresh, memory, jnp.maximum(memory, estimate))  # (14)
         slopes = move.point.slopes(direction)
@@ -88,7 +90,7 @@ class Backtracking(_Shortening):
     def next_step_size(self, line: Line, before: Line) -> Array:
         failed = ~(line.too_long.rises <= self.allowed_rises(line))
         share = jnp.min(jnp.where(failed, quadratic_minimizers(line.too_short, line.too_long), 1))
-        return line.step_size * jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
+        return line.step_size * jnp.minimum(jnp.fmax(share, _CUTS[0]), _CUTS[1])
 
     def insists(self, line: Line) -> Array:
         return jnp.array(False)

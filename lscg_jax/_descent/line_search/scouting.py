@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.line_search.base import Line
+from lscg_jax._descent.line_search.line import CLEAR, MAX_DETOUR, Line
 from lscg_jax._descent.line_search.wolfe import Wolfe
 from lscg_jax._descent.points import Move
 
-_DETOURS = 6
+_DETOURS = 6  # values that a search may spend: a Jacobian costs about as many
 _CLOSE = 0.03  # a trial this near the predicted best, relatively, is worth a Jacobian
 _OVERSHOOT = 1.9  # a parabola is back at its first value at twice its minimizer
+_LEAST_SHARE = (
+    0.25  # of the way from a trial that is too short: how far back a parabola is believed
+)
 
 
 class _Samples(NamedTuple):
@@ -41,7 +44,7 @@ class ScoutingWolfe(Wolfe):
         )
         return line._replace(memory=samples)
 
-    def detour(self, line: Line, rises: Array, noise: Array) -> tuple[Array, Line]:
+    def detour(self, line: Line, rises: Array, noise: Array) -> Line:
         step, seen = line.step_size, line.memory
         secants = (rises - seen.rises) / (step - seen.latest)
         bends = (secants - seen.slopes) / (step - seen.earlier)
@@ -50,10 +53,12 @@ class ScoutingWolfe(Wolfe):
         bend = jnp.sum(seen.weights * bends)
         joint = jnp.where(bend > 0, step - jnp.sum(seen.weights * slopes) / (2 * bend), jnp.inf)
         best = jnp.minimum(joint, _OVERSHOOT * own)
-        best = jnp.minimum(best, 10 * step)
+        best = jnp.minimum(best, MAX_DETOUR * step)
         best = jnp.minimum(best, (step + line.too_long.step_size) / 2)
-        best = jnp.maximum(best, 0.75 * line.too_short.step_size + 0.25 * step)
-        clear = jnp.all(jnp.abs(rises - seen.rises) > 100 * noise)
+        short = line.too_short.step_size
+        best = jnp.maximum(best, short + _LEAST_SHARE * (step - short))
+        clear = jnp.all(jnp.abs(rises - seen.rises) > CLEAR * noise)
         worthwhile = clear & (line.trials < _DETOURS) & (jnp.abs(best - step) > _CLOSE * step)
         samples = _Samples(seen.latest, step, rises, secants, seen.weights)
-        return worthwhile, line._replace(step_size=best, trials=line.trials + 1, memory=samples)
+        line = line._replace(trials=line.trials + 1, memory=samples)
+        return line.at(jnp.where(worthwhile, best, step))

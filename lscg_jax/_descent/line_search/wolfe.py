@@ -7,10 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.line_search.base import Line, Trial, check_between, quadratic_minimizers
+from lscg_jax._descent.line_search.line import Line, Trial, check_between, quadratic_minimizers
 from lscg_jax._descent.points import Move
 
 _REFINE_UNTIL = 10  # trials; then the method restarts from the steepest direction instead
+_FIRST_STEPS = 1e-2, 1e2  # the range of a first trial, as in the paper's Section 5
+_MARGIN = 1e-3  # of the bracket: a trial keeps so far from its ends, so that it shrinks
+_CRAWLING, _WIDE_MARGIN = 5, 0.25  # after so many trials, interpolation has failed to close in
+_RETREAT = 0.25  # the share of the bracket to try, if its far end has no finite values
+# The growth of a step that is too short. A secant falls short where the curvature decays, so only
+# the first is believed in full.
+_FIRST_GROWTH, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 2, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,12 +58,13 @@ class Wolfe:
         if self.first_step is not None:
             return Line.begin(jnp.full_like(slope, self.first_step), slopes, slope)
         repeat = move.step_size * move.previous.slope(move.direction) / slope
-        return Line.begin(jnp.where(move.fresh, guess, jnp.clip(repeat, 1e-2, 1e2)), slopes, slope)
+        first = jnp.where(move.fresh, guess, jnp.clip(repeat, *_FIRST_STEPS))
+        return Line.begin(first, slopes, slope)
 
     def allowed_rises(self, line: Line) -> Array:
         return self.rho * line.step_size * line.slope
 
-    def detour(self, line: Line, rises: Array, noise: Array) -> tuple[Array, Line] | None:
+    def detour(self, line: Line, rises: Array, noise: Array) -> Line | None:
         return None
 
     def judge_slope(self, line: Line, slope: Array, bent: Array) -> tuple[Array, Array]:
@@ -65,11 +73,10 @@ class Wolfe:
 
     def next_step_size(self, line: Line, before: Line) -> Array:
         short, long = line.too_short, line.too_long
-        # Interpolation can crawl, so later trials stay near the middle of the bracket.
-        margin = jnp.where(line.trials > 5, 0.25, 1e-3)
+        margin = jnp.where(line.trials > _CRAWLING, _WIDE_MARGIN, _MARGIN)
         share = jnp.min(_minimizers(short, long))
-        share = jnp.where(share <= 1, jnp.clip(share, margin, 1 - margin), 0.5)
-        share = jnp.where(jnp.all(jnp.isfinite(long.rises)), share, 0.25)
+        share = jnp.where(share <= 1, jnp.clip(share, margin, 1 - margin), 1 / 2)
+        share = jnp.where(jnp.all(jnp.isfinite(long.rises)), share, _RETREAT)
         inside = short.step_size + share * (long.step_size - short.step_size)
         return jnp.where(long.step_size < jnp.inf, inside, _extrapolate(before.too_short, short))
 
@@ -94,6 +101,5 @@ def _extrapolate(earlier: Trial, latest: Trial) -> Array:
     gain = latest.slopes - earlier.slopes
     ahead = jnp.min(jnp.where(gain > 0, -latest.slopes / gain, jnp.inf))
     step = latest.step_size + ahead * (latest.step_size - earlier.step_size)
-    # A secant falls short where the curvature decays, so later trials go at least twice as far.
-    least = jnp.where(earlier.step_size > 0, 2, 1.1)
-    return jnp.clip(step, least * latest.step_size, 100 * latest.step_size)
+    least = jnp.where(earlier.step_size > 0, _LEAST_GROWTH, _FIRST_GROWTH)
+    return jnp.clip(step, least * latest.step_size, _MOST_GROWTH * latest.step_size)

@@ -25,6 +25,7 @@ _FUSE_AFTER = 20_000
 _MESSAGE_SECONDS = 2e-4  # what a call costs, apart from its work
 _SLICE_TRIALS = 2000  # at most, as work that hides behind that cost cannot be timed
 _SLICE_SECONDS = 0.1  # nothing stops a slice, so Ctrl-C waits for one
+_SLICE_CALLS = 20  # but it lasts so many times what its call costs
 
 
 def trials_left(spent: float) -> float:
@@ -65,7 +66,7 @@ class Programs:
         self.blank = self.functions(self._parameters)  # for its static fields
         self.relay = relay  # whose first engine this is
         self._second: Programs | None = None
-        self.trials = 0  # that the host has driven
+        self.trials = 0  # that the host has driven, each counted by the cost of its calls
         self.pace, self.value_pace = Pace(), Pace()  # of a lane's trial, and of its values
         self._lock = threading.RLock()
         self._compiled: tuple[EngineStages, Any, Any] | None = None
@@ -160,11 +161,12 @@ class Driver(NamedTuple):
         fused = may_fuse and programs.slice(lambda program: self._serves(program, lanes))
         began, steps = time.perf_counter(), 1
         if fused:
-            most = np.clip(_SLICE_SECONDS / (busy * programs.pace.seconds), 1, _SLICE_TRIALS)
+            seconds = max(_SLICE_SECONDS, _SLICE_CALLS * _MESSAGE_SECONDS * programs.plan.call_cost)
+            most = np.clip(seconds / (busy * programs.pace.seconds), 1, _SLICE_TRIALS)
             lanes, news, aux, steps = fused(self.parameters, self.shared, np.int32(most), lanes)
         else:
             lanes, news, aux = self._trial(lanes)
-            programs.trials += 1
+            programs.trials += programs.plan.call_cost
         running = np.array(news.running)
         programs.pace.record(began, busy * int(steps))
         return lanes, news._replace(running=running), aux  # type: ignore[arg-type]

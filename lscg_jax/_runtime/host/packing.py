@@ -18,8 +18,9 @@ class Packing:
         self._leaves, self._tree = jax.tree.flatten(example)
         groups: dict[Any, list[int]] = {}
         for k, leaf in enumerate(self._leaves):
-            dtype = np.dtype(np.int32 if leaf.dtype == bool else leaf.dtype)
-            groups.setdefault((dtype, k if math.prod(leaf.shape) > _LONG else -1), []).append(k)
+            long = math.prod(leaf.shape) > _LONG
+            dtype = np.dtype(np.int32 if leaf.dtype == bool and not long else leaf.dtype)
+            groups.setdefault((dtype, k if long else -1), []).append(k)
         self._groups = [(dtype, members) for (dtype, _), members in groups.items()]
 
     def shapes(self) -> list[Any]:

@@ -20,6 +20,7 @@ from lscg_jax._runtime.seam import Answer, Engine, Query, Values, keeps_aux
 
 _MOST_LANES = 64
 _LANE_ENTRIES = 1 << 17  # in the Jacobians and the states of all lanes
+_ENTRIES_A_CALL = 8000  # of the Jacobian, whose page faults cost as much as the calls themselves
 _VECTORS = 30  # a state has about so many
 
 
@@ -64,6 +65,12 @@ class Plan:
         """These shapes, with a row for each lane."""
         leading = () if self.lanes is None else (self.lanes,)
         return jax.tree.map(lambda s: jax.ShapeDtypeStruct((*leading, *s.shape), s.dtype), shapes)
+
+    @property
+    def call_cost(self) -> int:
+        """Of a trial's calls, over that for a few variables. Each maps its scratch memory anew."""
+        entries = sum(leaf.size for leaf in jax.tree.leaves(self.answer.jacobian))
+        return max(entries // _ENTRIES_A_CALL, 1) if self.answer.hessian is None else 1
 
     @property
     def compiler_options(self) -> dict[str, Any] | None:

@@ -1,0 +1,64 @@
+"""What the last check has found, and where that still holds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._descent.auto import optimality
+from lscg_jax._descent.auto.optimality import Optimality, Sizes, Tolerances
+from lscg_jax._descent.states import Iterate
+
+_ALIKE = 4  # weights within this factor of the check's give curvatures within it, too
+# A value is zero if it is within so many negligible gains, and this share of what it first was.
+_ZERO_GAINS, _ZERO_SHARE = 10, 1e-8
+
+
+class Curvature(NamedTuple):
+    """It goes with a metric in which Σ weightsᵢ·Fᵢ has a curvature of one."""
+
+    weights: Array  # on the objectives as they are before any scaling
+    free: Array  # the variables that no bound held
+    probed: Array  # those of them on which the objectives with weight depend
+    flatness: Array  # how much lower the curvature is in some direction, as far as was seen
+    coarse: Array  # the probes were too long to tell more than whether the values are zero
+    exists: Array
+    own: Array  # this solve has measured it, and not a neighbour
+    trusted: Array  # it may confirm a success
+
+    @classmethod
+    def blank(cls, x: Array, n_goals: int) -> "Curvature":
+        every, no = jnp.ones(x.size, bool), jnp.array(False)
+        return cls(jnp.zeros(n_goals, x.dtype), every, every, jnp.ones((), x.dtype), no, no, no, no)
+
+    def holds(
+        self, here: Iterate, found: Optimality, sizes: Sizes, first: Array, tolerances: Tolerances
+    ) -> Array:
+        """Whether the probes span what their weighted sum has left to gain, in all the variables
+        that are free now. `first` is the size of the values at the start."""
+        point, weights, gain, negligible = (
+            here.point,
+            here.point.weights,
+            found.gain,
+            found.negligible,
+        )
+        pull, values = point.steepest, sizes.values / here.scale
+        if len(weights) > 1:
+            own = self.weights * here.scale
+            alike = jnp.all((own <= _ALIKE * weights) & (weights <= _ALIKE * own))
+            weights = jnp.where(alike, weights, own)
+            pull = optimality.projected(point, weights)[0]
+            gain = self.flatness * optimality.gain_of(point, weights, pull)
+            negligible = tolerances.ftol * optimality.size_of_values(weights, values, found.lengths)
+            negligible += found.rounding + found.short_step
+        # Strictly, as a gain and its bound may both have underflowed.
+        spanned = (gain < tolerances.span * negligible) & (negligible < jnp.inf)
+        spanned |= jnp.all(pull == 0) & (gain == 0)
+
+        zero = jnp.minimum(
+            _ZERO_GAINS * negligible, _ZERO_SHARE * jnp.sum(weights * first / here.scale)
+        )
+        resolved = ~self.coarse | (jnp.sum(weights * values) <= zero)
+        if point.room is not None:
+            resolved &= jnp.all(self.free | (point.steepest == 0))
+        return spanned & resolved

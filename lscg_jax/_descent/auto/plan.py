@@ -1,0 +1,40 @@
+"""What a check asks of the plan that chooses its probes."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from lscg_jax._descent.auto.probe import Probe, Reading
+from lscg_jax._descent.auto.site import Site
+
+
+class Traits(NamedTuple):
+    whole: Array | bool = False  # it measures the whole Hessian
+    mixed: Array | bool = False  # the probe in hand serves each variable by itself
+    idle: Array | bool = False  # it has ended, and changed nothing
+    sound: Array | bool = True  # it has seen no sign of having missed a direction
+    flatness: Array | int = 1  # as in `Curvature`
+
+
+class Plan(Protocol):
+    """A pytree. Each step returns the metric first, and then the plan."""
+
+    @property
+    def traits(self) -> Traits: ...
+
+    def begin(self, site: Site, metric: Any, whole: Array) -> tuple[Any, Any]: ...
+
+    def aim(self, site: Site, metric: Any) -> tuple[Any, Any, Array, Array]:
+        """With the next direction, of length one in the metric, and whether there is one."""
+
+    def turn(
+        self, site: Site, metric: Any, probe: Probe, reading: Reading
+    ) -> tuple[Array, Array] | None:
+        """A step to probe in place of the one just read, and whether that is needed."""
+
+    def absorb(
+        self, site: Site, metric: Any, reading: Reading, routine: Array
+    ) -> tuple[Any, Any]: ...
+
+    def probed(self, site: Site) -> Array:
+        """The variables whose curvature was measured."""

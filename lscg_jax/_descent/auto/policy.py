@@ -1,0 +1,213 @@
+"""The policy behind "auto".
+
+A small θ is only a claim. It becomes a success at an iterate for which a check of the curvature
+holds. A check also runs when the descent is stuck or slow, since the metric that it leaves is the
+cure.
+"""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._descent.auto import optimality, scaling
+from lscg_jax._descent.auto.check import Check
+from lscg_jax._descent.auto.optimality import MARGIN, Optimality, Sizes, Tolerances
+from lscg_jax._descent.auto.probe import Sample
+from lscg_jax._descent.auto.schedule import Schedule
+from lscg_jax._descent.auto.site import site_at
+from lscg_jax._descent.auto.state import AutoState, after_probe, with_own
+from lscg_jax._descent.auto.warm_start import WarmStart
+from lscg_jax._descent.line_search import InterpolatingWolfe, Line, LineSearch, Wolfe
+from lscg_jax._descent.metric import Metric
+from lscg_jax._descent.points import Move
+from lscg_jax._descent.policy import Policy, Secant, Verdict
+from lscg_jax._descent.states import (
+    CHECK,
+    PROBE,
+    RENEW,
+    RESTART,
+    SEARCH,
+    START,
+    Evaluation,
+    State,
+)
+from lscg_jax._descent.status import is_running
+from lscg_jax._runtime.arrays import (
+    absolute_dot,
+    eps,
+    first_code,
+    peak,
+    safe_norm,
+    select,
+    when,
+)
+
+# Stalls since a value last fell. The first asks for a check, and the second is in its metric: so
+# rounding is the cause. A few more give that a chance to pass.
+_STUCK, _MAX_STALLS = 2, 6
+_NEARLY = 10  # times the gain that is negligible or within the noise
+
+
+class Auto(Policy):
+    @property
+    def tolerances(self) -> Tolerances:
+        return Tolerances.of(self.task.eps)
+
+    @property
+    def tolerance(self) -> Array | float:
+        return self.tolerances.theta if self.task.tol is None else self.task.tol
+
+    @functools.cached_property
+    def search(self) -> LineSearch:
+        given = self.task.method.search
+        return InterpolatingWolfe(**dataclasses.asdict(given)) if type(given) is Wolfe else given
+
+    def begin(self, x: Array) -> tuple[Metric, Array, AutoState]:
+        objective, zero, no = self.task.objective, jnp.zeros((), x.dtype), jnp.array(False)
+        warm = WarmStart.blank(x, objective.n_goals, objective.box)
+        if self.task.warm is not None:
+            warm = select(self.task.warm.start.curvature.exists, self.task.warm.start, warm)
+        own = AutoState(
+            typical=scaling.within_box(jnp.full_like(x, peak(x)), objective.box),
+            optimality=Optimality(zero, jnp.zeros_like(warm.scale), zero, zero, zero, zero, no),
+            curvature=warm.curvature._replace(own=no),
+            holds=no,
+            schedule=Schedule.begin(x, warm.curvature.exists),
+            check=Check.blank(x),
+        )
+        return warm.metric, warm.scale, own
+
+    def warm_start(self, state: State) -> WarmStart:
+        curvature, metric = state.policy.curvature, state.metric
+        return WarmStart(metric, curvature._replace(trusted=state.policy.holds & ~curvature.coarse))
+
+    def distrusting(self, state: State) -> State:
+        """For objectives that have changed. The metric stays."""
+        curvature, no = state.policy.curvature, jnp.array(False)
+        return with_own(state, curvature=curvature._replace(trusted=no), holds=no)
+
+    # Units
+
+    def before_trial(self, state: State, found: Evaluation) -> State:
+        cold = (state.phase == START) & ~state.policy.curvature.exists
+        return when(cold, lambda state: self.with_first_units(state, found), state)
+
+    def with_first_units(self, state: State, found: Evaluation) -> State:
+        objective = self.task.objective
+        values = objective.magnitudes(found.fun)
+        typical = scaling.typical_sizes(found.x, values, found.gradients, objective.box)
+        return with_own(state, typical=typical)
+
+    def sizes(self, state: State, x: Array) -> Array:
+        """A start may be far too large, so its size counts only up to one."""
+        return jnp.maximum(jnp.abs(x), jnp.minimum(state.policy.typical, 1))
+
+    def spacing(self, state: State) -> Array:
+        x = state.iterate.point.x
+        # Values in half precision do not make x any coarser.
+        least = max(eps(x), min(self.task.eps, float(jnp.finfo(jnp.float32).eps)))
+        return least * jnp.maximum(jnp.abs(x), least * self.sizes(state, x))
+
+    def divisors(self, state: State, secant: Secant) -> Array:
+        """The curvature along the last step, plus the slope over the size of x. That makes d_SD
+        about as long as a Newton step. The scaling for which a metric was measured stays."""
+        old, curvature, starting = state.iterate, state.policy.curvature, state.phase == START
+        slopes, curvatures = scaling.slopes_and_curvatures(secant, old.point)
+        divisors = curvatures + slopes / safe_norm(
+            self.sizes(state, secant.x) / state.metric.scales
+        )
+        if old.point.offsets is not None:  # the largest of several needs one scale for all
+            weights = jnp.where(starting, 1 / len(divisors), old.point.weights)
+            divisors = jnp.full_like(divisors, jnp.sum(weights * divisors))
+        stays = jnp.where(starting, curvature.exists, secant.fresh | curvature.trusted)
+        divisors = jnp.where(~stays & (old.scale * divisors > 0), divisors, 1)
+        if old.point.offsets is None and len(divisors) > 1:
+            divisors *= scaling.excess(slopes / divisors, old.point.weights)
+        return divisors
+
+    def begin_search(self, state: State, move: Move) -> Line:
+        one = jnp.ones_like(move.step_size)
+        return self.bounded(
+            state, self.search.begin(move, state.iterate.direction, one, state.line.memory)
+        )
+
+    # The stop
+
+    def falls(self, state: State) -> Array:
+        return jnp.abs(self.task.objective.mapped(state.start.fun - state.iterate.fun))
+
+    def _sizes(self, state: State) -> Sizes:
+        here, objective = state.iterate, self.task.objective
+        x, limits = here.point.x, jnp.finfo(here.point.x.dtype)
+        least = jnp.full_like(here.scale, limits.tiny / limits.eps)
+        if objective.box is not None:  # at a bound of zero, slopes are those of a point beside it
+            aside = jnp.where(x == 0, objective.just_inside(x), 0)
+            least += MARGIN * absolute_dot(here.gradients, aside)
+        values = objective.magnitudes(here.fun)
+        return Sizes(values, least, self.falls(state), self.sizes(state, x), self.spacing(state))
+
+    def with_theta(self, state: State) -> State:
+        here, curvature, tolerances = state.iterate, state.policy.curvature, self.tolerances
+        sizes = self._sizes(state)
+        sizes = sizes._replace(spacing=jnp.where(curvature.probed, sizes.spacing, 0))
+        found = optimality.measure(here, state.metric, sizes, curvature.flatness, tolerances)
+
+        first = self.task.objective.magnitudes(state.start.fun)
+        if self.task.tol is not None:  # the probes then need not span a gain that it allows
+            loose = jnp.maximum(tolerances.span, self.task.tol / tolerances.theta)
+            tolerances = tolerances._replace(span=loose)
+        holds = curvature.trusted & curvature.holds(here, found, sizes, first, tolerances)
+        if self.task.warm is not None:
+            unprobed = ~curvature.probed & (here.point.steepest != 0)
+            holds &= curvature.own | ~jnp.any(unprobed)
+        # A neighbour's curvature is meant for where this solve will arrive, not for its start.
+        curvature = curvature._replace(trusted=holds | (curvature.trusted & ~curvature.own))
+
+        theta = found.theta(tolerances, holds & (state.progress.stalls >= _STUCK))
+        state = state._replace(iterate=here._replace(theta=theta))
+        return with_own(state, optimality=found, curvature=curvature, holds=holds)
+
+    def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
+        own, here, n_iter = state.policy, state.iterate, state.counts.n_iter
+        found, searched = own.optimality, before.phase == SEARCH
+        schedule = own.schedule.after_step(n_iter, found.gain / found.negligible, fell, ~searched)
+
+        stuck = own.holds & (state.progress.stalls >= _STUCK)
+        aim = self.tolerance * jnp.where(stuck, 1, self.task.tightening).astype(here.theta.dtype)
+        critical = jnp.abs(here.theta) <= aim
+        stalled = critical | schedule.stagnates(n_iter) | ~state.line.descends
+        state = state._replace(progress=state.progress.after_stall(stalled))
+        renews = (n_iter >= schedule.due) & (n_iter < self.task.max_iter)
+        phase = first_code((stalled, self.recovery(state)), (renews, RENEW), otherwise=SEARCH)
+
+        exhausted = ~searched & (state.progress.stalls >= _MAX_STALLS)
+        noise = jnp.sum(here.point.weights * here.noise)
+        by_rounding = own.curvature.coarse | (found.gain <= _NEARLY * (found.negligible + noise))
+        verdict = Verdict(critical, critical & own.holds, exhausted, by_rounding)
+        return with_own(state._replace(phase=phase), schedule=schedule), verdict
+
+    def recovery(self, state: State) -> Array:
+        """A neighbour's metric is measured anew before the solve gives up in it."""
+        own = state.policy
+        suffices = own.holds & (own.curvature.own | (state.progress.stalls <= _STUCK))
+        return jnp.where(suffices, RESTART, CHECK).astype(jnp.int32)
+
+    # The check
+
+    def probe(self, state: State) -> Array:
+        return state.policy.check.probe.step
+
+    def after_trial(self, state: State, found: Evaluation) -> State:
+        under_way = (state.phase == CHECK) | (state.phase == RENEW) | (state.phase == PROBE)
+        return when(under_way & is_running(state), lambda state: self._check(state, found), state)
+
+    def _check(self, state: State, found: Evaluation) -> State:
+        own, here, objective = state.policy, state.iterate, self.task.objective
+        routine = jnp.where(state.phase == PROBE, own.check.routine, state.phase == RENEW)
+        known = own.optimality, self._sizes(state), objective.box
+        site = site_at(here, state.metric, *known, routine, self.tolerances)
+        sample = Sample(found.x, objective.mapped(found.fun - here.fun), found.gradients)
+        state = with_own(state, check=own.check._replace(routine=routine))
+        return after_probe(state, site, sample, self.task.max_iter)

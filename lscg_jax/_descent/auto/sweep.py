@@ -1,0 +1,95 @@
+"""The whole Hessian, from a probe along each axis of the metric.
+
+After each probe, the axes still to come are made conjugate to it (Hestenes' conjugate
+Gram-Schmidt). So a flat direction is probed by itself, once the stiff ones are out of it, and not
+found as a small difference of large entries.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._descent.auto.plan import Traits
+from lscg_jax._descent.auto.probe import Probe, Reading
+from lscg_jax._descent.auto.site import Site
+from lscg_jax._descent.metric import Dense
+from lscg_jax._runtime.arrays import dot, nonzero, peak
+
+_LEAK = 0.75  # of the lift: with this much from earlier axes, less than half the step is new
+_MAX_TURNS = 4  # each gains the digits of one probe
+_COUPLING = 0.1  # of the value: a cross term that is worth a look
+_ASIDE = 0.7  # of the probe's length, and not all of it, which might meet another symmetry
+
+
+class Sweep(NamedTuple):
+    pending: Array  # the axes still to probe
+    current: Array  # a mask of the one in hand
+    signs: Array  # of the curvature along those where it was measured, and else zero
+    stiffness: Array  # √Hⱼⱼ, so far
+    sound: Array  # no axis has stayed nearly parallel to earlier ones, and so hidden a direction
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(whole=True, sound=self.sound)
+
+    @classmethod
+    def blank(cls, x: Array) -> "Sweep":
+        none = jnp.zeros(x.size, bool)
+        return cls(none, none, jnp.zeros_like(x), jnp.zeros_like(x), jnp.array(True))
+
+    def begin(self, site: Site, metric: Dense, whole: Array) -> tuple[Dense, "Sweep"]:
+        metric = metric.couple(site.free)
+        return metric, Sweep.blank(site.x)._replace(pending=metric.coupled)
+
+    def aim(self, site: Site, metric: Dense) -> tuple[Dense, "Sweep", Array, Array]:
+        """The steepest axis, and whether any is left. One without slope is passed over if it moves
+        an objective that has no weight. After the last, the diagonal gives the variables' units."""
+        slopes, wanted = jnp.abs(dot(metric.axes, site.gradient)), self.pending
+        if len(site.weights) > 1:
+            wanted &= (slopes > 0) | jnp.all(site.rows == 0, axis=0)
+        k, more = jnp.argmax(jnp.where(wanted, slopes, -1)), jnp.any(wanted)
+        current = jnp.arange(len(slopes), dtype=k.dtype) == k
+        usable = ~more & (self.stiffness > 0) & (self.stiffness < jnp.inf)
+        metric = metric._replace(scales=jnp.where(usable, 1 / self.stiffness, metric.scales))
+        sweep = self._replace(pending=self.pending & ~current, current=current)
+        return metric, sweep, metric.axes[k], more
+
+    def turn(
+        self, site: Site, metric: Dense, probe: Probe, reading: Reading
+    ) -> tuple[Array, Array]:
+        # Reorthogonalization: what rounding has left of earlier axes may hide a very flat one.
+        leak, leaks = self._leak(metric, reading)
+        # At a saddle such as that of a·b, no variable has a curvature by itself.
+        sizes = site.sizes.variables
+        pull = reading.change * sizes
+        crossed = reading.flat & reading.full & (peak(pull) > _COUPLING * site.value)
+        aside = jnp.where(crossed, _ASIDE * sizes * pull / peak(pull), dot(leak, metric.axes))
+        needed = (reading.done & leaks & (probe.turns < _MAX_TURNS)) | (
+            crossed & (probe.turns == 0)
+        )
+        return reading.step - aside, needed
+
+    def _leak(self, metric: Dense, reading: Reading) -> tuple[Array, Array]:
+        """The step's parts along the earlier axes, and whether they are most of it."""
+        leak = reading.sign * self.signs * dot(metric.axes, reading.change)
+        return leak, ~reading.flat & (jnp.sum(leak * leak) > _LEAK * reading.lift)
+
+    def absorb(
+        self, site: Site, metric: Dense, reading: Reading, routine: Array
+    ) -> tuple[Dense, "Sweep"]:
+        """Scale the axis in hand to a curvature of one, and take it out of those to come."""
+        root = nonzero(jnp.sqrt(reading.lift))
+        axis, image = reading.step / root, jnp.where(reading.flat, 0, reading.change / root)
+        parts = jnp.where(self.pending, dot(metric.axes, image), 0)
+        scaled = self.current & (reading.lift > 0)
+        axes = jnp.where(scaled[:, None], axis, metric.axes - parts[:, None] * axis[None])
+        signs = jnp.where(self.current & ~reading.flat, reading.sign, self.signs)
+        # An axis that is flat over the whole size of x hides nothing.
+        sound = self.sound & (reading.full | ~self._leak(metric, reading)[1])
+        return metric._replace(axes=axes), self._replace(
+            sound=sound, signs=signs, stiffness=jnp.hypot(self.stiffness, image)
+        )
+
+    def probed(self, site: Site) -> Array:
+        return self.stiffness > 0
