@@ -33,13 +33,14 @@ SECTIONS = {
     "hypervolume": "peers.hypervolume",
     "suites": "suites.compare",
     "quadratics": "quadratics.wholeness",
+    "unconstrained": "unconstrained.compare",
     "cutest": "cutest.compare",
     "convex": "convex.compare",
     "sparse": "sparse.compare",
     "designs": "constrained.designs",
     "portfolios": "constrained.portfolios",
     "lasso": "constrained.lasso_paths",
-    "jobs": "sweeps.real_jobs",
+    "jobs": "real_fronts.compare",
     "memory": "upkeep.memory",
     "limits": "upkeep.limits",
     "files": "upkeep.files",
@@ -48,7 +49,7 @@ SECTIONS = {
     "as-written": "as_written.many",
     "training": "training.compare",
     "rules": "training.costs",
-    "network": "sweeps.network",
+    "network": "real_fronts.network",
 }
 
 

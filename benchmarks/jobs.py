@@ -1,141 +1,193 @@
-"""Fronts that researchers ask for, on raw data and in their own units."""
+"""Fronts of the size that researchers ask for, each with the sweep that they would write."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from sklearn import datasets
+from scipy import signal, sparse
+from sklearn import datasets, linear_model
+
+import lscg_jax as lscg
+from benchmarks import sweeps
+from benchmarks.constrained import market
 
 
 class Job(NamedTuple):
-    fun: Callable[[Array], Any]
-    bounds: tuple[np.ndarray, np.ndarray] | None = None
-    starts: np.ndarray | None = None
+    """All objectives are minimized. A sweep takes the job, and gives points and its gradients."""
+
+    fun: Callable[[Any], Any]
+    arguments: dict[str, Any]
+    sweep: Callable[["Job"], tuple[list[np.ndarray], int]] = sweeps.weighted_sums
 
 
 def _normal(*shape: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=shape)
 
 
-def ridge() -> Job:
-    """Error against squared norm, on the diabetes data of Efron et al. (2004)."""
-    features, target = datasets.load_diabetes(return_X_y=True, scaled=False)
-    features, target = features - features.mean(0), target - target.mean()
-    return Job(lambda w: (jnp.mean((features @ w - target) ** 2), w @ w), starts=_normal(20, 10))
-
-
-def class_losses() -> Job:
-    """A logistic loss for each class of the Wisconsin breast cancer data."""
-    features, labels = datasets.load_breast_cancer(return_X_y=True)
-    design = np.c_[features, np.ones(len(features))]
+def digit_errors() -> Job:
+    """One softmax for the raw UCI digits, in 650 variables: its loss on the odd and the even."""
+    images, digits = datasets.load_digits(return_X_y=True)
+    design, odd = np.c_[images, np.ones(len(images))], digits % 2 == 1
 
     def fun(w: Array) -> list[Array]:
-        scores = design @ w
-        losses = jax.nn.softplus(scores[labels == 0]), jax.nn.softplus(-scores[labels == 1])
-        return [loss.mean() + 1e-3 * w @ w for loss in losses]
+        losses = -jax.nn.log_softmax(design @ w.reshape(65, 10))[np.arange(len(digits)), digits]
+        return [losses[part].mean() + 0.05 * w @ w for part in (odd, ~odd)]
 
-    return Job(fun, starts=0.01 * _normal(8, 31))
-
-
-def filter_design() -> Job:
-    """The errors of a low-pass filter of 31 taps, in its pass band and in its stop band."""
-    frequencies = np.fft.rfftfreq(512)
-    delay = np.exp(-30j * np.pi * frequencies)
-
-    def fun(taps: Array) -> tuple[Array, Array]:
-        response = jnp.fft.rfft(taps, 512)
-        passed, stopped = (response - delay)[frequencies <= 0.1], response[frequencies >= 0.15]
-        return jnp.mean(jnp.abs(passed) ** 2), jnp.mean(jnp.abs(stopped) ** 2)
-
-    return Job(fun, (-np.ones(31), np.ones(31)))
+    return Job(fun, {"x0": np.zeros(650)})
 
 
-def control() -> Job:
-    """Lifting a pendulum: tracking error against effort, through 80 Runge-Kutta steps."""
+def heating() -> Job:
+    """A rod of 30 cells follows a schedule, heated at one end in 240 steps: error against power."""
+    second = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(30, 30)).toarray()
+    second[[0, -1], [0, -1]] = -1
+    implicit = np.linalg.inv(np.eye(30) - 8 * second)
+    wanted = np.interp(np.arange(240), [0, 60, 140, 170, 240], [300, 700, 700, 500, 500])
 
-    def fun(torques: Array) -> tuple[Array, Array]:
-        def step(state: Array, torque: Array) -> tuple[Array, None]:
-            def field(s: Array) -> Array:
-                return jnp.stack([s[1], torque - jnp.sin(s[0]) - 0.2 * s[1], (s[0] - 1) ** 2])
+    def fun(watts: Array) -> tuple[Array, Array]:
+        def step(kelvin: Array, power: Array) -> tuple[Array, Array]:
+            radiated = 2e-11 * (kelvin**4 - 300.0**4)
+            kelvin = implicit @ (kelvin - radiated).at[0].add(0.2 * power)
+            return kelvin, kelvin[20]
 
-            a = field(state)
-            b = field(state + 0.025 * a)
-            c = field(state + 0.025 * b)
-            return state + 0.05 / 6 * (a + 2 * b + 2 * c + field(state + 0.05 * c)), None
+        reached = jax.lax.scan(step, jnp.full(30, 300.0), watts)[1]
+        return jnp.mean((reached - wanted) ** 2), jnp.mean(watts**2)
 
-        end = jax.lax.scan(step, jnp.zeros(3, torques.dtype), jnp.repeat(torques, 4))[0]
-        return end[2], jnp.mean(torques**2)
-
-    return Job(fun, (np.full(20, -3.0), np.full(20, 3.0)))
+    return Job(fun, {"x0": np.full(240, 500.0), "bounds": (0.0, 2000.0)})
 
 
-def truss() -> Job:
-    """The ten-bar cantilever in steel: mass in kg against compliance in J, over areas in m²."""
-    nodes = 9.144 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])
-    bars = [(4, 2), (2, 0), (5, 3), (3, 1), (2, 3), (0, 1), (4, 3), (5, 2), (2, 1), (3, 0)]
-    ends = np.eye(6)[[b for _, b in bars]] - np.eye(6)[[a for a, _ in bars]]
-    lengths = np.linalg.norm(ends @ nodes, axis=1)
-    stretches = (ends[:, :4, None] * (ends @ nodes / lengths[:, None])[:, None]).reshape(10, 8)
-    loads = np.array([0, 0, 0, -4.45e5, 0, 0, 0, -4.45e5])
+def bridge() -> Job:
+    """The areas of 243 bars between 11 × 4 nodes: mass against compliance, by a linear solve."""
+    nodes = np.array([(i, j) for i in range(11) for j in range(4)], float)
+    offsets = nodes[:, None] - nodes
+    near = (np.abs(offsets).max(2) <= 2) & (np.gcd(*offsets.astype(int).T) == 1)
+    first, second = np.nonzero(np.triu(near))
+    lengths = np.linalg.norm(offsets[first, second], axis=1)
+    ends = np.eye(44)[first] - np.eye(44)[second]
+    stretches = ends[:, :, None] * (offsets[first, second] / lengths[:, None])[:, None]
+    free = np.repeat(~np.isin(np.arange(44), [0, 40]), 2)
+    stretches = stretches.reshape(-1, 88)[:, free]
+    loads = np.outer(nodes[:, 1] == 0, [0, -2e4]).ravel()[free]
 
     def fun(areas: Array) -> tuple[Array, Array]:
         stiffness = stretches.T * (2e11 * areas / lengths) @ stretches
         return 7850 * lengths @ areas, loads @ jnp.linalg.solve(stiffness, loads)
 
-    return Job(fun, (np.full(10, 5e-4), np.full(10, 2e-2)))
+    return Job(fun, {"x0": np.full(len(lengths), 1e-3), "bounds": (2e-5, 2e-3)})
 
 
-def portfolio() -> Job:
-    """Variance against negated return for 30 long positions, of which cash takes the rest."""
-    loadings = 0.1 * _normal(30, 4)
-    covariance = loadings @ loadings.T + np.diag(np.linspace(0.1, 0.4, 30) ** 2)
-    returns = np.linspace(0.01, 0.12, 30)
-    return Job(lambda w: (w @ covariance @ w, -returns @ w), (np.zeros(30), np.full(30, 0.1)))
+def kinetics() -> Job:
+    """Five rate constants through an adaptive ODE solver, against two assays that disagree."""
+    times = np.linspace(0.5, 20, 40)
+
+    def amounts(rates: Array) -> Array:
+        def field(_: Array, y: Array, k: Array) -> Array:
+            bound, turned = k[0] * y[0] * (1 - y[1]) - k[1] * y[1], k[2] * y[1]
+            return jnp.stack([-bound - k[4] * y[0], bound - turned, turned - k[3] * y[2]])
+
+        problem = diffrax.ODETerm(field), diffrax.Dopri5(), 0, 20, None, jnp.array([5.0, 0, 0])
+        steps, at = diffrax.PIDController(1e-6, 1e-8), diffrax.SaveAt(ts=times)
+        return diffrax.diffeqsolve(*problem, rates, saveat=at, stepsize_controller=steps).ys
+
+    noise = _normal(2, 40)
+    substrate = 5 * np.exp(-0.2 * times) + 0.05 * noise[0]
+    product = 7 * (np.exp(-0.1 * times) - np.exp(-0.3 * times)) + 0.05 * noise[1]
+
+    def fun(rates: Array) -> tuple[Array, Array]:
+        found = amounts(rates)
+        return jnp.mean((found[:, 0] - substrate) ** 2), jnp.mean((found[:, 2] - product) ** 2)
+
+    return Job(fun, {"x0": np.full(5, 0.5), "bounds": (0.01, 3.0)})
 
 
-def blurred_image() -> tuple[np.ndarray, np.ndarray]:
-    """The spectrum of a Gaussian blur, and a noisy, blurred corner of scikit-learn's china.jpg."""
-    image = datasets.load_sample_image("china.jpg").mean(axis=2)[100:356:4, 100:356:4]
-    squares = np.fft.fftfreq(64) ** 2
-    blur = np.exp(-40 * (squares[:, None] + squares))
-    return blur, np.fft.ifft2(blur * np.fft.fft2(image)).real + 2 * _normal(64, 64)
+def antenna() -> Job:
+    """128 complex weights of a line array: the beam's shape, the side lobes and the power."""
+    sines = np.linspace(-1, 1, 721)
+    steering = np.exp(0.8j * np.pi * np.outer(sines, np.arange(128) + 0.2 * _normal(128)))
+    beam, aside = steering[abs(sines - 0.2) < 0.05], steering[abs(sines - 0.2) > 0.06]
+
+    def fun(x: Array) -> tuple[Array, Array, Array]:
+        w = x[:128] + 1j * x[128:]
+        return jnp.mean(abs(beam @ w - 1) ** 2), jnp.mean(abs(aside @ w) ** 2), x @ x
+
+    return Job(fun, {"x0": np.full(256, 0.01), "bounds": (-0.1, 0.1)}, sweeps.grid_of_weights)
 
 
 def deblurring() -> Job:
-    """Misfit against roughness, for 64 × 64 pixels."""
-    blur, seen = blurred_image()
+    """Misfit against roughness, for 64 × 64 pixels of scikit-learn's china.jpg."""
+    image = datasets.load_sample_image("china.jpg").mean(axis=2)[100:356:4, 100:356:4]
+    squares = np.fft.fftfreq(64) ** 2
+    blur = np.exp(-40 * (squares[:, None] + squares))
+    seen = np.fft.ifft2(blur * np.fft.fft2(image)).real + 2 * _normal(64, 64)
 
-    def fun(image: Array) -> tuple[Array, Array]:
+    def fun(x: Array) -> tuple[Array, Array]:
+        image = x.reshape(64, 64)
         misfit = jnp.fft.ifft2(blur * jnp.fft.fft2(image)).real - seen
         edges = sum((image - jnp.roll(image, 1, axis)) ** 2 for axis in (0, 1))
         return jnp.mean(misfit**2) + 1e-4 * jnp.mean(image**2), jnp.mean(edges)
 
-    return Job(fun, starts=seen[None])
+    return Job(fun, {"x0": seen.ravel()})
 
 
-def two_tasks() -> Job:
-    """One hidden layer of 2,576 parameters tells a digit and rebuilds it, on the UCI digits."""
-    images, digits = datasets.load_digits(return_X_y=True)
-    images, rng = images / 16, np.random.default_rng(0)
+def portfolio() -> Job:
+    """Variance against negated return, for 300 long positions that sum to one."""
+    covariance, returns = market(300)
+    given = {"x0": np.full(300, 1 / 300), "bounds": (0.0, 1.0)}
+    given["constraints"] = lscg.Constraint(lambda w: w.sum(keepdims=True) - 1, 0, 0)
+    return Job(lambda w: (w @ covariance @ w, -returns @ w), given, sweeps.limited)
 
-    def fun(layers: dict[str, tuple[Array, Array]]) -> tuple[Array, Array]:
-        def apply(name: str, inputs: Any) -> Array:
-            return inputs @ layers[name][0] + layers[name][1]
 
-        hidden = jnp.tanh(apply("shared", images))
-        scores = jax.nn.log_softmax(apply("digit", hidden))
-        wrong = -jnp.mean(scores[np.arange(len(digits)), digits])
-        return wrong, jnp.mean((apply("image", hidden) - images) ** 2)
+def landing() -> Job:
+    """A lander with drag, by collocation in 304 variables: time against squared thrust."""
 
-    shapes = {"shared": (64, 18), "digit": (18, 10), "image": (18, 64)}
-    starts = {
-        name: (rng.normal(size=(4, *shape)) / shape[0] ** 0.5, np.zeros((4, shape[1])))
-        for name, shape in shapes.items()
+    def fun(x: Array) -> tuple[Array, Array]:
+        return x[0], x[0] * jnp.mean(x[1:102] ** 2)
+
+    def defects(x: Array) -> Array:
+        thrust, height, speed = x[1:].reshape(3, 101)
+        rates = jnp.stack([speed, thrust - 3.7 + 4e-3 * jnp.exp(-height / 3e3) * speed**2])
+        steps = jnp.diff(jnp.stack([height, speed])) - x[0] / 200 * (rates[:, 1:] + rates[:, :-1])
+        return jnp.r_[steps.ravel(), height[0] - 1500, speed[0] + 20, height[-1], speed[-1]]
+
+    sides = ([10.0], [0.0, 0.0, -200.0]), ([120.0], [12.0, 3e3, 200.0])
+    given = {
+        "x0": np.r_[60, np.full(101, 4.0), np.linspace(1500, 0, 101), np.linspace(-20, 0, 101)],
+        "bounds": tuple(np.r_[time, np.repeat(rest, 101)] for time, rest in sides),
+        "constraints": lscg.Constraint(defects, 0, 0),
     }
-    return Job(fun, starts=starts)  # type: ignore[arg-type]
+    return Job(fun, given, sweeps.limited)
 
 
-SMALL = (ridge, class_losses, filter_design, control, truss, portfolio)
+def spikes() -> Job:
+    """A sparse deconvolution of 300 samples: misfit against the L1 norm. LARS is exact."""
+    rng = np.random.default_rng(0)
+    echo = signal.lfilter([1], [1, -0.8], np.eye(300), axis=0)
+    seen = echo @ (rng.exponential(size=300) * (rng.random(300) < 0.05)) + 0.1 * _normal(300)
+
+    def by_lars(_: Job) -> tuple[list[np.ndarray], int]:
+        path = linear_model.lars_path(echo, seen, method="lasso", max_iter=5000)[2]
+        return [*path.T], 0
+
+    fun = lambda x: (jnp.mean((echo @ x - seen) ** 2), jnp.abs(x).sum())  # noqa: E731
+    return Job(fun, {"x0": np.zeros(300)}, by_lars)
+
+
+def steps() -> Job:
+    """A signal of 500 samples with jumps: misfit against total variation."""
+    seen = np.repeat(_normal(10), 50) + 0.3 * _normal(500)
+    differences = sparse.eye_array(499, 500, k=1) - sparse.eye_array(499, 500)
+
+    def fun(x: Array) -> tuple[Array, Array]:
+        return jnp.sum((x - seen) ** 2), jnp.abs(jnp.diff(x)).sum()
+
+    return Job(fun, {"x0": seen}, partial(sweeps.by_clarabel, seen, differences))
+
+
+JOBS = (
+    *(digit_errors, heating, bridge, kinetics, antenna),
+    *(deblurring, portfolio, landing, spikes, steps),
+)

@@ -90,7 +90,7 @@ def test_a_resumed_front_follows_an_eased_bound(n):
         return lscg.pareto_front(aims, (lower, np.full(n, 3.0)), n_points=20, resume=resume)
 
     front = above(0.48, above(0.5))
-    assert front.status == "complete" and np.allclose(front.x[:, 1], 0.48)
+    assert front.converged.all() and np.allclose(front.x[:, 1], 0.48)
 
 
 @pytest.mark.slow

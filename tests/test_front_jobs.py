@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from helpers import normal, two_bowls, widest_gap
 from pymoo.problems import get_problem
+from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import lscg_jax as lscg
-from benchmarks import jobs, quadratics, suites
+from benchmarks import quadratics, suites
 from lscg_jax import metrics
 
 slow = pytest.mark.slow
@@ -66,11 +67,12 @@ def test_five_objectives():
 
 @slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("n", [5, 50])
+@pytest.mark.parametrize("n", [5, 50, 300])
 def test_a_quadratic_front_is_whole_or_says_so(n, dtype):
     runs = [quadratics.trace(n, seed, dtype) for seed in range(20 if n < 10 else 8)]
-    assert all(whole or front.status != "complete" for front, whole in runs)
-    assert dtype == np.float32 or np.mean([whole for _, whole in runs]) >= 0.95
+    assert all(run.whole and run.worst < 1e-3 for run in runs if run.front.status == "complete")
+    assert dtype == np.float32 or np.mean([run.whole for run in runs]) >= 0.95
+    assert sum(run.understated for run in runs) <= 0.01 * sum(len(run.front) for run in runs)
 
 
 @pytest.mark.parametrize("x64", [pytest.param(True, marks=slow), False])
@@ -100,13 +102,14 @@ def test_an_ill_conditioned_quadratic_reaches_its_end():
 
 @pytest.mark.parametrize("x64", [True, pytest.param(False, marks=slow)])
 def test_the_ridge_path_on_raw_features_matches_its_closed_form(x64):
-    from sklearn.datasets import load_diabetes
-
     features, target = load_diabetes(return_X_y=True, scaled=False)
     features, target = features - features.mean(0), target - target.mean()
+
+    def fun(w):
+        return jnp.mean((features @ w - target) ** 2), w @ w
+
     with jax.enable_x64(x64):
-        job = jobs.ridge()
-        front = lscg.pareto_front(job.fun, starts=job.starts)
+        front = lscg.pareto_front(fun, starts=normal(20, 10), accuracy=0)
     assert front.status == "complete" and widest_gap(front) < 0.05 and front.n_jac < 15 * 100
     for x, (error, norm) in zip(
         front.x, front.weights.astype(float) / [len(target), 1], strict=True
@@ -119,18 +122,32 @@ def test_the_ridge_path_on_raw_features_matches_its_closed_form(x64):
 @slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_loss_on_each_class_with_raw_features(x64):
+    features, labels = load_breast_cancer(return_X_y=True)
+    design = np.c_[features, np.ones(len(features))]
+
+    def fun(w):
+        scores = design @ w
+        losses = jax.nn.softplus(scores[labels == 0]), jax.nn.softplus(-scores[labels == 1])
+        return [loss.mean() + 1e-3 * w @ w for loss in losses]
+
     with jax.enable_x64(x64):
-        job = jobs.class_losses()
-        front = lscg.pareto_front(job.fun, starts=job.starts)
+        front = lscg.pareto_front(fun, starts=0.01 * normal(8, 31), accuracy=0)
     assert front.fun.max(axis=1).min() < 0.69 and widest_gap(front) < 0.05  # w = 0 gives 0.69
 
 
 @slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_filter_design(x64):
+    frequencies = np.fft.rfftfreq(512)
+    delay = np.exp(-30j * np.pi * frequencies)
+
+    def fun(taps):
+        response = jnp.fft.rfft(taps, 512)
+        passed, stopped = (response - delay)[frequencies <= 0.1], response[frequencies >= 0.15]
+        return jnp.mean(jnp.abs(passed) ** 2), jnp.mean(jnp.abs(stopped) ** 2)
+
     with jax.enable_x64(x64):
-        job = jobs.filter_design()
-        assert len(lscg.pareto_front(job.fun, job.bounds, n_points=30)) == 30
+        assert len(lscg.pareto_front(fun, (-np.ones(31), np.ones(31)), n_points=30)) == 30
 
 
 @slow

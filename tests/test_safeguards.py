@@ -139,8 +139,9 @@ def test_a_gradient_is_cut_down_before_it_swamps_one_with_weight():
 
 def test_a_step_that_is_aimed_at_a_bound_ends_on_it():
     box, x = Box(0 * ONES, ONES), np.array([0.3, 0.7])
-    reached, bent = Diagonal(ONES).path(box, x, -x * (1 - EPS))
+    reached, bent = Diagonal(ONES).path(box, x, -x * (1 - EPS), -x)
     assert np.all(reached == 0) and np.all(bent)
+    assert np.all(Diagonal(ONES).path(box, reached, 0 * x, -x)[1])  # also one of no length
 
 
 def solved(fun, start, dtype=np.float32, **options):

@@ -12,7 +12,7 @@ from lscg_jax._problem.task import Task
 
 def traces_by_newton(objective: Objective) -> bool:
     """Most solves of a front with kinks meet one. Where Newton steps are cheap, they begin with
-    those, and the descent is not even compiled."""
+    those, and the descent is not even compiled. A smooth front asks for its Hessian to get them."""
     return objective.shape.storage in ("dense", "sparse") or objective.constrained
 
 

@@ -26,6 +26,7 @@ class Options:
     by_position: tuple[str, ...] = ()  # further arguments that rely on the objectives' order
     max_objectives: int | None = None
     verbose: bool = False
+    hessian: bool = False
 
     @property
     def history_rows(self) -> int:
@@ -36,7 +37,8 @@ class Options:
         mixed = isinstance(self.maximize, tuple) and set(self.maximize) == {True, False}
         by_position = ("maximize",) * mixed + self.by_position
         kinks = self.kinks and self.scaling == "auto"
-        return Form(self.jac, self.has_aux, self.maximize, kinks, by_position, self.max_objectives)
+        rest = by_position, self.max_objectives, self.hessian
+        return Form(self.jac, self.has_aux, self.maximize, kinks, *rest)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "maximize", checked_maximize(self.maximize))

@@ -61,7 +61,9 @@ class Lookout:
         descent = when(~state.due, lambda s: self.descent.tell(task, s, answer), state.descent)
         view = self.descent.view(descent)
         slow = view.searching & (view.n_iter >= state.last + self.patience)
-        hopeless = (view.status == int(Status.MAX_ITER)) | (view.status == int(Status.UNBOUNDED))
+        hopeless = ((view.status == int(Status.MAX_ITER)) & (view.n_iter >= task.max_iter)) | (
+            view.status == int(Status.UNBOUNDED)
+        )
         due = ~state.due & (slow | ~self.descent.running(descent)) & ~hopeless
         due &= jnp.all(jnp.isfinite(view.fun))
         on_kink: Any = answer.values.on_kink
@@ -89,8 +91,7 @@ class Lookout:
     def finish(self, task: Task, state: _Looking) -> Solution:
         solution = self.descent.finish(task, state.descent)
         if (warm := solution.warm_start) is not None:
-            exists = warm.curvature.exists & ~state.on_kink
-            warm = warm._replace(curvature=warm.curvature._replace(exists=exists))
+            warm = warm.changed(warm.weights, warm.exists & ~state.on_kink, True)
         return solution._replace(warm_start=warm, on_kink=state.on_kink)
 
 
@@ -121,7 +122,9 @@ class Relay(seam.Relay):
 
     def second_task(self, task: Task, solution: Solution) -> Task:
         objective, result = dataclasses.replace(task.objective, shape=self.shape), solution.result
-        return Task(objective, result.x, task.tol, task.max_iter, earlier=solution.counts)
+        return Task(
+            objective, result.x, task.tol, task.max_iter, None, solution.counts, task.enough
+        )
 
     def begin(self, task: Task) -> _Both:
         first = self.first.begin(task)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent import trial
-from lscg_jax._descent.auto import auto_policy
+from lscg_jax._descent.auto import OnFront, auto_policy
 from lscg_jax._descent.iteration import iterate
 from lscg_jax._descent.line_search import Line
 from lscg_jax._descent.paper import Paper, Unscaled
@@ -47,10 +47,8 @@ class Descent:
         metric, scale, own = policy.begin(x)
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
         vector, rows = jnp.zeros_like(x), jnp.zeros_like(scale)
-        fun, jacobian = (
-            jnp.zeros(objective.shape.m, x.dtype),
-            jnp.zeros((len(rows), x.size), x.dtype),
-        )
+        fun = jnp.zeros(objective.shape.size, x.dtype)
+        jacobian = jnp.zeros((len(rows), x.size), x.dtype)
         offsets = None if objective.reference is None else rows
         point = Point(x, rows, jacobian, vector, rows, offsets, objective.box)
         state = State(
@@ -118,11 +116,12 @@ class Descent:
         objective, point, scale = task.objective, state.iterate.point, state.iterate.scale
         side = jnp.zeros_like(point.x) if objective.box is None else objective.box.side(point.x)
         unscaled = point.weights * (jnp.min(scale) / scale)
-        result, weights = flat_result(objective, self.view(state), unscaled, state.counts)
-        ties = None if objective.reference is None else weights
+        result, total = flat_result(objective, self.view(state), unscaled, state.counts)
+        ties = None if objective.reference is None else unscaled / total
         found = result, ties, side.astype(jnp.int32), jnp.array(True)
-        warm = None if task.warm is None else policy_of(task).warm_start(state)
-        return Solution(*found, warm_start=warm)
+        if not isinstance(policy := policy_of(task), OnFront):
+            return Solution(*found)
+        return Solution(*found, warm_start=policy.warm_start(state), gap=policy.gap(state) / total)
 
 
 def conclude(task: Task, state: State, found: Evaluation) -> State:

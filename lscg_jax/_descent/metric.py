@@ -37,8 +37,9 @@ class Identity(NamedTuple):
         """The u of a step that was meant to be `intended`, and moved x by `moved`."""
         return moved
 
-    def path(self, box: Box, x: Array, move: Array) -> tuple[Array, Array]:
-        """The projection of x + move, and the variables that a bound has held back."""
+    def path(self, box: Box, x: Array, move: Array, direction: Array) -> tuple[Array, Array]:
+        """The projection of x + move, and the variables that a bound has held back. The move
+        is along the direction, and may be of no length."""
         reached = box.project(x + move)
         return reached, reached != x + move
 
@@ -60,10 +61,10 @@ class Diagonal(NamedTuple):
     def displacement(self, moved: Array, intended: Array) -> Array:
         return moved / self.scales
 
-    def path(self, box: Box, x: Array, move: Array) -> tuple[Array, Array]:
+    def path(self, box: Box, x: Array, move: Array, direction: Array) -> tuple[Array, Array]:
         """A step that was aimed at a bound must not end short of it by the rounding of C·u."""
         further = x + move + _ROUNDINGS * eps(x) * move
-        hits = box.blocks(further, move) & (move != 0)
+        hits = box.blocks(further, direction) & (direction != 0)
         return box.project(jnp.where(hits, further, x + move)), hits
 
     def stretched(self, factor: Array) -> "Diagonal":
@@ -100,8 +101,8 @@ class Dense(NamedTuple):
     def displacement(self, moved: Array, intended: Array) -> Array:
         return jnp.where(self.coupled, intended, moved / self.scales)
 
-    def path(self, box: Box, x: Array, move: Array) -> tuple[Array, Array]:
-        return Diagonal(self.scales).path(box, x, move)
+    def path(self, box: Box, x: Array, move: Array, direction: Array) -> tuple[Array, Array]:
+        return Diagonal(self.scales).path(box, x, move, direction)
 
     def stretched(self, factor: Array) -> "Dense":
         return Dense(factor * self.scales, factor * self.axes, self.coupled)

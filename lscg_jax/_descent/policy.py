@@ -30,6 +30,7 @@ class Verdict(NamedTuple):
     converged: Array
     exhausted: Array  # restarts have not helped
     by_rounding: Array  # the point is so nearly critical that rounding would be to blame for that
+    suffices: Array | bool = False  # more work would not show
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +95,3 @@ class Policy(abc.ABC):
 
     def after_trial(self, state: State, found: Evaluation) -> State:
         return state
-
-    def warm_start(self, state: State) -> Any:
-        """What a neighbouring solve may begin with."""
-        return None

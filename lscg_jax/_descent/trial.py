@@ -14,7 +14,7 @@ from lscg_jax._descent.line_search.line import CLEAR
 from lscg_jax._descent.policy import Policy
 from lscg_jax._descent.states import ESCAPE, PROBE, RESTART, SEARCH, Evaluation, State
 from lscg_jax._problem import task as tasks
-from lscg_jax._runtime.arrays import cond, dot, select
+from lscg_jax._runtime.arrays import cond, dot, peak, select
 
 
 class Place(NamedTuple):
@@ -46,7 +46,9 @@ def place(policy: Policy, state: State) -> Place:
     x, box, searching = state.iterate.point.x, policy.task.objective.box, state.phase == SEARCH
     probing = (state.phase == PROBE) | (state.phase == ESCAPE)
     move = jnp.where(searching, state.line.step_size * state.iterate.step, policy.probe(state))
-    reached, bent = (x + move, jnp.array(False)) if box is None else state.metric.path(box, x, move)
+    reached, bent = x + move, jnp.array(False)
+    if box is not None:
+        reached, bent = state.metric.path(box, x, move, jnp.where(searching, state.iterate.step, 0))
     return Place(jnp.where(searching | probing, reached, x), bent & searching)
 
 
@@ -95,10 +97,12 @@ def wolfe(
 def _slopes(state: State, at: Place, found: Evaluation) -> Array:
     """φ′(α). A step is too long if a slope underflows in the scaling, and would pass for zero."""
     here, limits = state.iterate, jnp.finfo(at.x.dtype)
-    slopes = dot(found.gradients, jnp.where(at.bent, 0, here.step))
-    least = float(limits.tiny / limits.eps)
-    lost = (jnp.abs(slopes) / here.scale < least) & (jnp.abs(slopes) >= least)
-    return jnp.where(lost & (jnp.abs(state.line.slopes) > least**0.5), jnp.inf, slopes / here.scale)
+    # Next to overflow, the product needs room. A power of two costs no digit.
+    room = jnp.where(peak(here.scale) > limits.max**0.5, limits.eps, 1)
+    unscaled = dot(found.gradients, jnp.where(at.bent, 0, room * here.step))
+    slopes, least = unscaled / (room * here.scale), float(limits.tiny / limits.eps)
+    lost = (jnp.abs(slopes) < least) & (jnp.abs(unscaled) >= least)
+    return jnp.where(lost & (jnp.abs(state.line.slopes) > least**0.5), jnp.inf, slopes)
 
 
 def next_trial(policy: Policy, state: State, decrease: Decrease, outcome: Outcome) -> State:

@@ -94,9 +94,14 @@ def at_minimum(task: Task, state: State) -> State:
     last = barrier.at(last, _LAST_FACTOR * state.barrier)
     return first_case(
         (state.mode != OPTIMIZE, restoration.at_least_violation(task, state)),
-        (state.counts.n_iter >= task.max_iter, stopped(state, Status.CONVERGED)),
+        (state.counts.n_iter >= task.max_iter, _ended(task, state)),
         otherwise=last,
     )
+
+
+def _ended(task: Task, state: State) -> State:
+    short = stop.falls_short(task, state)
+    return stopped(state, jnp.where(short, int(Status.MAX_ITER), int(Status.CONVERGED)))
 
 
 def aim_last_step(task: Task, state: State, program: Program) -> State:
@@ -137,8 +142,8 @@ def polished(task: Task, state: State, program: Program, values: Values) -> Stat
         solve=state.solve._replace(purpose=STEP)
     )
     return first_case(
-        (good, stopped(with_progress(ended, step_size=1), Status.CONVERGED)),
-        (polishes >= _MOST_POLISHES, stopped(state, Status.CONVERGED)),
+        (good, _ended(task, with_progress(ended, step_size=1))),
+        ((polishes >= _MOST_POLISHES) | stop.falls_short(task, state), _ended(task, state)),
         otherwise=search.begin(
             task, search.with_empty_filter(again), direction, state.line.step_size
         ),

@@ -17,6 +17,7 @@ from lscg_jax._newton import (
     search,
     start,
     stop,
+    warm,
 )
 from lscg_jax._newton import state as s
 from lscg_jax._newton.program import Program, formulate, of_rows, units, weights
@@ -150,13 +151,21 @@ class Newton:
         program = formulate(task, state, break_ties=False)
         multipliers, n = ending.active_multipliers(state, program), point.x.size
         rows = _one_sided(task, program, program.cost + of_rows(multipliers, program))
-        result, rows = flat_result(objective, self.view(whole), rows, state.counts)
+        result, total = flat_result(objective, self.view(whole), rows, state.counts)
         held = jnp.where(multipliers[:n] > 0, -1, jnp.where(multipliers[n : 2 * n] > 0, 1, 0))
         side = jnp.where(units(task, state) > 0, held, -1).astype(jnp.int32)
         feasible = stop.is_feasible(task, state, point.exact, stop.violation_leniency(task))
         model = kinks.at_solution(state.kinks, as_precise(point.x, 1e-7, 1e-4))
         feasible |= result.success
-        return Solution(result, rows, side, feasible, model if objective.shape.corners else None)
+        found = Solution(
+            result, rows / total, side, feasible, model if objective.shape.corners else None
+        )
+        if task.enough is None:
+            return found
+        gap = state.tolerances.noise + state.progress.gap
+        known = (gap < jnp.inf) & (state.mode == s.OPTIMIZE)
+        start = task.warm and warm.WarmStart.left_by(task, state, program)
+        return found._replace(warm_start=start, gap=jnp.where(known, gap / total, jnp.nan))
 
 
 def _posed(task: Task) -> Task:
@@ -187,7 +196,9 @@ def _begun(task: Task, state: State, values: Values) -> State:
         met = kinks.are_near(state.kinks, met_share(state.barrier))
         on = state.kinks.on | (met & start.copy_agrees(task, state, values))
         state = state._replace(kinks=state.kinks._replace(on=on))
-    entering = start.enter(task, state, state.iterate.x, state.barrier)
+    entering = start.enter(
+        task, state, state.iterate.x, warm.first_barrier(task, state, formulate(task, state))
+    )
     return select(state.counts.n_iter >= task.max_iter, stopped(state, Status.MAX_ITER), entering)
 
 
@@ -230,6 +241,7 @@ def _blank(task: Task) -> State:
         )
     )
     direction = s.Direction(vector, zero, pairs, pairs, zero, zero, zero)
+    tallies = count, count, count, count, count
     inner = linear.blank(objective.shape.storage, vector, rows)
     return State(
         phase=count + s.START,
@@ -243,7 +255,7 @@ def _blank(task: Task) -> State:
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, zero, count, entries, entries, zero),
         kinks=s.Kinks(corners, corners, corners, corners, jnp.array(task.earlier is not None)),
-        progress=s.Progress(zero - 1, zero, count, count, count, count, count, zero, zero),
+        progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, zero, zero),
         counts=task.earlier or Counts(count, count, count, count),
     )
 

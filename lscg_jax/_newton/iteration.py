@@ -100,7 +100,7 @@ def _with_direction(task: Task, state: State, program: Program, accurate: Array)
     acceptable = sound & nearly & (gap <= stop.acceptable(task, state))
     count = jnp.where(acceptable, state.progress.acceptable + 1, 0)
     theta = -jnp.minimum(gap / nonzero(state.tolerances.size), 1)
-    state = with_progress(state, theta=theta, acceptable=count)
+    state = with_progress(state, gap=gap, theta=theta, acceptable=count)
 
     stalled = (count > _ACCEPTABLE_ITERATIONS) | (acceptable & (state.progress.failures > 0))
     critical = (sound & feasible & (gap <= stop.allowed(task, state))) | stalled

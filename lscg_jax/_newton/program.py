@@ -70,7 +70,7 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     if objective.reference is None:  # each goal is to fall from where it began, in its own scale
         own, offsets = scales, jnp.where(goals & ~alone, state.scales.origin, 0)
     else:
-        own, offsets = jnp.max(jnp.where(goals, scales, 0)), jnp.zeros_like(scales)
+        own, offsets = goal_scale(task, state), jnp.zeros_like(scales)
     common = jnp.where(state.mode == CERTIFY, state.progress.least, scales)
     level = jnp.where(optimizing, jnp.where(goals & ~alone, own, 0), jnp.where(limits, common, 0))
     rows = jnp.where(optimizing, (goals & ~alone) | (limits & ~equal & ~mirrored), limits)
@@ -80,6 +80,13 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
         share = as_precise(objective.shape.eps, *_TIE_SHARES)
         cost += jnp.where(optimizing & ~objective.limits, share / scales, 0)
     return Program(cost, level, offsets, jnp.concatenate([*bounds, rows]), equal & optimizing)
+
+
+def goal_scale(task: Task, state: State) -> Array:
+    """With a reference, what the goals are divided by."""
+    goals = state.scales.rows[: task.objective.n_goals]
+    repeated = task.objective.repeated
+    return jnp.max(goals if repeated is None else jnp.where(repeated, 0, goals))
 
 
 def excesses(task: Task, program: Program, fun: Array, level: Array) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton import kinks, search
+from lscg_jax._newton import kinks, search, warm
 from lscg_jax._newton.barrier import RISE
 from lscg_jax._newton.program import box_of, excesses, formulate, height, of_rows, units
 from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, STEP, Iterate, Matrices, State, stopped
@@ -115,12 +115,16 @@ def entered(task: Task, state: State, values: Values) -> State:
     own = jnp.where(below & inequalities, own / nonzero(jnp.sum(own * program.level)), own)
     multipliers = jnp.concatenate([multipliers[: 2 * x.size], own])
 
+    point = Iterate(x, values.exact, fun, level, slacks, multipliers)
     inside = state._replace(
         phase=DERIVE,
-        iterate=Iterate(x, values.exact, fun, level, slacks, multipliers),
+        iterate=warm.with_multipliers(task, state, program, point),
         kinks=kinks.centred(state.kinks, values),
         progress=state.progress._replace(
-            acceptable=0, jammed=0, step_size=1, ceiling=RISE * barrier
+            acceptable=0,
+            jammed=0,
+            step_size=1,
+            ceiling=RISE * jnp.where(warm.is_warm(task, state), FIRST_BARRIER, barrier),
         ),
     )
     inside = search.with_new_filter(task, inside, program)

@@ -110,7 +110,8 @@ class Kinks(NamedTuple):
 class Progress(NamedTuple):
     """What decides when to give up."""
 
-    theta: Array
+    gap: Array
+    theta: Array  # the gap as a negative share, capped at one
     step_size: Scalar  # the one that led here
     acceptable: Scalar  # iterations in a row within the lenient tolerance
     failures: Array  # searches in a row that found nothing

@@ -7,8 +7,16 @@ what rounding the kinks has changed. It does not depend on the units of anything
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton.program import Program, box_of, excesses, units, violations, weights
-from lscg_jax._newton.state import Matrices, State, Tolerances
+from lscg_jax._newton.program import (
+    Program,
+    box_of,
+    excesses,
+    formulate,
+    units,
+    violations,
+    weights,
+)
+from lscg_jax._newton.state import OPTIMIZE, Matrices, State, Tolerances
 from lscg_jax._problem.matrices import diagonal, entrywise, times, transposed_times
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import as_precise, nonzero
@@ -67,8 +75,22 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
 
 
 def allowed(task: Task, state: State) -> Array:
-    """The gap of a success."""
-    return tolerance(task) * state.tolerances.size
+    """The gap at which to stop: that of a success, or one that would not show on a front."""
+    strict = tolerance(task) * state.tolerances.size
+    if task.enough is None:
+        return strict
+    goals = jnp.abs(weights(formulate(task, state, False), state.iterate)[: task.objective.n_goals])
+    costly = (state.counts.n_iter >= task.enough.n_iter) & (state.mode == OPTIMIZE)
+    return jnp.maximum(strict, jnp.where(costly, jnp.sum(goals * task.enough.gaps), 0))
+
+
+def falls_short(task: Task, state: State) -> Array:
+    """Whether a solve that stops here does so only because more work would not show."""
+    if task.enough is None:
+        return jnp.array(False)
+    size = state.tolerances.size
+    least = leniency(task) * default_tolerance(task) + state.tolerances.flat / nonzero(size)
+    return -state.progress.theta > jnp.maximum(tolerance(task), least)
 
 
 def acceptable(task: Task, state: State) -> Array:

@@ -48,6 +48,8 @@ class Program:
     jacobian: Any
     hessian: Any
     replays: Replays
+    work: int  # the numbers that one evaluation reads
+    may_be_sparse: bool
 
 
 @jax.tree_util.register_dataclass

@@ -11,6 +11,8 @@ from jax import Array
 
 from lscg_jax._runtime.arrays import dot
 
+_LONG = 0.05  # the share of entries from which a row is multiplied faster as an array
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern:
@@ -114,3 +116,22 @@ def as_array(matrix: Matrix) -> Array:
         return matrix
     pattern, entries = matrix.pattern, matrix.entries
     return jnp.zeros(pattern.shape, entries.dtype).at[pattern.rows, pattern.columns].add(entries)
+
+
+def gram(matrix: Matrix, weights: Array) -> Array:
+    """Aᵀ·diag(weights)·A, as an array."""
+    if not isinstance(matrix, Sparse):
+        return dot(matrix.T * weights[None], matrix)
+    rows, columns, (k, n) = matrix.pattern.rows, matrix.pattern.columns, matrix.pattern.shape
+    counts = np.bincount(rows, minlength=k)
+    long = counts > _LONG * n
+    own = np.flatnonzero(long[rows])
+    places = Pattern((np.cumsum(long) - 1)[rows[own]], columns[own], (int(long.sum()), n))
+    total = gram(as_array(Sparse(matrix.entries[own], places)), weights[np.flatnonzero(long)])
+    # In the other rows, each entry is paired with all those of its row.
+    partners = np.where(long, 0, counts)[rows]
+    first = np.repeat(np.arange(len(rows)), partners)
+    second = np.searchsorted(rows, rows[first]) + np.arange(len(first))
+    second -= np.searchsorted(first, first)
+    products = weights[rows[first]] * matrix.entries[first] * matrix.entries[second]
+    return total.at[columns[first], columns[second]].add(products)

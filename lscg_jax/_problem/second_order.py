@@ -38,12 +38,14 @@ class SecondOrder(NamedTuple):
     corners: int
 
 
-def trace(source: Source, places: kinks.finding.Kinks, constrained: bool) -> SecondOrder | None:
+def trace(
+    source: Source, places: kinks.finding.Kinks, constrained: bool, wanted: bool
+) -> SecondOrder | None:
     """None if the problem needs no Newton steps. A copy that JAX cannot rebuild or differentiate is
     left out, and the function is then solved as it is."""
     smooth = not source.given and hessians.is_differentiable(source.exact.jaxpr)
     attempts = [(places, True)] * smooth + [(places, False)] if places else []
-    attempts += [({}, True)] * smooth + [({}, False)] if constrained else []
+    attempts += [({}, True)] * (smooth and (constrained or wanted)) + [({}, False)] * constrained
     for attempt, (rounded, exact) in enumerate(attempts, 1):
         try:
             return _trace(source, rounded, exact, constrained)
@@ -86,7 +88,7 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         return hessians.one_or_probes(product, asked)
 
     traced["jacobian"] = jacobian(source.exact)
-    if constrained:  # or else the descent solves the function as written
+    if constrained or not places:  # or else the descent solves the function as written
         plain = _gradient(source, traced["jacobian"], asked.weights)
         traced["hessian"] = xla.trace(functools.partial(hessian, plain), x, asked)
     if places:

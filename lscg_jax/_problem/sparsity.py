@@ -19,7 +19,9 @@ from lscg_jax._runtime import jaxprs, parts
 from lscg_jax._runtime.arrays import eps, scattered
 from lscg_jax._runtime.rewrite import substituted
 
-FEWEST, MOST = 600, 30_000  # variables. Below, dense is as fast; finding a pattern takes n² steps
+FEWEST, MOST = 200, 30_000  # variables. Below, dense is as fast; finding a pattern takes n² steps
+# Up to so many variables, a function that holds an array of so many numbers for each is not probed.
+_MIDDLING, _WIDE = 600, 32
 _GROUPS, _GROUPINGS = 96, 6  # a row of ten entries then gets a false one in a million columns
 _MOST_WORK = 4e6  # numbers that the function reads. A probe holds them once for each group
 _MOST_FULL = 64  # rows that meet over half of the groups, and count as full
@@ -54,9 +56,13 @@ class Colouring:
 
 def can_probe(closed: Any, tracers: list[Any], n: int) -> bool:
     """Traced integers may be indices, for which nothing can stand in."""
+    if not FEWEST <= n <= MOST:
+        return False
     steady = not any(e.primitive.name in _UNSTEADY for e in jaxprs.equations(closed.jaxpr))
     floats = all(jnp.issubdtype(tracer.dtype, jnp.floating) for tracer in tracers)
-    return FEWEST <= n <= MOST and steady and floats and parts.work(closed.jaxpr) <= _MOST_WORK
+    sizes = (v.aval.size for e in jaxprs.equations(closed.jaxpr) for v in e.invars)
+    hopeful = n >= _MIDDLING or max(sizes, default=0) < _WIDE * n
+    return hopeful and steady and floats and parts.work(closed.jaxpr) <= _MOST_WORK
 
 
 def find(

@@ -23,6 +23,14 @@ class Task:
     max_iter: Array
     warm: Any = None  # what a neighbouring solve has learnt
     earlier: "Counts | None" = None  # the work of a descent that has met a kink at x0
+    enough: "Enough | None" = None
+
+
+class Enough(NamedTuple):
+    """When a solve of a front may stop short of its tolerance. It then ends with MAX_ITER."""
+
+    gaps: Any  # for each goal, a distance from the solution that does not matter
+    n_iter: Any  # steps that cost so little that they are taken anyway
 
 
 class Counts(NamedTuple):
@@ -90,8 +98,9 @@ class Solution(NamedTuple):
     side: Array  # −1 for a variable that its lower bound holds, +1 for an upper one, and else 0
     feasible: Array
     rounding: Rounding | None = None  # the kinks' model there
-    warm_start: Any = None  # the descent's metric, if the task had one
+    warm_start: Any = None  # for a neighbour on a front
     on_kink: Array | None = None  # the descent has stopped there
+    gap: Array | None = None  # on a front, how far `result.weights @ fun` may yet fall, or NaN
 
     @property
     def counts(self) -> Counts:
@@ -116,7 +125,7 @@ def diverges(x: Array, start_size: Array, goals: Array, start_goals: Array) -> A
 def flat_result(
     objective: Objective, view: View, rows: Array, counts: Counts
 ) -> tuple[Result, Array]:
-    """The result without what only the driver knows, and the rows' weights in its scale."""
+    """The result without what only the driver knows, and what its weights were divided by."""
     weights, m = objective.transposed(rows), objective.shape.m
     total = nonzero(jnp.sum(jnp.abs(weights[:m])))
     result = Result(
@@ -133,4 +142,4 @@ def flat_result(
         history=None,
         maximize=objective.shape.maximize,
     )
-    return result, rows / total
+    return result, total

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._problem import constraints, kinks, outputs, second_order, sizes
+from lscg_jax._problem import constraints, kinks, outputs, second_order, sizes, sparsity
 from lscg_jax._problem.functions import Functions, Program, Replays
 from lscg_jax._problem.jacobians import autodiff, flat_jacobian
 from lscg_jax._problem.objective import Objective, Shape
 from lscg_jax._problem.variables import Box, Layout
-from lscg_jax._runtime import xla
+from lscg_jax._runtime import parts, xla
 
 Jac = str | Callable[..., Any]
 
@@ -28,6 +28,7 @@ class Form(NamedTuple):
     kinks: bool
     by_position: tuple[str, ...] = ()  # the arguments that rely on the objectives' order
     max_objectives: int | None = None
+    hessian: bool = False  # even without constraints or kinks, if it is exact
 
 
 def trace_problem(
@@ -93,7 +94,7 @@ def trace_problem(
     given = callable(form.jac)
     places = kinks.find(exact.jaxpr.jaxpr) if form.kinks and not given else {}
     source = second_order.Source(exact, x, box, m, str(form.jac), jacobian, given)
-    second = second_order.trace(source, places, constrained=sides is not None)
+    second = second_order.trace(source, places, sides is not None, form.hessian)
     traced = {"values": exact} | (second.traced if second else {"jacobian": jacobian()})
 
     shape = Shape(layout.size, m, size, flags, blocks, max(float(jnp.finfo(d).eps) for d in dtypes))
@@ -111,9 +112,9 @@ def trace_problem(
             ),
         )
     replays, tracers = (Replays(**{k: t[i] for k, t in traced.items()}) for i in range(2))
-    program = Program(
-        layout, shape, names, exact.shapes[1], derivatives[0], derivatives[1], replays
-    )
+    hints = parts.work(exact.jaxpr.jaxpr), sparsity.can_probe(exact.jaxpr, exact.tracers, x.size)
+    shapes = exact.shapes[1], derivatives[0], derivatives[1]
+    program = Program(layout, shape, names, *shapes, replays, *hints)
     return Functions(program, tracers), Objective(shape, sides, box)
 
 

@@ -36,12 +36,12 @@ class Population:
         best = values[violations == violations.min()]
         best = best[nondominated(best)]
         low, high = best.min(axis=0), best.max(axis=0)
-        placed = (values - low) / np.where(high > low, high - low, np.abs(low) + 1e-150)
-        placed = np.clip(placed, -1e100, 1e100)
-        placed += _TRADE * placed.mean(axis=1, keepdims=True)
-        placed[violations > 0] = 1e101
-        ranks = moocore.pareto_rank(placed) if placed.shape[1] > 1 else placed[:, 0]
-        order = np.lexsort((-_room(placed, ranks), ranks, violations))[:SIZE]
+        normalized = (values - low) / np.where(high > low, high - low, np.abs(low) + 1e-150)
+        normalized = np.clip(normalized, -1e100, 1e100)
+        normalized += _TRADE * normalized.mean(axis=1, keepdims=True)
+        normalized[violations > 0] = 1e101
+        ranks = moocore.pareto_rank(normalized) if normalized.shape[1] > 1 else normalized[:, 0]
+        order = np.lexsort((-_room(normalized, ranks), ranks, violations))[:SIZE]
         self.members = Members(x[order], values[order], violations[order])
 
     def children(self) -> np.ndarray:
@@ -68,10 +68,10 @@ class Population:
         return np.clip(x, lower, upper)
 
 
-def _room(placed: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+def _room(normalized: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """The crowding distance of each point among those of its rank."""
-    room = np.zeros(len(placed))
-    for column in placed.T:
+    room = np.zeros(len(normalized))
+    for column in normalized.T:
         order = np.lexsort((column, ranks))
         steps = np.where(np.diff(ranks[order]) == 0, np.diff(column[order]), np.inf)
         room[order] += np.append(steps, np.inf) + np.append(np.inf, steps)

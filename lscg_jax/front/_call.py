@@ -1,10 +1,12 @@
 """`pareto_front`: its arguments, its progress, and its result."""
 
+import contextlib
+import dataclasses
 import functools
 import math
 import numbers
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -20,9 +22,9 @@ from lscg_jax._problem.tracing import Jac
 from lscg_jax._runtime.chunks import on_host
 from lscg_jax._runtime.memory import check_memory
 from lscg_jax._runtime.xla import inside_trace
-from lscg_jax.front._archive import Archive, Stopped
-from lscg_jax.front._chart import SPACINGS
+from lscg_jax.front._archive import Archive, Stopped, Wanted
 from lscg_jax.front._front import Front
+from lscg_jax.front._normalization import SPACINGS
 from lscg_jax.front._points import take
 from lscg_jax.front._resume import earlier_points, take_over
 from lscg_jax.front._solves import Solves
@@ -49,6 +51,9 @@ def pareto_front(
     maximize: Any = False,
     cone: Cone | None = None,
     spacing: str = "linear",
+    worst: Any = None,
+    accuracy: float = 1e-4,
+    scout: bool = True,
     resume: Front | None = None,
     max_solves: int | None = None,
     max_seconds: float | None = None,
@@ -74,9 +79,13 @@ def pareto_front(
         key: a JAX random key or an integer. The same key gives the same front.
         spacing: "linear" spaces the points evenly with each objective scaled to its range on the
             front, and "log" does so with their logarithms.
+        worst: the worst value of interest of each objective: a dict by name, or a sequence with
+            None for no limit. For an objective to maximize, it is the least.
+        accuracy: the share of the front's ranges below which a difference does not matter.
+        scout: whether to search for other fronts.
         resume: an earlier front, to go on from or to add points to.
         max_solves: the budget of local solves; by default 50 for each point, and at least 3000.
-        max_seconds: the budget of time. Compiling counts, and the solves in hand are finished.
+        max_seconds: the budget of time. Compiling counts, but is not cut short.
         max_iter: the most iterations of one solve.
         callback: called with the front so far after each round of solves. Return True to stop.
         progress: show a progress bar of the solves, out of their budget.
@@ -103,6 +112,14 @@ def pareto_front(
         raise ValueError(f"`spacing` got {spacing!r}; give one of {list(SPACINGS)}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` got {callback!r}; give a function of the front so far.")
+    if not isinstance(accuracy, numbers.Real) or not 0 <= float(accuracy) < 1:
+        raise ValueError(
+            f"`accuracy` got {accuracy!r}; give a share that is at least 0 and below 1."
+        )
+    if not isinstance(scout, bool | np.bool_):
+        raise TypeError(f"`scout` got {scout!r}; give True or False.")
+    if worst is not None and cone is not None:
+        raise ValueError("`worst` does not go with `cone`; limit the objectives by `constraints`.")
     deadline = _deadline(max_seconds, checked_mesh(mesh))
     options = Options(
         TOWARD,
@@ -112,6 +129,7 @@ def pareto_front(
         has_aux,
         maximize=maximize,
         kinks=kinks,
+        by_position=("worst",) * (worst is not None and not isinstance(worst, Mapping)),
         max_objectives=_MAX_OBJECTIVES,
     )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
@@ -130,8 +148,9 @@ def pareto_front(
             f"`starts` has a leading axis, so it reads as {len(begin.x)} starts whose variables "
             f"are scalars. Give a single start as `x0=`. As it is, tracing failed: {error}"
         ) from error
-    archive = Archive(solves, spacing == "log", budget, deadline)
-    tracer = Tracer(archive, n_points, rng)
+    limits = _ordered_worst(worst, solves)
+    archive = Archive(solves, Wanted(spacing == "log", float(accuracy), limits, budget, deadline))
+    tracer = Tracer(archive, n_points, bool(scout), rng)
 
     def report() -> None:
         bar.set_postfix(points=min(len(archive), n_points), refresh=False)
@@ -159,10 +178,11 @@ def pareto_front(
 
 def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
     archive, solves = tracer.archive, tracer.archive.solves
-    picked = tracer.body.pick() if len(archive) > 1 else np.arange(len(archive))
+    picked = tracer.pick()
     picked = picked[np.lexsort(archive.points.fun[picked].T[::-1])]
     points = take(archive.points._replace(warm=None), picked)
     status, message = verdict(tracer, picked, stop)
+    attempt = None if len(archive) else archive.attempt
     return Front(
         x=solves.layout.unflatten(points.x),
         fun=points.fun,
@@ -176,7 +196,31 @@ def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
         message=message,
         spacing=spacing,
         dual=solves.dual,
+        error=archive.errors(points),
+        attempt=attempt and dataclasses.replace(attempt, x=solves.layout.unflatten(attempt.x)),
         **archive.work,  # type: ignore[arg-type]
+    )
+
+
+def _ordered_worst(worst: Any, solves: Solves) -> np.ndarray:
+    names, k = solves.blank.result.names or (), len(solves.dual)
+    if worst is None:
+        return np.full(k, np.inf)
+    if isinstance(worst, Mapping):
+        if unknown := [name for name in worst if name not in names]:
+            known = f"are {list(names)}" if names else "have no names, so give a sequence"
+            raise ValueError(f"`worst` got the name {unknown[0]!r}, but the objectives {known}.")
+        worst = [worst.get(name) for name in names]
+    signs = np.diagonal(solves.dual)
+    with contextlib.suppress(TypeError, ValueError):
+        pairs = zip(signs, worst, strict=True)
+        limits = np.array(
+            [np.inf if value is None else sign * float(value) for sign, value in pairs]
+        )
+        if np.all(limits > -np.inf) and not isinstance(worst, str):
+            return limits
+    raise ValueError(
+        f"`worst` got {worst!r}; give a dict by name, or {k} numbers with None for no limit."
     )
 
 

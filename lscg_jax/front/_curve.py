@@ -1,32 +1,46 @@
 """Filling in a front of two objectives.
 
 Two neighbours span a box, in which all points between them lie. A solve aimed along that box's
-diagonal needs no scale for the objectives, and finds a point inside if there is one nearby. Long
-stretches are halved, and then the final points are aimed at one by one. A stretch is a gap once
-solves from both its sides and from its middle have found nothing inside.
+diagonal needs no scale for the objectives, and finds a point inside if there is one nearby. Each
+stretch is split at the final point that is nearest its middle, as far as the curve is known. A
+stretch is a gap once solves from both its sides and from its middle have found nothing inside.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from lscg_jax.front import _noise
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._points import join, take
 from lscg_jax.front._predict import between
-from lscg_jax.front._spacing import even_places, pick_along_curve, stretch_lengths
+from lscg_jax.front._spacing import even_places, pick_along_curve, stretch_lengths, subdivided
 from lscg_jax.result import Status
 
-_COARSE = 0.1  # in the chart; no stretch stays longer untried
-_ROUNDS = 40
+_COARSE, _COARSE_IF_COSTLY = 0.13, 0.4  # normalized; no stretch stays longer untried
+_FINEST = 1e-6  # and none that is shorter is in doubt
+_ROUNDS, _LAST_ROUNDS = 40, 10  # of splitting, and of aiming at all places that lack a point
+# In steps: the longest stretch in which all places are predicted at once; how far a point may be
+# from its place, at first and in any case; and a stretch that is too long.
+_FEW_STEPS, _EXACT, _NEAR_ENOUGH, _TOO_LONG = 3.5, 0.1, 0.25, 2
+_TRIES, _PROOFS = 4, 2  # vain solves that close a stretch, and those of them that must converge
+_SAME_SHARE, _SAME = 0.02, 0.002  # of its width, and normalized: by which a box may have moved
+_INSIDE = 0.1  # of its width
+_STOUT = 0.5  # and the least extent of the box by which a solve from one side is aimed
+_LEAST_UNIT = 1e-3  # rounding errors of a value, below which a goal would be all noise
+_LONG_TAIL = 0.05  # normalized. Every smooth front is flat for a short way at its ends
+_BREAK = 2e-3  # normalized: further than an inflection leaves a tangent, within a short stretch
+_NOISY = 10  # times the noise: a lead that it explains
 _HIDDEN = -1  # the outcome of a solve whose point only rounding has kept out of the archive
 
 
 class _Stretches(NamedTuple):
     pairs: np.ndarray  # of neighbours, in order
-    widths: np.ndarray  # in the chart
+    widths: np.ndarray  # normalized
     lengths: np.ndarray  # by which points are spaced
     aimed_at: np.ndarray  # for each past solve, the stretch that it was aimed into, or −1
-    closed: np.ndarray  # it has been tried enough
+    closed: np.ndarray  # it has been tried enough, or is a tail
+    tails: np.ndarray
 
     def tries(self, solves: np.ndarray | bool = True) -> np.ndarray:
         """How many of these past solves were aimed into each stretch."""
@@ -36,6 +50,7 @@ class _Stretches(NamedTuple):
 class Curve:
     def __init__(self, archive: Archive, n_points: int) -> None:
         self._archive, self._count = archive, n_points
+        self._real: set[tuple[float, ...]] = set()  # the tails whose noise has been measured
         self.forget()
 
     def forget(self) -> None:
@@ -44,81 +59,141 @@ class Curve:
         self._outcomes = np.zeros(0, int)
 
     def sketch(self) -> None:
-        self._halve(_COARSE)
+        self._split(_COARSE)
 
     def fill(self) -> None:
-        for attempt in range(_ROUNDS // 4):
-            self._halve(None)
+        for attempt in range(_LAST_ROUNDS):
+            self._split(_FINEST)
             stretches = self._stretches()
-            closed = stretches.closed
-            arc = np.append(0, np.cumsum(stretches.lengths))
-            places, step = even_places(stretches.lengths, closed, self._count)
-            index = np.searchsorted(arc[1:-1], places)
             if not len(stretches.lengths):
                 return
-            clear = np.minimum(places - arc[index], arc[index + 1] - places)
-            missing = (clear > (0.22 if attempt else 0.1) * step) & ~closed[index]
-            if not missing.any():
+            index, shares, step = self._places(stretches)
+            clear = np.minimum(shares, 1 - shares) * stretches.lengths[index]
+            missing = (clear > (_NEAR_ENOUGH if attempt else _EXACT) * step) & ~stretches.closed[
+                index
+            ]
+            index, shares = index[missing], shares[missing]
+            if not self._archive.cheap:
+                index, shares = subdivided(stretches.lengths, stretches.closed, self._count)
+            if not len(index):
                 return
-            index = index[missing]
-            self._aim(stretches, index, (places[missing] - arc[index]) / stretches.lengths[index])
+            self._aim(stretches, index, shares)
 
     def gap_size(self) -> float | None:
         """How far from all points the middle of a gap lies, at least. None without gaps."""
         stretches = self._stretches()
-        closed = stretches.closed
-        step = even_places(stretches.lengths, closed, self._count)[1]
-        return min(step, _COARSE) if closed.any() or not len(closed) else None
+        gaps = stretches.closed & ~stretches.tails
+        step = even_places(stretches.lengths, stretches.closed, self._count)[1]
+        return min(step, _COARSE) if gaps.any() or not len(gaps) else None
 
     def pick(self) -> np.ndarray:
         stretches = self._stretches()
-        return pick_along_curve(self._archive.placed, stretches.closed, self._count)
+        order = np.append(stretches.pairs[:, 0], stretches.pairs[-1, 1])
+        return order[
+            pick_along_curve(self._archive.normalized[order], stretches.closed, self._count)
+        ]
 
     def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The two sides of each open stretch that is too long, and how its solves ended."""
         stretches = self._stretches()
         unfinished = stretches.tries(np.isin(self._outcomes, [_HIDDEN, Status.MAX_ITER])) > 0
         converged = stretches.tries(self._outcomes == Status.CONVERGED)
-        real = stretches.closed & ~unfinished & (converged >= 2)
+        real = (stretches.closed & ~unfinished & (converged >= _PROOFS)) | stretches.tails
         outcomes = np.where(self._outcomes == _HIDDEN, Status.PRECISION_LIMIT, self._outcomes)
         step = even_places(stretches.lengths, real, self._count)[1]
-        wide = (np.minimum(stretches.lengths, stretches.widths) > max(2 * step, 1e-6)) & ~real
+        wide = (
+            np.minimum(stretches.lengths, stretches.widths) > max(_TOO_LONG * step, _FINEST)
+        ) & ~real
         return [
             (stretches.pairs[k], outcomes[stretches.aimed_at == k])
             for k in np.flatnonzero(wide)[np.argsort(-stretches.lengths[wide])]
         ]
 
-    def _halve(self, longest: float | None) -> None:
+    def _places(self, stretches: _Stretches) -> tuple[np.ndarray, np.ndarray, float]:
+        """For each final point, its stretch and how far along that it lies; and their step."""
+        arc = np.append(0, np.cumsum(stretches.lengths))
+        places, step = even_places(stretches.lengths, stretches.closed, self._count)
+        index = np.searchsorted(arc[1:-1], places)
+        return index, (places - arc[index]) / stretches.lengths[index], step
+
+    def _split(self, least: float) -> None:
+        """Until each stretch is a few steps between the final points long, or this."""
+        most = _COARSE if self._archive.cheap else _COARSE_IF_COSTLY
         for _ in range(_ROUNDS):
             stretches = self._stretches()
-            closed = stretches.closed
-            step = even_places(stretches.lengths, closed, self._count)[1]
-            limit = longest or np.clip(5 * step, 1e-6, _COARSE)
-            index = np.flatnonzero((stretches.lengths > limit) & ~closed)
-            if not len(index):
+            if not len(stretches.lengths):
                 return
-            self._aim(stretches, index, np.full(len(index), 0.5))
+            index, shares, step = self._places(stretches)
+            long = stretches.lengths > np.clip(_FEW_STEPS * step, least, most)
+            long = np.flatnonzero((long | self._are_broken(stretches.pairs)) & ~stretches.closed)
+            if not len(long):
+                return
+            # Of a stretch's places, the last to be written is the one nearest its middle.
+            middles, order = np.full(len(stretches.lengths), 0.5), np.argsort(-abs(shares - 0.5))
+            order = order[abs(shares[order] - 0.5) < _NEAR_ENOUGH]
+            middles[index[order]] = shares[order]
+            self._aim(stretches, long, middles[long])
+
+    def _are_broken(self, pairs: np.ndarray) -> np.ndarray:
+        """Whether one side lies behind the other's tangent, and the other ahead of the one's. They
+        are then on two local fronts, of which the better may go on and dominate more."""
+        archive = self._archive
+        normals, sides = archive.normals(archive.points)[pairs], archive.normalized[pairs]
+        with np.errstate(invalid="ignore"):
+            depths = np.sum(normals * (sides[:, ::-1] - sides), axis=2) / normals.sum(axis=2)
+        sure = archive.are_accurate(archive.points)[pairs].all(axis=1)
+        return sure & (depths.min(axis=1) < -_BREAK) & (depths.max(axis=1) > _BREAK)
+
+    def _order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points in order, and which stretches between them are tails: long ones at an end that
+        gain less than the accuracy in all. The points within a tail are left out."""
+        archive = self._archive
+        order = np.argsort(archive.points.values[:, 0])
+        normalized, last = archive.normalized[order], len(order) - 1
+        first, second = (np.sum(normalized[:, i] < archive.wanted.accuracy) - 1 for i in (0, 1))
+        first *= normalized[0, 1] - normalized[first, 1] > _LONG_TAIL
+        second *= normalized[last, 0] - normalized[last - second, 0] > _LONG_TAIL
+        kept = np.unique([0, *range(first, last - second + 1), last])
+        return order[kept], (kept[1:] <= first) | (kept[:-1] >= last - second)
+
+    def _drop_noisy_tails(self) -> None:
+        """A tail whose whole gain is noise is no part of the front."""
+        archive, (order, tails) = self._archive, self._order()
+        points, dropped = archive.points, np.zeros(len(archive), bool)
+        for i, (end, inner) in enumerate((order[:2], order[:-3:-1]) if tails.any() else ()):
+            if (
+                tails[-i]
+                and (tail := (*points.values[end], *points.values[inner])) not in self._real
+            ):
+                noise = _noise.on_the_way(archive.evaluate, points.x[end], points.x[inner])[i]
+                gains = points.values[:, i] - points.values[end, i]
+                within = np.flatnonzero(gains <= min(_NOISY * noise, gains[inner]))
+                dropped[within] = gains[within] < gains[within].max()
+                self._real.add(tail)
+        if dropped.any():
+            archive.discard(points.values[dropped])
 
     def _stretches(self) -> _Stretches:
         archive = self._archive
-        order = np.argsort(archive.points.values[:, 0])
+        order, tails = self._order()
         pairs = np.stack([order[:-1], order[1:]], axis=1)
-        sides = archive.placed[pairs]
+        sides = archive.normalized[pairs]
         across = sides[:, 1] - sides[:, 0]
         widths = np.linalg.norm(across, axis=1)
         # A past solve counts for a stretch that is still nearly its box.
-        boxes, aimed_at = archive.chart(self._boxes), np.full(len(self._boxes), -1)
+        boxes, aimed_at = archive.normalize(self._boxes), np.full(len(self._boxes), -1)
         if len(pairs):
             along = sides[1:, 0, 0] - sides[1:, 0, 1]
             around = np.searchsorted(along, np.mean(boxes[..., 0] - boxes[..., 1], axis=1))
-            slack = np.minimum(0.02 * widths[around], 0.002)
+            slack = np.minimum(_SAME_SHARE * widths[around], _SAME)
             near = np.abs(sides[around] - boxes).max(axis=(1, 2)) <= slack
             aimed_at = np.where(near, around, -1)
-        closed = np.bincount(aimed_at[aimed_at >= 0], minlength=len(pairs)) >= 4
-        return _Stretches(pairs, widths, stretch_lengths(across, closed), aimed_at, closed)
+        closed = np.bincount(aimed_at[aimed_at >= 0], minlength=len(pairs)) >= _TRIES
+        closed |= tails
+        return _Stretches(pairs, widths, stretch_lengths(across, closed), aimed_at, closed, tails)
 
     def _aim(self, stretches: _Stretches, index: np.ndarray, shares: np.ndarray) -> None:
-        archive, points, chart = self._archive, self._archive.points, self._archive.chart
+        archive, points, normalize = self._archive, self._archive.points, self._archive.normalize
         # A stretch that has resisted is tried from each side, and from the middle.
         again = np.unique(index[stretches.tries()[index] > 0])
         first = ~np.isin(index, again)
@@ -128,11 +203,13 @@ class Curve:
 
         pairs = stretches.pairs[index]
         boxes = points.values[pairs]
-        sides = chart(boxes)
+        sides = normalize(boxes)
         across = sides[:, 1] - sides[:, 0]
-        target = chart.inverse(sides[:, 0] + shares[:, None] * across)
-        unit = np.abs(across) * chart.stretch(target)
-        unit = np.maximum(unit, 1e-3 * archive.eps * np.abs(boxes).max(axis=1))
+        target = normalize.inverse(sides[:, 0] + shares[:, None] * across)
+        # Along a thin box's diagonal, a side's own front could not be followed past the other side.
+        least = np.where(np.isin(starts, [0, 1]), _STOUT * np.abs(across).max(axis=1), 0)
+        unit = np.maximum(np.abs(across), least[:, None]) * normalize.ranges(target)
+        unit = np.maximum(unit, _LEAST_UNIT * archive.eps * np.abs(boxes).max(axis=1))
         unit = np.maximum(unit, archive.eps**2 * np.ptp(points.values, axis=0))
         choose = np.arange(len(index)) < first.sum()
         noise = points.noise[pairs].sum(axis=1)
@@ -140,12 +217,16 @@ class Curve:
 
         # A point well inside that the archive has not kept was told apart by rounding alone.
         inside = (found.values < boxes.max(axis=1) + 2 * noise).all(axis=1)
-        offsets = np.abs(chart(found.values)[:, None] - sides).max(axis=2).min(axis=1)
+        offsets = np.abs(normalize(found.values)[:, None] - sides).max(axis=2).min(axis=1)
         hidden = (
-            inside & found.feasible & (offsets > 0.1 * np.abs(across).max(axis=1)) & found.converged
+            inside
+            & found.feasible
+            & (offsets > _INSIDE * np.abs(across).max(axis=1))
+            & found.finished
         )
-        outcomes = np.where(hidden, _HIDDEN, found.status)
+        outcomes = np.where(hidden, _HIDDEN, found.outcome)
         self._boxes, self._outcomes = join((self._boxes, self._outcomes), (boxes, outcomes))
+        self._drop_noisy_tails()
         self._prune()
 
     def _prune(self) -> None:

@@ -11,7 +11,10 @@ from lscg_jax.front._points import Aims, Points
 from lscg_jax.result import Status
 
 _TRIES = 3
-_SAME, _TIE = 0.03, 1e-5  # in the chart
+# Normalized: the distance of two solves that have found one end; of a point that is beside it; and
+# the share by which the other objectives break a tie, in choosing that point and the end.
+_SAME, _BESIDE, _BESIDE_TIE, _TIE = 0.03, 1e-3, 1e-3, 1e-5
+_WALL = 1e-3  # of its range: an objective at its `worst` counts by the inverse, as an exact penalty
 
 
 class Ends:
@@ -28,62 +31,82 @@ class Ends:
     def begin(self, x: np.ndarray, values: np.ndarray) -> Aims:
         """Aims from the best of these starts for each end."""
         best = self._levels(values).argmin(axis=1)
-        return self._aims(x[best], np.arange(len(best)), np.full(len(best), -1), values.min(axis=0))
+        return self._aims(x[best], values[best], np.arange(len(best)), -1, values.min(axis=0))
 
     def record(self, ends: np.ndarray, found: Points) -> None:
         single = np.flatnonzero(ends < self._archive.k)
-        self.status[ends[single]] = found.status[single]
+        self.status[ends[single]] = found.outcome[single]
         self._reached[ends[single]] = found.values[single]
 
-    def approach(self) -> None:
-        archive, ends = self._archive, np.arange(len(self._mixes))
+    def approach(self, ends: np.ndarray | None = None) -> None:
+        archive, ends = self._archive, np.arange(len(self._mixes)) if ends is None else ends
         for attempt in range(_TRIES):
-            points, placed, before = archive.points, archive.placed, archive.chart
+            points, normalized, before = archive.points, archive.normalized, archive.normalize
             best = self._best()[ends]
-            others = np.linalg.norm(placed - placed[best, None], axis=2) > 1e-3
-            levels = self._levels(points.values)[ends] + 1e-3 * placed.sum(axis=1)
+            others = np.linalg.norm(normalized - normalized[best, None], axis=2) > _BESIDE
+            levels = self._levels(points.values)[ends] + _BESIDE_TIE * normalized.sum(axis=1)
             beside = np.where(others, levels, np.inf).argmin(axis=1)
             # An end across a gap, and one that is still on its way, go on from where they are.
             starts = best if attempt else beside
             low = points.values.min(axis=0)
-            found = archive.solve(self._aims(points.x[starts], ends, starts, low))
+            found = archive.solve(
+                self._aims(points.x[starts], points.values[starts], ends, starts, low)
+            )
             self.record(ends, found)
             with np.errstate(invalid="ignore"):
-                same = self._same(ends, before(found.values) - placed[best])
-            ends = ends[(ends < archive.k) & ~(found.converged & same)]
+                same = self._same(ends, before(found.values) - normalized[best])
+            ends = ends[(ends < archive.k) & ~(found.finished & same)]
             if not len(ends):
                 return
 
     def in_doubt(self) -> np.ndarray:
-        """The objectives whose last solve did not converge at the end that the archive has."""
+        """The objectives whose last solve did not finish at the end that the archive has."""
         archive, ends = self._archive, np.arange(self._archive.k)
         with np.errstate(invalid="ignore"):
-            offsets = archive.chart(self._reached) - archive.placed[self._best()[ends]]
+            offsets = archive.normalize(self._reached) - archive.normalized[self._best()[ends]]
         return np.flatnonzero((self.status != Status.CONVERGED) | ~self._same(ends, offsets))
 
     def _same(self, ends: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Whether offsets from the ends are small. On a surface, only their own rows count."""
-        counts = self._mixes[ends].any(axis=1) | (self._archive.k == 2)
-        return np.where(counts, np.abs(offsets), 0).max(axis=1) < _SAME
+        """Whether offsets from the ends are small. On a surface only their own rows count, and so
+        they do along a tail, where that row has gained nothing."""
+        own = np.where(self._mixes[ends].any(axis=1), np.abs(offsets), 0).max(axis=1)
+        if self._archive.k > 2:
+            return own < _SAME
+        return (np.abs(offsets).max(axis=1) < _SAME) | (own <= self._archive.wanted.accuracy)
 
     def _best(self) -> np.ndarray:
         """On a surface a whole edge may tie. Its middle is safer than its tips, where slopes often
         vanish."""
         archive = self._archive
-        tips = _TIE * archive.placed.max(axis=1) if archive.k > 2 else 0
+        tips = _TIE * archive.normalized.max(axis=1) if archive.k > 2 else 0
         return (self._levels(archive.points.values) + tips).argmin(axis=1)
 
     def _levels(self, values: np.ndarray) -> np.ndarray:
         """For each end, what its solve minimizes, at each of these points."""
-        placed = (values - values.min(axis=0)) / self._unit()
-        return (self._mixes @ placed.T).max(axis=1)
+        normalized = (values - values.min(axis=0)) / self._unit()
+        return (self._mixes @ normalized.T).max(axis=1)
 
     def _unit(self) -> np.ndarray:
         archive = self._archive
         extent = np.ptp(archive.points.values, axis=0) if len(archive) else 0
-        return np.where(extent > 0, extent, archive.spare)
+        return np.where(extent > 0, extent, archive.guessed_ranges)
 
-    def _aims(self, x: np.ndarray, ends: np.ndarray, lenders: np.ndarray, low: np.ndarray) -> Aims:
-        single = (ends < self._archive.k)[:, None]
-        target, unit = np.where(single, 0, low), np.where(single, 1, self._unit())
-        return Aims.of(x, target, unit, self._mixes[ends], lenders)
+    def _aims(
+        self,
+        x: np.ndarray,
+        values: np.ndarray,
+        ends: np.ndarray,
+        neighbours: np.ndarray | int,
+        low: np.ndarray,
+    ) -> Aims:
+        mixes, worst, ranges = self._mixes[ends], self._archive.wanted.worst, self._unit()
+        own = mixes.any(axis=1)
+        walls = np.isfinite(worst) & ~own
+        # Beside a wall the largest term must be below zero, so that the point is inside.
+        above = (np.where(own, (values - low) / ranges, 0).max(axis=1, keepdims=True) + 1) * ranges
+        walled = walls.any(axis=1, keepdims=True)
+        alone = (ends < self._archive.k)[:, None] & ~walled
+        target = np.where(walls, worst, np.where(alone, 0, low + walled * above))
+        unit = np.where(walls, _WALL * ranges, np.where(alone, 1, ranges))
+        mixes = np.where(walls[:, :, None], np.eye(len(worst)), mixes)
+        return Aims.of(x, target, unit, mixes, neighbours)

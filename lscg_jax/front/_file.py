@@ -1,6 +1,7 @@
 """A front's file: an .npz of plain arrays, with a JSON header that says how they fit together."""
 
 import contextlib
+import dataclasses
 import io
 import json
 import math
@@ -16,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lscg_jax._runtime.files import replacing
+from lscg_jax.result import Result
 
-FORMAT = 2  # it adds the header's "dtypes", and keys of dicts other than strings and integers
+FORMAT = 2  # it adds the header's "dtypes" and "attempt", the array "error", and more kinds of keys
 _KIND = "lscg_jax.Front"
 _PLAIN = {
     "status": str,
@@ -28,8 +30,9 @@ _PLAIN = {
     "n_fun": int,
     "n_jac": int,
 }
-_ARRAYS = ("fun", "converged", "weights", "violation", "dual")
+_ARRAYS = ("fun", "converged", "weights", "violation", "dual", "error")
 _TREES = ("x", "aux")
+_RESULT = [field.name for field in dataclasses.fields(Result) if not field.metadata]  # its arrays
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, EOFError, OSError),
     *(ValueError, LookupError, TypeError, AttributeError, RuntimeError, OverflowError),
@@ -42,6 +45,8 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     header |= {name: kind(fields[name]) for name, kind in _PLAIN.items()}
     header["maximize"] = [bool(flag) for flag in fields["maximize"]]
     header |= {name: _encode(fields[name], name, arrays) for name in _TREES}
+    attempt = fields["attempt"] and {name: getattr(fields["attempt"], name) for name in _RESULT}
+    header["attempt"] = _encode(attempt, "attempt", arrays)
     # An .npy file cannot name bfloat16 and its like. Float32 holds all their values.
     narrow = {k: a.dtype.name for k, a in arrays.items() if a.dtype.type.__module__ == "ml_dtypes"}
     arrays |= {name: arrays[name].astype(np.float32) for name in narrow}
@@ -106,18 +111,21 @@ def _path(path: tuple[Any, ...]) -> tuple[str, ...]:
 
 
 def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    fields = {name: arrays[name] for name in _ARRAYS}
+    arrays.setdefault("error", np.full(len(arrays["fun"]), np.nan))
+    fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
     fields |= {name: kind(header[name]) for name, kind in _PLAIN.items()}
     fields |= {name: _decode(header[name], arrays) for name in _TREES}
     names, maximize = header["names"], tuple(map(bool, header["maximize"]))
     count, m = arrays["fun"].shape
     rows = jax.tree.leaves(
-        [fields[name] for name in ("converged", "weights", "violation", *_TREES)]
+        [fields[name] for name in ("converged", "weights", "violation", "error", *_TREES)]
     )
     widths = {m, len(maximize), len(names or maximize), arrays["dual"].shape[1]}
     if any(leaf.shape[:1] != (count,) for leaf in rows) or len(widths) > 1:
         raise ValueError("its arrays differ in size")
-    return fields | {"names": names and tuple(map(str, names)), "maximize": maximize}
+    labels: Any = {"names": names and tuple(map(str, names)), "maximize": maximize}
+    attempt = _decode(header.get("attempt"), arrays)
+    return fields | labels | {"attempt": attempt and Result(**attempt, **labels)}
 
 
 def _encode(tree: Any, prefix: str, arrays: dict[str, np.ndarray]) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 
 from lscg_jax._problem.outputs import checked_maximize, maximized
 from lscg_jax.front import _file
-from lscg_jax.front._chart import Chart
+from lscg_jax.front._normalization import Normalization
+from lscg_jax.result import Result
 
 _MESSAGES = {
     "complete": "The front is covered, and further starts found nothing better.",
@@ -28,6 +29,9 @@ class Front:
         status: "complete", "partial", "budget" or "no_solution". `message` says more.
         n_solves, n_iter, n_fun, n_jac: the work that this call spent.
         converged: which points are confirmed to be Pareto critical.
+        error: for each point, an estimate of how far it lies behind its local front, as a share of
+            the front's ranges; NaN if that is unknown.
+        attempt: with "no_solution", the `Result` of the solve that came closest.
         weights: for each point, as in `Result`.
         aux: the auxiliary output at each point, with `has_aux=True`.
         violation: by how much each point misses its constraints, which is by rounding at most.
@@ -54,6 +58,8 @@ class Front:
     spacing: str = "linear"
     dual: np.ndarray = None  # type: ignore[assignment]
     """Rows that order the values: lower is better in each entry of `fun @ dual.T`."""
+    error: np.ndarray = None  # type: ignore[assignment]
+    attempt: Result | None = None
 
     def __post_init__(self) -> None:
         count, m = np.shape(self.fun)
@@ -61,6 +67,7 @@ class Front:
             "converged": np.ones(count, bool),
             "weights": np.full((count, m), np.nan),
             "violation": np.zeros(count),
+            "error": np.full(count, np.nan),
             "maximize": (False,) * m,
             "message": _MESSAGES.get(self.status, ""),
             "dual": np.diag(np.where(self.maximize or np.zeros(m), -1.0, 1.0)),
@@ -161,7 +168,7 @@ def knee(front: Any, *, maximize: Any = None) -> int:
         flags = maximized(checked_maximize(given), getattr(front, "names", None), values.shape[1])
         values = np.where(flags, -values[rows], values[rows])
     log = getattr(front, "spacing", None) == "log"
-    scaled = Chart.around(values, 0 * values, log, np.ones(values.shape[1]))(values)
+    scaled = Normalization.around(values, 0 * values, log, np.ones(values.shape[1]))(values)
     sums = scaled.sum(axis=1)
     bulges = sums.min() < sums[scaled.argmax(axis=0)].min() - 1e-6
     return int(rows[np.argmin(sums if bulges else scaled.max(axis=1))])

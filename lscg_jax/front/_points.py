@@ -20,12 +20,23 @@ class Points(NamedTuple):
     violation: np.ndarray
     weights: np.ndarray
     aux: Any
-    warm: Any  # see `_lending`
-    measured_at: np.ndarray  # the values where the loan's metric was measured
+    gap: np.ndarray  # by how much `weights @ fun` may yet fall
+    sufficed: np.ndarray  # its solve stopped since more work would not have shown
+    warm: Any  # see `_warm`
+    measured_at: np.ndarray  # the values where its warm start was measured
 
     @property
     def converged(self) -> np.ndarray:
         return self.status == Status.CONVERGED
+
+    @property
+    def outcome(self) -> np.ndarray:
+        """The status, with a solve that got as far as it had to counted as converged."""
+        return np.where(self.sufficed, Status.CONVERGED, self.status)
+
+    @property
+    def finished(self) -> np.ndarray:
+        return self.outcome == Status.CONVERGED
 
 
 class Aims(NamedTuple):
@@ -36,8 +47,8 @@ class Aims(NamedTuple):
     target: np.ndarray
     unit: np.ndarray
     mix: np.ndarray
-    lender: np.ndarray  # the point of the archive whose metric to begin with, or −1
-    continues: np.ndarray  # x is predicted from the lender, so that its curvature may still hold
+    neighbour: np.ndarray  # the point of the archive whose warm start to take, or −1
+    predicted: np.ndarray  # x is predicted from the neighbour, so that its curvature may still hold
 
     @classmethod
     def of(
@@ -46,8 +57,8 @@ class Aims(NamedTuple):
         target: Any,
         unit: Any,
         mix: Any = None,
-        lender: Any = -1,
-        continues: Any = False,
+        neighbour: Any = -1,
+        predicted: Any = False,
     ) -> "Aims":
         count, k = np.shape(target)
         return cls(
@@ -55,8 +66,8 @@ class Aims(NamedTuple):
             target,
             np.broadcast_to(unit, (count, k)),
             np.broadcast_to(np.eye(k) if mix is None else mix, (count, k, k)),
-            np.broadcast_to(lender, count),
-            np.broadcast_to(continues, count),
+            np.broadcast_to(neighbour, count),
+            np.broadcast_to(predicted, count),
         )
 
 

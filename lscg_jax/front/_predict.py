@@ -6,9 +6,11 @@ import numpy as np
 
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._points import Aims
-from lscg_jax.front._spacing import shadow
+from lscg_jax.front._spacing import projected
+from lscg_jax.front._warm import has_metric
 
-_BISECTIONS = 12
+_BISECTIONS = 12  # they find a change within a four-thousandth of a segment
+_MISS = 0.3  # of the way: a start that is no further from its target will do
 
 
 def between(
@@ -32,27 +34,39 @@ def between(
     levels = ((values - target[:, None]) / np.broadcast_to(unit, target.shape)[:, None]).max(axis=2)
     chosen = np.where(choose | np.isinf(levels[:, 2]), levels.argmin(axis=1), 2)
 
-    # The lender is the one whose metric was measured nearer, unless that was at an end, where it
-    # knows nothing of some objective.
-    start, chart = points.warm.start, archive.chart
-    distances = np.abs(chart(points.measured_at[pairs]) - chart(target)[:, None]).max(axis=2)
-    if start is not None:
-        loan = start.curvature
-        distances += 2 * ~loan.exists[pairs] + (loan.weights[pairs] == 0).any(axis=2)
-    lenders = pairs[rows, np.where(chosen == 2, distances.argmin(axis=1), chosen % 2)]
-    return Aims.of(candidates[rows, chosen], target, unit, mix, lenders, continues=chosen == 2)
+    # The warm start is the one that was measured nearer, unless that was at an end, where it knows
+    # nothing of some objective.
+    start, normalize = points.warm.start, archive.normalize
+    distances = np.abs(normalize(points.measured_at[pairs]) - normalize(target)[:, None]).max(
+        axis=2
+    )
+    distances += 2 * ~start.exists[pairs] + (start.weights[pairs] == 0).any(axis=2)
+    if not has_metric(points):  # multipliers serve only the side whose x the start is like
+        distances = np.stack([shares, 1 - shares], axis=1)
+    neighbours = pairs[rows, np.where(chosen == 2, distances.argmin(axis=1), chosen % 2)]
+    return Aims.of(
+        candidates[rows, chosen],
+        target,
+        unit,
+        mix,
+        neighbours,
+        predicted=(chosen == 2) | ~has_metric(points),
+    )
 
 
 def _on_the_way(
     archive: Archive, pairs: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points on the segments, and their values, about that share of the way across the chart.
+    """Points on the segments, and their values, about that share of the way across the stretch.
 
     The values may change on a small part of a segment only, and a solve cannot leave a plateau.
     """
-    ends, sides = archive.points.x[pairs], shadow(archive.chart(archive.points.values[pairs]))
+    ends, sides = (
+        archive.points.x[pairs],
+        projected(archive.normalize(archive.points.values[pairs])),
+    )
     across = sides[:, 1] - sides[:, 0]
-    across /= np.maximum(np.sum(across**2, axis=1, keepdims=True), 1e-300)
+    across /= np.maximum(np.sum(across**2, axis=1, keepdims=True), np.finfo(float).tiny)
     x, values = ends[:, 0].copy(), archive.points.values[pairs[:, 0]]
     low, high, tried = np.zeros(len(pairs)), np.ones(len(pairs)), shares.copy()
     rows = np.arange(len(pairs))
@@ -60,12 +74,14 @@ def _on_the_way(
         x[rows] = ends[rows, 0] + tried[rows, None] * (ends[rows, 1] - ends[rows, 0])
         values[rows] = archive.evaluate(x[rows])
         rows = rows[np.isfinite(values[rows]).all(axis=1) & across[rows].any(axis=1)]
-        come = np.sum((shadow(archive.chart(values[rows])) - sides[rows, 0]) * across[rows], axis=1)
+        come = np.sum(
+            (projected(archive.normalize(values[rows])) - sides[rows, 0]) * across[rows], axis=1
+        )
         miss = come - shares[rows]
         low[rows], high[rows] = np.where(
             miss < 0, (tried[rows], high[rows]), (low[rows], tried[rows])
         )
-        rows = rows[np.abs(miss) > 0.3]
+        rows = rows[np.abs(miss) > _MISS]
         if not len(rows):
             break
         tried = (low + high) / 2

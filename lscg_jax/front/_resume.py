@@ -45,16 +45,16 @@ def take_over(archive: Archive, front: Front, x: Any) -> None:
             f"but this problem has {dual.shape[1]} and {list(layout.shapes)}."
         )
     x, values = np.asarray(layout.flatten(x, 1, np), float), front.fun @ dual.T
-    extent, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
-    archive.spare = np.where(extent > 0, extent, np.where(size > 0, size, 1))
+    archive.guess_ranges(x, values)
 
     found = archive.visit(x)
     archive.add(found)
     stale = ~found.converged & np.isfinite(found.values).all(axis=1)
+    sure = front.converged | (front.error <= archive.wanted.accuracy)
     # To confirm what had converged costs none of the budget, so that a small one still gets on.
-    for rows, counted in ((stale & front.converged, False), (stale & ~front.converged, True)):
+    for rows, counted in ((stale & sure, False), (stale & ~sure, True)):
         old = take(found, np.flatnonzero(rows))
-        unit = archive.chart.stretch(old.values)
+        unit = archive.normalize.ranges(old.values)
         new = archive.solve(Aims.of(old.x, old.values, unit, proper_mix(archive.k)), counted)
-        archive.discard(old.values[new.converged])
-        archive.add(take(new, np.flatnonzero(new.converged)))
+        archive.discard(old.values[new.finished])
+        archive.add(take(new, np.flatnonzero(new.finished)))

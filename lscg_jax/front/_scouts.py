@@ -10,12 +10,13 @@ from scipy.spatial import KDTree
 
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._breeding import SIZE, Members, Population
+from lscg_jax.front._dominance import beaten
 from lscg_jax.front._points import Aims
-from lscg_jax.front._spacing import one_per_cell, shadow
+from lscg_jax.front._spacing import one_per_cell, projected
 from lscg_jax.front._surface import proper_mix
 from lscg_jax.metrics import nondominated
 
-_MARGIN = 1e-3  # in the chart: a lead that counts
+_MARGIN = 1e-3  # normalized: a lead that counts
 _APART = 0.1  # and a distance that makes a new region
 _SOLVES = 12  # in a round
 _GENERATIONS = 16  # in a round
@@ -52,7 +53,7 @@ class Scouts:
         self._box, self._rng = box, rng
         self._wild: Population | None = None  # it never learns of the archive, and so keeps apart
         self._rounds = self._idle = 0
-        self._apart = _APART
+        self._apart, self._overtook = _APART, False
         self._ended = starts.values[:0]  # where solves from the starts did
 
     @property
@@ -64,13 +65,19 @@ class Scouts:
 
     @property
     def rugged(self) -> bool:
-        """Whether most solves from the starts have ended behind the front, and not on it."""
-        ended = self._archive.chart(self._ended)
-        behind = (self._archive.placed < ended[:, None] - _MARGIN).all(axis=2).any(axis=1)
-        return bool(2 * behind.sum() > len(behind))
+        """Whether most solves from the starts have ended behind the front. One proves little."""
+        return bool(2 * self._behind().sum() > max(len(self._ended), 2))
+
+    @property
+    def has_seen_local_fronts(self) -> bool:
+        return bool(self._behind().any()) or self._overtook
+
+    def _behind(self) -> np.ndarray:
+        ended = self._archive.normalize(self._ended)
+        return (self._archive.normalized < ended[:, None] - _MARGIN).all(axis=2).any(axis=1)
 
     def scout(self, apart: float | None = None) -> float:
-        """One round. Says by how much the front has changed, in the chart.
+        """One round. Says by how much the front has changed, normalized.
 
         A point that is further `apart` than this from all others is news, too.
         """
@@ -90,6 +97,9 @@ class Scouts:
 
         leads = self._leads(archive.points.values, before)
         news = leads.max() > _MARGIN
+        self._overtook |= bool(
+            beaten(archive.normalize(before) - _MARGIN, archive.normalized).any()
+        )
         if news and archive.k > 2:
             self._spread(int(leads.argmax()))
         self._rounds, self._idle = self._rounds + 1, 0 if news else self._idle + 1
@@ -107,7 +117,7 @@ class Scouts:
         scaled = points.x / widths
         squares = np.sum(scaled**2, axis=1) - 2 * (starts / widths) @ scaled.T
         nearest = squares.argmin(axis=1)
-        goals, unit = points.values[nearest], archive.chart.stretch(points.values[nearest])
+        goals, unit = points.values[nearest], archive.normalize.ranges(points.values[nearest])
 
         first = ((self._values - goals) / unit).max(axis=1)
         least = self._first.violations
@@ -138,7 +148,9 @@ class Scouts:
         leads = self._leads(np.where(violations[:, None] > 0, np.inf, values), known.values)
         chosen = np.flatnonzero(leads > _MARGIN / 4)
         chosen = chosen[np.argsort(-leads[chosen], kind="stable")]
-        chosen = chosen[np.sort(one_per_cell(shadow(archive.chart(values[chosen])), _APART / 2))]
+        chosen = chosen[
+            np.sort(one_per_cell(projected(archive.normalize(values[chosen])), _APART / 2))
+        ]
         chosen = chosen[: 2 * _SOLVES]
         if self.rugged:  # the wild ones may lie in a better valley, though still high on its side
             chosen = np.union1d(chosen, rng.integers(len(wild.members.x), size=_SOLVES // 3))
@@ -147,22 +159,28 @@ class Scouts:
     def _descend(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Lower all objectives together, and return the values reached."""
         archive = self._archive
-        placed = archive.placed
-        lenders = KDTree(placed).query(np.clip(archive.chart(values), -1, 2))[1]
-        unit = np.maximum(archive.chart.stretch(values), values - archive.points.values.min(axis=0))
-        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), lenders))
+        normalized = archive.normalized
+        neighbours = KDTree(normalized).query(np.clip(archive.normalize(values), -1, 2))[1]
+        unit = np.maximum(
+            archive.normalize.ranges(values), values - archive.points.values.min(axis=0)
+        )
+        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), neighbours))
         return found.values[found.feasible & np.isfinite(found.values).all(axis=1)]
 
     def _leads(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """By how much each point beats a known one, or how far it lies in a region of its own."""
-        chart, leads = self._archive.chart, np.zeros(len(values))
+        normalize, leads = self._archive.normalize, np.zeros(len(values))
         fresh = nondominated(np.vstack([known, values]))[len(known) :]
-        new, old = np.clip(chart(values[fresh]), -1e6, 1e6), np.clip(chart(known), -1e6, 1e6)
+        fresh &= (values <= self._archive.wanted.worst).all(axis=1)
+        new, old = (
+            np.clip(normalize(values[fresh]), -1e6, 1e6),
+            np.clip(normalize(known), -1e6, 1e6),
+        )
         gains = old - new[:, None]
         beats = np.where((gains >= 0).all(axis=2), gains.mean(axis=2), 0).max(axis=1, initial=0)
         # A region is new only if some objective gains there on every known point.
         gain = gains.max(axis=2).min(axis=1)
-        apart = KDTree(shadow(old)).query(shadow(new))[0] > self._apart
+        apart = KDTree(projected(old)).query(projected(new))[0] > self._apart
         leads[fresh] = np.maximum(beats, np.where(apart, gain, 0))
         return leads
 
@@ -170,10 +188,10 @@ class Scouts:
         """Aim from a better point at the others. On a surface, few of them are dominated by it,
         and they leave no hole to be filled."""
         archive, points = self._archive, self._archive.points
-        placed = archive.placed
-        others = self._rng.permutation(one_per_cell(shadow(placed), _APART))[: 2 * _SOLVES]
-        target = points.values[np.union1d(others, placed.argmax(axis=0))]
+        normalized = archive.normalized
+        others = self._rng.permutation(one_per_cell(projected(normalized), _APART))[: 2 * _SOLVES]
+        target = points.values[np.union1d(others, normalized.argmax(axis=0))]
         x = np.broadcast_to(points.x[best], (len(target), points.x.shape[1]))
         archive.solve(
-            Aims.of(x, target, archive.chart.stretch(target), proper_mix(archive.k), best)
+            Aims.of(x, target, archive.normalize.ranges(target), proper_mix(archive.k), best)
         )

@@ -14,11 +14,12 @@ from jax.sharding import Mesh
 from lscg_jax._calls.engines import engine_for, traces_by_newton
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent.auto.warm_start import WarmStart
+from lscg_jax._descent.auto import on_front
+from lscg_jax._newton import warm as newton
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
-from lscg_jax._problem.task import Solution, Task
+from lscg_jax._problem.task import Enough, Solution, Task
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch, fused, host
 from lscg_jax._runtime.cache import Call
@@ -27,16 +28,18 @@ from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.sharded import over_mesh
+from lscg_jax.front._cost import Cost
 from lscg_jax.front._points import Aims
 
 _SOLVE_ROWS, _VALUE_ROWS = 32, 256
 _ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
+_REDUNDANT = 1e-9  # the distance at which a row of a cone lies in the hull of the others
 
 
 class Warm(NamedTuple):
     """What one solve hands on to its neighbours."""
 
-    start: Any  # the descent's `WarmStart`; None for Newton steps
+    start: Any  # the `WarmStart` of the engine
     on_kink: Any  # the descent has met one. Once one has, all look for them at their starts
 
 
@@ -44,6 +47,7 @@ class Found(NamedTuple):
     result: Any  # a `Result`
     warm: Warm
     feasible: Any
+    gap: Any
 
 
 class Rows(NamedTuple):
@@ -56,12 +60,18 @@ class Rows(NamedTuple):
     repeated: Any
     max_iter: Any
     warm: Any
+    enough: Any
 
     def task(self, task: Task) -> Task:
         names = "reference", "order", "unweighted", "repeated"
         objective = dataclasses.replace(task.objective, **{n: getattr(self, n) for n in names})
         return dataclasses.replace(
-            task, objective=objective, x0=self.x0, max_iter=self.max_iter, warm=self.warm
+            task,
+            objective=objective,
+            x0=self.x0,
+            max_iter=self.max_iter,
+            warm=self.warm,
+            enough=self.enough,
         )
 
 
@@ -84,14 +94,16 @@ class Solves:
         self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), layout
         self.max_iter, self.together = options.max_iter, mesh is not None
         self._devices = 1 if mesh is None else mesh.size
+        self._given = call, options, mesh, data, goals
 
         self._driver = None
         if mesh is None and host.can_drive(data):
             self._driver = self._programs.drive(self._data)
             programs, self._task = self._driver.programs, self._driver.task
+            self.cost = Cost.of(programs.blank.program)
             found = _named(programs.outputs, programs.blank.aux, programs.blank.program.names)
         else:
-            found = self._programs.describe.eval_shape(self._data)
+            found, self.cost = self._programs.describe.eval_shape(self._data)
         self.blank: Found = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), found)
         self.dual = np.eye(found.result.fun.size) if edges is None else edges
         self.dual = self.dual * np.where(found.result.maximize, -1, 1)
@@ -109,18 +121,37 @@ class Solves:
         rows = rows if objective.box is None else np.clip(rows, *map(np.asarray, objective.box))
         return _with_limits(objective, host.evaluate_many(self._driver, rows), np).astype(float)
 
-    def __call__(self, aims: Aims, warm: Warm, max_iter: int) -> Found:
+    def __call__(
+        self, aims: Aims, warm: Warm, max_iter: int, enough: Enough, deadline: float
+    ) -> Found:
         orders = aims.mix @ (self.dual / aims.unit[:, :, None])
         floats = aims.x, aims.target @ self._inverse.T, orders, self.dual + np.zeros_like(orders)
         x, reference, order, unweighted = (np.asarray(a, self.layout.dtype) for a in floats)
         repeated = np.diagonal(aims.mix, axis1=1, axis2=2) == 0
         warm = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), warm, self.blank.warm)
         limits = np.full(len(x), max_iter, np.int32)
-        rows = Rows(x, reference, order, unweighted, repeated, limits, warm)
+        gaps = np.minimum(enough.gaps, np.finfo(x.dtype).max).astype(x.dtype)
+        enough = Enough(gaps, np.full_like(limits, enough.n_iter))
+        rows = Rows(x, reference, order, unweighted, repeated, limits, warm, enough)
         if self._driver is None:
             return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))
-        solved = host.solve_many(self._driver, rows.task(self._task))
+        solved = host.solve_many(self._driver, rows.task(self._task), deadline=deadline)
         return _named(solved.outputs, solved.aux, self.blank.result.names)
+
+    def by_newton(self, jacobians: float) -> "Solves | None":
+        """The same solves with Hessians, if they would then count for fewer than so many."""
+        call, options, mesh, data, goals = self._given
+        if self.cost.second_order or self.cost.newton >= jacobians:
+            return None
+        options = dataclasses.replace(options, hessian=True)
+        programs = call.cached(_Programs, options, self.layout, mesh, goals)
+        cost = programs.describe.eval_shape(self._data)[1]
+        cheaper = cost.second_order and cost.newton < jacobians
+        return Solves(call, options, self.layout, mesh, data) if cheaper else None
+
+    def ordered_weights(self, weights: np.ndarray) -> np.ndarray:
+        """Weights on the objectives, as weights on the ordered values."""
+        return weights @ self._inverse
 
     def _rows(self, wanted: int) -> int:
         return self._devices * max(2, min(wanted, _ROW_NUMBERS // self.layout.size))
@@ -133,7 +164,7 @@ def _edges(rows: Any) -> np.ndarray:
     rows = np.asarray(rows, float)
     for k in reversed(range(len(rows))):
         others = np.delete(rows, k, axis=0)
-        if len(others) >= rows.shape[1] and nnls(others.T, rows[k])[1] < 1e-9:
+        if len(others) >= rows.shape[1] and nnls(others.T, rows[k])[1] < _REDUNDANT:
             rows = others
     return rows
 
@@ -149,21 +180,24 @@ class _Programs:
             functions, task = make_problem(call, options, layout, x, data)
             shape = task.objective.shape
             k, number = goals or shape.m, functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype)
-            warm = Warm(None, None)
-            if not traces_by_newton(task.objective):
-                flag = jax.ShapeDtypeStruct((), bool)
-                start = jax.eval_shape(lambda x: WarmStart.blank(x, k), x)
-                warm = Warm(start, flag if shape.corners else None)
+            if traces_by_newton(task.objective):
+                limits = task.objective.n_rows - task.objective.n_goals
+                warm = Warm(jax.eval_shape(lambda x: newton.WarmStart.blank(x, k, limits), x), None)
+            else:
+                start = jax.eval_shape(lambda x: on_front.WarmStart.blank(x, k), x)
+                warm = Warm(start, jax.ShapeDtypeStruct((), bool) if shape.corners else None)
             order, count = number((k, shape.m)), jax.ShapeDtypeStruct((), jnp.int32)
             idle = jax.ShapeDtypeStruct((k,), bool)
-            rows = Rows(number(x.shape), number((shape.m,)), order, order, idle, count, warm)
+            goal = number((shape.m,)), order, order, idle
+            rows = Rows(number(x.shape), *goal, count, warm, Enough(number((k,)), count))
             return Problem(functions, rows.task(task))
 
-        def describe(data: Data) -> Found:
+        def describe(data: Data) -> tuple[Found, Cost]:
             functions, task = pose(data)
             task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
             found = engine_for(task).finish(task, engine_for(task).begin(task))
-            return _named(found, fused.blank_aux(functions), functions.program.names)
+            program = functions.program
+            return _named(found, fused.blank_aux(functions), program.names), Cost.of(program)
 
         def solve(rows: Rows, data: Data, span: Array | None) -> Found:
             functions, task = make_problem(call, options, layout, rows.x0, data)
@@ -188,7 +222,9 @@ class _Programs:
 
 def _named(solution: Solution, aux: Any, names: Names) -> Found:
     result = dataclasses.replace(solution.result, aux=aux, names=names)
-    return Found(result, Warm(solution.warm_start, solution.on_kink), solution.feasible)
+    return Found(
+        result, Warm(solution.warm_start, solution.on_kink), solution.feasible, solution.gap
+    )
 
 
 def _with_limits(objective: Objective, fun: Any, xp: Any) -> Any:

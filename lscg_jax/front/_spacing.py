@@ -1,12 +1,13 @@
-"""Picking evenly spread points from those of an archive, in its chart."""
+"""Picking evenly spread points from those of an archive, normalized."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
-_RELAXATIONS = 8
-_DISTINCT = 1e-7
-_SAMPLES = 8192
+_RELAXATIONS = 8  # of Lloyd's, after which few centres move
+_DISTINCT = 1e-7  # points that are nearer count as one
+_SAMPLES, _REFERENCE = 8192, 1.1  # that estimate a hypervolume, and the corner of their cube
 _CORNER_SHARE = 0.35  # of the points, at most
+_LEAST_STEP, _MOST_STEP = 0.4, 1.5  # times the even one
 
 
 def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
@@ -18,7 +19,7 @@ def one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
     return order[np.append(True, np.diff(cells[order], axis=0).any(axis=1))]
 
 
-def shadow(points: np.ndarray) -> np.ndarray:
+def projected(points: np.ndarray) -> np.ndarray:
     """The projection along the diagonal."""
     return points - points.mean(axis=-1, keepdims=True)
 
@@ -60,6 +61,19 @@ def even_places(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np
     return np.concatenate(places), float((ends - begins).sum() / max(count - len(begins), 1))
 
 
+def subdivided(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """For new points that make `count` together with the known ones, their stretches and how far
+    along those they lie. That is less even than `even_places`, and wastes no point."""
+    step = even_places(lengths, closed, count)[1]
+    known, lengths = np.sum(lengths > _LEAST_STEP * step), np.where(closed, 0, lengths)
+    parts = np.maximum(np.ceil(lengths / max(_MOST_STEP * step, _DISTINCT)), 1).astype(int)
+    for _ in range(count - 1 - known - np.sum(parts - 1)):
+        widest = np.argmax(lengths / (parts + 0.5))
+        parts[widest] += lengths[widest] > max(2 * _LEAST_STEP * step * parts[widest], _DISTINCT)
+    index = np.repeat(np.arange(len(parts)), parts - 1)
+    return index, (np.arange(len(index)) - np.searchsorted(index, index) + 1) / parts[index]
+
+
 def pick_along_curve(points: np.ndarray, closed: np.ndarray, count: int) -> np.ndarray:
     """Indices of the points nearest to `even_places`."""
     order = np.argsort(points[:, 0])
@@ -90,7 +104,7 @@ def pick_over_surface(points: np.ndarray, count: int) -> np.ndarray:
 
 def _most_volume(points: np.ndarray, chosen: list[int], count: int) -> list[int]:
     """Add the point that adds most to the hypervolume, as random samples estimate it."""
-    samples = 1.1 * np.random.default_rng(0).random((points.shape[1], _SAMPLES))
+    samples = _REFERENCE * np.random.default_rng(0).random((points.shape[1], _SAMPLES))
     pairs = zip(points.T, samples, strict=True)
     covers = np.bitwise_and.reduce([np.packbits(own[:, None] <= s, axis=1) for own, s in pairs])
     chosen, left = list(chosen), ~np.bitwise_or.reduce(covers[chosen])

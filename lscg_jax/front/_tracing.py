@@ -4,8 +4,9 @@ import time
 
 import numpy as np
 
-from lscg_jax.front._archive import Archive, Stopped
+from lscg_jax.front._archive import Archive
 from lscg_jax.front._breeding import Members
+from lscg_jax.front._costly_surface import CostlySurface
 from lscg_jax.front._curve import Curve
 from lscg_jax.front._ends import Ends
 from lscg_jax.front._points import Aims, join, take
@@ -13,15 +14,22 @@ from lscg_jax.front._scouts import Scouts, toward_feasible
 from lscg_jax.front._starts import Starts
 from lscg_jax.front._surface import Surface, polish, proper_mix
 
-_OUTDATED = 0.05  # a change of the front, in the chart, after which it is sketched anew
-_LAST_LOOKS = 3
+_OUTDATED = 0.05  # a normalized change of the front, after which it is sketched anew
+_LAST_LOOKS = 3  # into gaps
+_FILLED = 0.25  # of a gap's size: a change that may have filled it
+_MOST_FEASIBLE = 0.1  # of the starts, from which the ends' are chosen
+_SCOUTS_SHARE = 0.5  # of the budget, after which the front is filled in before they go on
 
 
 class Tracer:
-    def __init__(self, archive: Archive, n_points: int, rng: np.random.Generator) -> None:
-        self.archive, self._rng = archive, rng
+    def __init__(
+        self, archive: Archive, n_points: int, scout: bool, rng: np.random.Generator
+    ) -> None:
+        self.archive, self._scout, self._rng = archive, scout, rng
+        self.scouts: Scouts | None = None
         self.ends = Ends(archive)
-        self.body = Curve(archive, n_points) if archive.k == 2 else Surface(archive, n_points, rng)
+        surface = Surface if archive.cheap else CostlySurface
+        self.body = Curve(archive, n_points) if archive.k == 2 else surface(archive, n_points, rng)
 
     def run(self, starts: Starts) -> None:
         archive, began = self.archive, time.monotonic()
@@ -29,9 +37,7 @@ class Tracer:
         finite = np.isfinite(values).all(axis=1) & np.isfinite(violations)
         x, values, violations = starts.x[finite], values[finite], violations[finite]
         if len(x):
-            spread = np.ptp(values, axis=0)
-            size = np.abs(values).max(axis=0)
-            archive.spare = np.where(spread > 0, spread, np.where(size > 0, size, 1))
+            archive.guess_ranges(x, values)
             self._begin(x, values, violations)
             if not len(archive) and violations.min() > 0:
                 stuck = Members(x, values, violations)
@@ -41,42 +47,71 @@ class Tracer:
             return
         self._sketch()
 
-        scouts, change = Scouts(archive, Members(x, values, violations), starts.box, self._rng), 0.0
-        while len(x) and not scouts.done:
-            # Enough of the budget must be left to fill in what the scouts have found.
-            late = 2 * (time.monotonic() - began) > archive.deadline - began
-            if late or 3 * archive.work["n_solves"] > 2 * archive.max_solves:
-                break
+        if self._scout and len(x):
+            self.scouts = Scouts(archive, Members(x, values, violations), starts.box, self._rng)
+            wanted = archive.wanted
+            halfway = began + _SCOUTS_SHARE * (wanted.deadline - began)
+            self._explore(self.scouts, halfway, _SCOUTS_SHARE * wanted.max_solves)
+        self._fill()
+        if self.scouts is not None:
+            if not self.scouts.done:
+                self._explore(self.scouts, np.inf, np.inf)
+                self._fill()
+            self._look_into_gaps(self.scouts)
+        if archive.k > 2:
+            polish(archive)
+
+    def pick(self) -> np.ndarray:
+        """The points to return."""
+        return self.body.pick() if len(self.archive) > 1 else np.arange(len(self.archive))
+
+    def _explore(self, scouts: Scouts, until: float, most_solves: float) -> None:
+        change = 0.0
+        while (
+            not scouts.done
+            and time.monotonic() < until
+            and self.archive.work["n_solves"] < most_solves
+        ):
             change += scouts.scout()
             if change > _OUTDATED or (change and scouts.done):
                 self.body.forget()
                 self._sketch()
                 change = 0
-        cut_short = len(x) and not scouts.done
-        self._fill()
-        # Local solves have shown the gaps, but cannot cross a plateau or a ridge into one.
-        for _ in range(_LAST_LOOKS if len(x) and archive.k > 1 and not cut_short else 0):
+
+    def _look_into_gaps(self, scouts: Scouts) -> None:
+        """Local solves have shown the gaps, but cannot cross a plateau or a ridge into one."""
+        for _ in range(_LAST_LOOKS if self.archive.k > 1 else 0):
             gap = self.body.gap_size()
-            if gap is None or scouts.scout(gap) < gap / 4:
-                break
+            if gap is None or scouts.scout(gap) < _FILLED * gap:
+                return
             self.body.forget()
             self._sketch()
             self._fill()
-        if archive.k > 2:
-            polish(archive)
-        if cut_short:
-            limit = "max_seconds" if late else "max_solves"
-            raise Stopped(
-                "budget",
-                f"The search for a better front was cut short. Raise `{limit}`, or pass `resume=`.",
-            )
+
+    def _refine(self) -> None:
+        """Go on from the points that stopped while the ranges were thought to be wider."""
+        archive = self.archive
+        points = take(archive.points._replace(warm=None), picked := self.pick())
+        rows = np.flatnonzero(points.sufficed & ~archive.are_accurate(points))
+        if len(rows):
+            old = take(points, rows)
+            unit, mix = archive.normalize.ranges(old.values), proper_mix(archive.k)
+            new = archive.solve(Aims.of(old.x, old.values, unit, mix, picked[rows], predicted=True))
+            better = np.flatnonzero(new.finished & (new.values <= archive.wanted.worst).all(axis=1))
+            archive.discard(old.values[better])
+            archive.add(take(new, better))
 
     def _begin(self, x: np.ndarray, values: np.ndarray, violations: np.ndarray) -> None:
         """Solve toward each end and down from one start, or from all if that leads nowhere."""
         archive = self.archive
-        plain = Aims.of(x, values, archive.spare, proper_mix(archive.k))
+        plain = Aims.of(
+            x,
+            np.minimum(values, archive.wanted.worst),
+            archive.guessed_ranges,
+            proper_mix(archive.k),
+        )
         if not len(archive):
-            best = violations <= np.quantile(violations, 0.1, method="higher")
+            best = violations <= np.quantile(violations, _MOST_FEASIBLE, method="higher")
             ends = self.ends.begin(x[best], values[best])
             found = archive.solve(join(ends, take(plain, self._rng.integers(len(x), size=1))))
             self.ends.record(np.arange(len(ends.x)), found)
@@ -92,6 +127,7 @@ class Tracer:
         """Filling in may find a better end, which then has to be confirmed."""
         for _ in range(2 if self.archive.k > 1 else 0):
             self.body.fill()
-            if not len(self.ends.in_doubt()):
+            self._refine()
+            if not len(doubtful := self.ends.in_doubt()):
                 return
-            self.ends.approach()
+            self.ends.approach(doubtful)

@@ -23,6 +23,13 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
     archive, points = tracer.archive, tracer.archive.points
     if not len(archive):
         outcomes = list(archive.outcomes.elements()) or [Status.NON_FINITE]
+        if archive.misses_worst:
+            return (
+                "no_solution",
+                "No point was found within `worst`. Ease it; `attempt` came closest.",
+            )
+        if stop is not None:
+            return "no_solution", f"No point was found yet. {stop[1]}"
         return (
             "no_solution",
             f"No point was found: {_ended(outcomes)}. {_advice(outcomes, points.fun.dtype)}",
@@ -46,8 +53,12 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
     if len(stretches) > 2:
         doubts.append(f"So are {len(stretches) - 2} more.")
 
-    loose = picked[~points.converged[picked]]
-    note = f"{len(loose)} of the {len(picked)} points did not converge" if len(loose) else ""
+    loose = picked[~archive.are_accurate(points)[picked]]
+    note = (
+        f"{len(loose)} of the {len(picked)} points are not known to be within the accuracy"
+        if len(loose)
+        else ""
+    )
     if len(loose) > _UNCONFIRMED * len(picked):
         first, last = (_values(points.fun[k]) for k in loose[[0, -1]])
         doubts.append(f"From {first} to {last}, {note}: {_ended(points.status[loose])}.")
@@ -57,6 +68,13 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
     if doubts:
         return "partial", " ".join([*doubts, _advice(outcomes, points.fun.dtype)])
     whole = "Each end was reached, each gap is real, and the scouts found nothing better."
+    if tracer.scouts is None:
+        whole = "Each end was reached, and each gap is real. No other front was looked for."
+    elif tracer.scouts.has_seen_local_fronts:
+        whole = (
+            "The ends are the best that were found, and each gap is real. There are local "
+            "fronts, so another `key` may find a better one."
+        )
     return "complete", f"{whole} {note}." if note else whole
 
 
@@ -75,7 +93,7 @@ def _values(values: np.ndarray) -> str:
 def _ended(outcomes: "np.ndarray | list[Status]") -> str:
     counts = Counter(Status(code) for code in outcomes).most_common()
     if not counts:
-        return "its solves were not finished"
+        return "no solve has been aimed into it, as new points kept moving its sides"
     return "solves ended in " + ", ".join(f"{status.name} ({count})" for status, count in counts)
 
 

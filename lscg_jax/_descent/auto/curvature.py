@@ -36,13 +36,8 @@ class Curvature(NamedTuple):
     ) -> Array:
         """Whether the probes span what their weighted sum has left to gain, in all the variables
         that are free now. `first` is the size of the values at the start."""
-        point, weights, gain, negligible = (
-            here.point,
-            here.point.weights,
-            found.gain,
-            found.negligible,
-        )
-        pull, values = point.steepest, sizes.values / here.scale
+        point, gain, negligible = here.point, found.gain, found.negligible
+        weights, pull, values = point.weights, point.steepest, sizes.values / here.scale
         if len(weights) > 1:
             own = self.weights * here.scale
             alike = jnp.all((own <= _ALIKE * weights) & (weights <= _ALIKE * own))

@@ -28,9 +28,7 @@ class Tolerances(NamedTuple):
     gtol: float  # how nearly the gradients must cancel
     xtol: float  # a short Newton step, relative to the variables' sizes
     ftol: float  # a negligible gain, relative to the values
-    span: (
-        float | Array
-    )  # how many negligible gains a probe spans, so that it stands clear of rounding
+    span: float | Array  # negligible gains that a probe spans, to stand clear of rounding
 
     @classmethod
     def of(cls, eps: float) -> "Tolerances":
@@ -91,15 +89,10 @@ def measure(
     here: Iterate, metric: Diagonal | Dense, sizes: Sizes, flatness: Array, tolerances: Tolerances
 ) -> Optimality:
     """`flatness` is how much flatter than the metric the last check found the objectives. A
-    variable
-    whose spacing is given as zero has a unit that is only a guess, and excuses nothing."""
+    variable whose spacing is given as zero has a unit that is only a guess, and excuses nothing."""
     gtol, xtol, ftol, _ = tolerances
-    point, weights, pull, rows = (
-        here.point,
-        here.point.weights,
-        here.point.steepest,
-        here.point.jacobian,
-    )
+    point = here.point
+    weights, pull, rows = point.weights, point.steepest, point.jacobian
     values, least, falls = (part / here.scale for part in sizes[:3])
     if point.room is not None:
         pull, blocked = projected(point, weights)

@@ -13,14 +13,14 @@ from jax import Array
 
 from lscg_jax._descent.auto import optimality, scaling
 from lscg_jax._descent.auto.check import Check
+from lscg_jax._descent.auto.curvature import Curvature
 from lscg_jax._descent.auto.optimality import MARGIN, Optimality, Sizes, Tolerances
 from lscg_jax._descent.auto.probe import Sample
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.site import site_at
 from lscg_jax._descent.auto.state import AutoState, after_probe, with_own
-from lscg_jax._descent.auto.warm_start import WarmStart
 from lscg_jax._descent.line_search import InterpolatingWolfe, Line, LineSearch, Wolfe
-from lscg_jax._descent.metric import Metric
+from lscg_jax._descent.metric import Metric, first_metric
 from lscg_jax._descent.points import Move
 from lscg_jax._descent.policy import Policy, Secant, Verdict
 from lscg_jax._descent.states import (
@@ -40,7 +40,6 @@ from lscg_jax._runtime.arrays import (
     first_code,
     peak,
     safe_norm,
-    select,
     when,
 )
 
@@ -66,22 +65,16 @@ class Auto(Policy):
 
     def begin(self, x: Array) -> tuple[Metric, Array, AutoState]:
         objective, zero, no = self.task.objective, jnp.zeros((), x.dtype), jnp.array(False)
-        warm = WarmStart.blank(x, objective.n_goals, objective.box)
-        if self.task.warm is not None:
-            warm = select(self.task.warm.start.curvature.exists, self.task.warm.start, warm)
+        ones = jnp.ones(objective.n_goals, x.dtype)
         own = AutoState(
             typical=scaling.within_box(jnp.full_like(x, peak(x)), objective.box),
-            optimality=Optimality(zero, jnp.zeros_like(warm.scale), zero, zero, zero, zero, no),
-            curvature=warm.curvature._replace(own=no),
+            optimality=Optimality(zero, ones, zero, zero, zero, zero, no),
+            curvature=Curvature.blank(x, len(ones)),
             holds=no,
-            schedule=Schedule.begin(x, warm.curvature.exists),
+            schedule=Schedule.begin(x, no),
             check=Check.blank(x),
         )
-        return warm.metric, warm.scale, own
-
-    def warm_start(self, state: State) -> WarmStart:
-        curvature, metric = state.policy.curvature, state.metric
-        return WarmStart(metric, curvature._replace(trusted=state.policy.holds & ~curvature.coarse))
+        return first_metric(x, objective.box), ones, own
 
     def distrusting(self, state: State) -> State:
         """For objectives that have changed. The metric stays."""
@@ -159,15 +152,17 @@ class Auto(Policy):
             loose = jnp.maximum(tolerances.span, self.task.tol / tolerances.theta)
             tolerances = tolerances._replace(span=loose)
         holds = curvature.trusted & curvature.holds(here, found, sizes, first, tolerances)
-        if self.task.warm is not None:
-            unprobed = ~curvature.probed & (here.point.steepest != 0)
-            holds &= curvature.own | ~jnp.any(unprobed)
+        holds &= self.covers(state)
         # A neighbour's curvature is meant for where this solve will arrive, not for its start.
         curvature = curvature._replace(trusted=holds | (curvature.trusted & ~curvature.own))
 
         theta = found.theta(tolerances, holds & (state.progress.stalls >= _STUCK))
         state = state._replace(iterate=here._replace(theta=theta))
         return with_own(state, optimality=found, curvature=curvature, holds=holds)
+
+    def covers(self, state: State) -> Array | bool:
+        """Whether the check has probed all the variables that matter here."""
+        return True
 
     def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
         own, here, n_iter = state.policy, state.iterate, state.counts.n_iter

@@ -132,7 +132,7 @@ def read(site: Site, probe: Probe, sample: Sample, mixed: Array | bool) -> tuple
     )
     misfit = jnp.sum(weights * jnp.abs(sample.rises - slopes - lifts / 2))
     # In float64 any such probe is local, so a misfit within the noise says nothing.
-    misfit -= as_precise(step, jnp.sum(weights * site.noise), 0)
+    misfit -= as_precise(step, 1, 0) * jnp.sum(weights * site.noise)
     explained = 2 * (site.noise + jnp.abs(slopes)) + span * (site.negligible + rounding)
     reading = Reading(
         step=probe.step,

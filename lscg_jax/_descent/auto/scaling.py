@@ -15,7 +15,7 @@ def typical_sizes(x: Array, values: Array, gradients: Array, box: Box | None) ->
     """|x₀|. A start next to zero says nothing of a size, but the other variables do, and so does
     the distance over which a slope would use up its objective's value."""
     distances = jnp.where(gradients == 0, 0, values[:, None] / jnp.abs(gradients))
-    guess = within_box(jnp.maximum(jnp.max(distances, axis=0), peak(x)), box)
+    guess = within_box(jnp.maximum(peak(distances.T), peak(x)), box)
     return jnp.where(jnp.abs(x) > eps(x) ** 2 * guess, jnp.abs(x), guess)
 
 

@@ -25,6 +25,7 @@ class AutoState(NamedTuple):
     holds: Array  # that is trusted, and holds for the iterate
     schedule: Schedule
     check: Check
+    trend: Any = None  # on a front
 
 
 def with_own(state: State, **parts: Any) -> State:

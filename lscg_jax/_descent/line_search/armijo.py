@@ -104,7 +104,7 @@ class LargestBacktracking(Backtracking):
     monotone one would cut the good steps along a curved ridge where two objectives tie.
     """
 
-    window: int = 3
+    window: int = 10  # as they recommend
 
     def init(self, like: Array) -> tuple[Array, Array]:
         return jnp.zeros(self.window, like.dtype), jnp.zeros_like(like)

@@ -74,8 +74,10 @@ def solve_bounded(
 def _best_step(pull: Array, change: Array, gain: Array, lower: Array, upper: Array) -> Array:
     """The root in [0, 1] of the dual's slope along a segment, which is piecewise linear.
 
-    Newton's method is exact on the root's own piece; bisection keeps it inside the bracket.
+    Newton's method is exact on the root's own piece; bisection keeps it inside the bracket, and
+    off its ends, to which another piece may point again and again.
     """
+    margin = eps(pull) ** 0.5
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, low, high, _, count = carry
@@ -85,7 +87,8 @@ def _best_step(pull: Array, change: Array, gain: Array, lower: Array, upper: Arr
         curvature = jnp.sum(jnp.where((lower < moved) & (moved < upper), change * change, 0))
         low, high = jnp.where(slope > 0, step, low), jnp.where(slope > 0, high, step)
         newton = step + slope / nonzero(curvature)
-        usable = (curvature > 0) & (low <= newton) & (newton <= high)
+        inside = (low * (1 + margin) < newton) & (newton < high * (1 - margin))
+        usable = (curvature > 0) & (inside | (jnp.abs(newton - step) <= margin * step))
         following = jnp.where(usable, newton, (low + high) / 2)
         flat = jnp.abs(slope) <= 4 * eps(pull) * jnp.sum(jnp.abs(terms))
         done = flat | (jnp.abs(following - step) <= 4 * eps(pull) * step)
@@ -93,4 +96,4 @@ def _best_step(pull: Array, change: Array, gain: Array, lower: Array, upper: Arr
 
     one = jnp.ones_like(gain)
     start: tuple[Array, ...] = (one, 0 * one, one, jnp.isnan(pull[0]), jnp.zeros((), jnp.int32))
-    return while_loop(lambda c: ~c[3] & (c[4] < _MAX_ROOT_STEPS), refine, start)[0]
+    return jnp.clip(while_loop(lambda c: ~c[3] & (c[4] < _MAX_ROOT_STEPS), refine, start)[0], 0, 1)

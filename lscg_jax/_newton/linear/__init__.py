@@ -11,6 +11,9 @@ from lscg_jax._problem.matrices import Sparse
 __all__ = ["PRODUCTS_PER_ITERATION", "Step", "System", "advance", "blank", "next_vector"]
 
 PRODUCTS_PER_ITERATION = 20  # so many count as one iteration toward `max_iter`
+# Variables up to which a sparse system is factored whole. SuperLU would be somewhat faster, but a
+# program that calls back to it cannot be kept on disk.
+MOST_WHOLE = 1100
 
 
 def blank(storage: str | None, x: Array, rows: Array) -> Inner | None:
@@ -29,5 +32,6 @@ def advance(
     """A factorization is done at once. `sharp` asks conjugate gradients for their full accuracy."""
     if inner is not None:
         return iterative.advance(system, shift, inner, product, sharp)
-    v, y, definite = (sparse if isinstance(system.hessian, Sparse) else dense).solve(system, shift)
+    large = isinstance(system.hessian, Sparse) and len(system.pull) > MOST_WHOLE
+    v, y, definite = (sparse if large else dense).solve(system, shift)
     return None, Step(v, y, definite, jnp.array(True), jnp.array(True), jnp.zeros_like(shift))

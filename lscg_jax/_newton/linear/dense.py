@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax._newton.linear.system import REFINEMENTS, ROUNDING, System, hardness, least_softness
+from lscg_jax._problem.matrices import as_array, entrywise, gram, times, transposed_times
 from lscg_jax._runtime.arrays import dot, in_float64, nonzero, while_loop
 
 _BY_LOOP = 40  # rows, up to which a loop is as fast as LAPACK, and fits a single kernel
@@ -21,18 +22,29 @@ def solve(system: System, shift: Array) -> tuple[Array, ...]:
 
 
 def _solve(system: System, shift: Array, least: float) -> tuple[Array, ...]:
-    assert isinstance(system.rows, Array) and isinstance(system.hessian, Array)
-    rows = jnp.concatenate([system.rows, -system.level[:, None]], axis=1)
-    hessian = jnp.pad(system.hessian, (0, 1)) + _diagonal(system.diagonal + shift * system.shifts)
-    hard = hardness(system, dot(rows * rows, 1 / (system.sizes + system.diagonal)), least, jnp)
-    inverse, definite = factored(hessian + dot(rows.T * hard[None], rows))
-    pull = system.pull - dot(system.weights, rows)
+    rows, level, n = system.rows, system.level, len(system.pull) - 1
+    stiffness = system.diagonal + shift * system.shifts
+
+    def forward(v: Array) -> Array:
+        return times(rows, v[:n]) - level * v[n]
+
+    def backward(y: Array) -> Array:
+        return jnp.append(transposed_times(rows, y), -jnp.sum(level * y))
+
+    soft = 1 / (system.sizes + system.diagonal)
+    complement = times(entrywise(jnp.square, rows), soft[:n]) + level**2 * soft[n]
+    hard = hardness(system, complement, least, jnp)
+    corner, edge = as_array(system.hessian) + gram(rows, hard), -backward(hard * level)
+    condensed = jnp.concatenate([jnp.concatenate([corner, edge[:n, None]], axis=1), edge[None]])
+    inverse, definite = factored(condensed + _diagonal(stiffness))
+    pull = system.pull - backward(system.weights)
 
     def refine(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         v, y, count = now
-        below = system.residuals - dot(rows, v) + jnp.where(hard > 0, system.softness, 0) * y
-        more = inverse(pull - dot(hessian, v) + dot(hard * below - y, rows))
-        return v + more, y + hard * (dot(rows, more) - below), count + 1
+        below = system.residuals - forward(v) + jnp.where(hard > 0, system.softness, 0) * y
+        bent = jnp.append(times(system.hessian, v[:n]), 0) + stiffness * v
+        more = inverse(pull - bent + backward(hard * below - y))
+        return v + more, y + hard * (forward(more) - below), count + 1
 
     start = jnp.zeros_like(pull), jnp.zeros_like(hard), jnp.where(definite, 0, REFINEMENTS)
     return *while_loop(lambda now: now[2] < REFINEMENTS, refine, start)[:2], definite

@@ -41,12 +41,14 @@ def solve_many(
     tasks: Any,
     max_trials: float = math.inf,
     report: Callable[[int], Any] = lambda _: None,
+    deadline: float = math.inf,
 ) -> Solved:
     """`tasks` is the driver's task, with a row for each solve in the leaves that differ between
     them. `report` hears how many more have finished. With `max_trials`, the caller does the fusing.
+    Past the `deadline` of `time.monotonic`, a solve is finished as it stands after its next trial.
     """
     own = driver.programs.plan.parts(True, jax.tree.leaves(tasks))
-    batch = _Batch(driver, own, max_trials, report)
+    batch = _Batch(driver, own, max_trials, report, deadline)
     try:
         if max_trials:
             batch.work(leader=True)
@@ -55,11 +57,13 @@ def solve_many(
     finally:
         batch.stopped = True
     if driver.programs.relay is not None:
-        _hand_over(driver, tasks, batch.solved, max_trials)
+        _hand_over(driver, tasks, batch.solved, max_trials, deadline)
     return batch.solved
 
 
-def _hand_over(driver: Driver, tasks: Any, solved: Solved, max_trials: float) -> None:
+def _hand_over(
+    driver: Driver, tasks: Any, solved: Solved, max_trials: float, deadline: float
+) -> None:
     """Let a relay's second engine go on where it has to, and write what it finds into `solved`."""
     relay: Any = driver.programs.relay
     if not len(rows := np.flatnonzero(relay.hands_over(solved.outputs))):
@@ -68,7 +72,7 @@ def _hand_over(driver: Driver, tasks: Any, solved: Solved, max_trials: float) ->
     leaves, tree = jax.tree.flatten(relay.second_task(tasks, solved.outputs))
     owned = zip(leaves, second.programs.plan.own, strict=True)
     leaves = [leaf[rows] if own else leaf for leaf, own in owned]
-    more = solve_many(second, jax.tree.unflatten(tree, leaves), max_trials)
+    more = solve_many(second, jax.tree.unflatten(tree, leaves), max_trials, deadline=deadline)
     pairs = zip((*solved.outputs, solved.aux), (*more.outputs, more.aux), strict=True)
     for into, found in pairs:
         if into is not None and found is not None:
@@ -81,11 +85,11 @@ def _hand_over(driver: Driver, tasks: Any, solved: Solved, max_trials: float) ->
 
 class _Batch:
     def __init__(
-        self, driver: Driver, own: list[np.ndarray], max_trials: float, report: Any
+        self, driver: Driver, own: list[np.ndarray], max_trials: float, report: Any, deadline: float
     ) -> None:
         programs, self._count = driver.programs, len(own[0])
         self._driver, self._own, self._stages = driver, own, programs.compiled()[0]
-        self._max_trials, self._report = max_trials, report
+        self._max_trials, self._report, self._deadline = max_trials, report, deadline
         self._queued, self._lock, self.stopped = 0, threading.Lock(), False
         self.helpers: list[concurrent.futures.Future[None]] = []
         self.solved = Solved(
@@ -116,6 +120,9 @@ class _Batch:
             running = np.asarray(news.running)
             if self._max_trials < math.inf:
                 lanes = self._drop_long_ones(lanes, members, running)
+            if time.monotonic() > self._deadline:
+                running = np.zeros(width, bool)
+                lanes = _only(lanes, running)
             waiting = programs.pace.seconds * (self._count - self._queued)
             if leader and not self.helpers and waiting > _TRIAL_SECONDS:
                 self.helpers = [threads.start(self.work, k) for k in range(1, threads.cores())]
@@ -145,7 +152,7 @@ class _Batch:
         if not long.any():
             return lanes
         members[long], running[long] = -1, False
-        return lanes._replace(query=jax.tree.map(np.asarray, lanes.query).only_if(running))
+        return _only(lanes, running)
 
     def _collect(self, lanes: Any, members: np.ndarray, running: np.ndarray) -> None:
         finished = (members >= 0) & ~running
@@ -176,6 +183,10 @@ def evaluate_many(driver: Driver, x: np.ndarray) -> np.ndarray:
     own = evaluate(parts[0])
     programs.value_pace.record(began, len(own))
     return np.concatenate([own, *(helper.result() for helper in helpers)])
+
+
+def _only(lanes: Any, running: np.ndarray) -> Any:
+    return lanes._replace(query=jax.tree.map(np.asarray, lanes.query).only_if(running))
 
 
 def _zeros(shapes: Any, count: int) -> Any:

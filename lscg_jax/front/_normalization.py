@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 SPACINGS = ("linear", "log")
-_NOTICEABLE = 0.01
+_NOTICEABLE = 0.01  # of the other objectives' ends: a change by which the logarithm is cut off
+_VARIES = 10  # times the noise: a range that is not just that
+_CLEAR_OF_ZERO = 0.01  # of that cut: an end above it needs none
+_TINY, _MOST_EXPONENT = 1e-300, 700  # within the range of float64
 
 
-class Chart(NamedTuple):
+class Normalization(NamedTuple):
     """For each ordered objective, u = (warp(value) − low) / extent."""
 
     sign: np.ndarray  # 0: no warp; ±1: sign·log(sign·(value − pole))
@@ -17,20 +20,22 @@ class Chart(NamedTuple):
     extent: np.ndarray
 
     @classmethod
-    def linear(cls, low: np.ndarray, extent: np.ndarray) -> "Chart":
+    def linear(cls, low: np.ndarray, extent: np.ndarray) -> "Normalization":
         return cls(np.zeros_like(low), np.zeros_like(low), low, extent)
 
     @classmethod
-    def around(cls, values: np.ndarray, noise: np.ndarray, log: bool, spare: np.ndarray) -> "Chart":
+    def around(
+        cls, values: np.ndarray, noise: np.ndarray, log: bool, spare: np.ndarray
+    ) -> "Normalization":
         """An objective that varies by no more than its noise gets the `spare` extent."""
         low, extent = values.min(axis=0), np.ptp(values, axis=0)
-        varies = extent > 10 * noise.min(axis=0)
-        chart = cls.linear(low, np.where(varies, extent, spare))
+        varies = extent > _VARIES * noise.min(axis=0)
+        normalize = cls.linear(low, np.where(varies, extent, spare))
         if not log:
-            return chart
+            return normalize
         sign = np.where(varies, np.where(values.max(axis=0) <= 0, -1.0, 1.0), 0)
         pole = np.array([_pole(values, i, s) if s else 0 for i, s in enumerate(sign)])
-        warped = chart._replace(sign=sign, pole=pole)._warp(values)
+        warped = normalize._replace(sign=sign, pole=pole)._warp(values)
         return cls(sign, pole, warped.min(axis=0), np.where(varies, np.ptp(warped, axis=0), spare))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -40,11 +45,11 @@ class Chart(NamedTuple):
         warped = self.low + points * self.extent
         if not self.sign.any():
             return warped
-        unwarped = self.pole + self.sign * np.exp(np.minimum(self.sign * warped, 700))
+        unwarped = self.pole + self.sign * np.exp(np.minimum(self.sign * warped, _MOST_EXPONENT))
         return np.where(self.sign == 0, warped, unwarped)
 
-    def stretch(self, values: np.ndarray) -> np.ndarray:
-        """The change of each value that one unit of the chart stands for, there."""
+    def ranges(self, values: np.ndarray) -> np.ndarray:
+        """The change of each value that one normalized unit stands for, there."""
         return self.extent * np.where(self.sign == 0, 1, self._distance(values))
 
     def _warp(self, values: np.ndarray) -> np.ndarray:
@@ -53,7 +58,7 @@ class Chart(NamedTuple):
         return np.where(self.sign == 0, values, self.sign * np.log(self._distance(values)))
 
     def _distance(self, values: np.ndarray) -> np.ndarray:
-        return np.maximum(self.sign * (values - self.pole), 1e-300)
+        return np.maximum(self.sign * (values - self.pole), _TINY)
 
 
 def _pole(values: np.ndarray, i: int, sign: float) -> float:
@@ -67,9 +72,9 @@ def _pole(values: np.ndarray, i: int, sign: float) -> float:
     least = min(sizes[end], 0)
     sizes = sizes - least
     scales = np.minimum(np.abs(others[end]), np.ptp(others, axis=0))
-    scales = np.where(scales > 0, scales, np.ptp(others, axis=0) + 1e-300)
+    scales = np.where(scales > 0, scales, np.ptp(others, axis=0) + _TINY)
     changes = np.max(np.abs(others - others[end]) / scales, axis=1, initial=0) / _NOTICEABLE
     clear = (changes > 1) & (sizes > sizes[end])
     floor = np.min(sizes[clear] / changes[clear] ** 2, initial=sizes.max())
-    floor = max(floor, 1e-16 * sizes.max())
-    return float(sign * (least - (floor if floor > 100 * sizes[end] else 0)))
+    floor = max(floor, np.finfo(float).eps * sizes.max())
+    return float(sign * (least - (floor if _CLEAR_OF_ZERO * floor > sizes[end] else 0)))

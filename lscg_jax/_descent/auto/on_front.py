@@ -1,0 +1,127 @@
+"""A solve among the many of a front. It begins with a neighbour's metric, and may stop once more
+work would not show."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lscg_jax._descent.auto.curvature import Curvature
+from lscg_jax._descent.auto.policy import Auto
+from lscg_jax._descent.auto.schedule import Schedule
+from lscg_jax._descent.auto.state import AutoState, with_own
+from lscg_jax._descent.metric import Dense, Diagonal, Metric, first_metric
+from lscg_jax._descent.policy import Verdict
+from lscg_jax._descent.states import START, State
+from lscg_jax._runtime.arrays import select
+from lscg_jax.result import Status
+
+_WINDOW = 1.5  # the growth of the count of steps from one mark to the next
+# Steps before their decrease tells of the error: in a metric that has seen the whole Hessian
+# nearby, and in any other, where the first ones only remove the stiff part of the error.
+_LEAST_STEPS, _LEAST_BLIND_STEPS = 2, 30
+
+
+class WarmStart(NamedTuple):
+    metric: Diagonal | Dense
+    curvature: Curvature
+
+    @classmethod
+    def blank(cls, x: Array, n_goals: int) -> "WarmStart":
+        return cls(first_metric(x, None), Curvature.blank(x, n_goals))
+
+    @property
+    def weights(self) -> Array:
+        return self.curvature.weights
+
+    @property
+    def exists(self) -> Array:
+        return self.curvature.exists
+
+    def changed(self, weights: Array, exists: Array, trusted: Array) -> "WarmStart":
+        trusted = trusted & self.curvature.trusted
+        curvature = self.curvature._replace(weights=weights, exists=exists, trusted=trusted)
+        return self._replace(curvature=curvature)
+
+
+class Trend(NamedTuple):
+    """The decrease over the last third to half of the steps estimates what is left to gain, as in
+    Hestenes and Stiefel's delayed estimate for conjugate gradients. It does so even where the error
+    falls only as one over their number."""
+
+    lowest: Array  # of the largest goal
+    marked: Array  # its value at the last mark
+    earlier: Array  # and at the one before
+    due: Array  # the step of the next mark
+
+    def after_step(self, largest: Array, n_iter: Array) -> "Trend":
+        lowest, marks = jnp.minimum(self.lowest, largest), n_iter >= self.due
+        due = (_WINDOW * n_iter.astype(lowest.dtype)).astype(jnp.int32) + 1
+        return select(marks, Trend(lowest, lowest, self.marked, due), self._replace(lowest=lowest))
+
+
+class OnFront(Auto):
+    def begin(self, x: Array) -> tuple[Metric, Array, AutoState]:
+        (metric, scale, own), warm = super().begin(x), self.task.warm.start
+        # One scale for all objectives, under which the curvature's weights are convex.
+        given = warm.metric, jnp.full_like(scale, 1 / jnp.sum(warm.weights)), warm.curvature
+        metric, scale, curvature = select(warm.exists, given, (metric, scale, own.curvature))
+        far = jnp.full((), jnp.inf, x.dtype)
+        return (
+            metric,
+            scale,
+            own._replace(
+                curvature=curvature._replace(own=jnp.array(False)),
+                schedule=Schedule.begin(x, warm.exists),
+                trend=Trend(far, far, far, jnp.zeros((), jnp.int32)),
+            ),
+        )
+
+    def covers(self, state: State) -> Array:
+        """A neighbour with other weights may not have probed all that matters here."""
+        curvature = state.policy.curvature
+        return curvature.own | jnp.all(curvature.probed | (state.iterate.point.steepest == 0))
+
+    def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
+        state, verdict = super().review(before, state, fell)
+        here, n_iter, enough = state.iterate, state.counts.n_iter, self.task.enough
+        largest = jnp.max(self.task.objective.ordered(here.fun) + self._idle())
+        state = with_own(state, trend=state.policy.trend.after_step(largest, n_iter))
+        assert enough is not None
+        suffices = self._estimate(state) <= jnp.sum(here.point.weights * enough.gaps)
+        suffices &= (n_iter >= enough.n_iter) & (before.phase != START)
+        return state, verdict._replace(suffices=suffices)
+
+    def _idle(self) -> Array | int:
+        repeated = self.task.objective.repeated
+        return (
+            0 if repeated is None else jnp.where(repeated, -jnp.inf, 0).astype(self.task.x0.dtype)
+        )
+
+    def _estimate(self, state: State) -> Array:
+        """Of how far the largest goal can fall, for a solve under way. NaN if it is too soon."""
+        own, n_iter, scale = state.policy, state.counts.n_iter, state.iterate.scale[0]
+        curvature, sure = own.curvature, n_iter >= _LEAST_BLIND_STEPS
+        if isinstance(state.metric, Dense):  # the whole Hessian is in reach, so wait for it
+            near = (curvature.own | curvature.trusted) & (n_iter >= _LEAST_STEPS)
+            sure = (sure | near) & jnp.any(state.metric.coupled) & ~curvature.coarse
+        estimate = jnp.maximum(own.trend.earlier - own.trend.lowest, own.optimality.gain * scale)
+        return jnp.where(sure, estimate, jnp.nan)
+
+    def gap(self, state: State) -> Array:
+        here, own, enough = state.iterate, state.policy, self.task.enough
+        assert enough is not None
+        noise = jnp.sum(here.point.weights * here.noise)
+        least = (own.optimality.gain + own.optimality.negligible + noise) * here.scale[0]
+        # An estimate from the steps is too rough to claim more than was asked for.
+        rough = jnp.maximum(self._estimate(state), jnp.sum(here.point.weights * enough.gaps))
+        stuck = jnp.where(own.curvature.own & ~own.curvature.coarse, least, jnp.nan)
+        cut_short = (state.status == int(Status.MAX_ITER)) | (state.status == int(Status.RUNNING))
+        return jnp.where(
+            state.status == int(Status.CONVERGED), least, jnp.where(cut_short, rough, stuck)
+        )
+
+    def warm_start(self, state: State) -> WarmStart:
+        curvature = state.policy.curvature
+        trusted = state.policy.holds & ~curvature.coarse
+        return WarmStart(state.metric, curvature._replace(trusted=trusted))

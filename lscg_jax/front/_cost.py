@@ -1,0 +1,41 @@
+"""What a front's solves cost, by counts: the clock must not change a result."""
+
+import dataclasses
+import math
+
+import jax
+
+from lscg_jax._newton.linear import MOST_WHOLE
+from lscg_jax._problem.functions import Program
+
+# What an engine spends on a step, in numbers read: whatever the size, and for each variable.
+_STEP_OVERHEAD, _VECTORS = 20_000, 30
+_BATCHING = 3  # how much less a number costs in a product of matrices, for each of its three sides
+_FREE_WORK = 5e6  # numbers that a solve may read before the accuracy stops it: some milliseconds
+_CHEAP_STEPS = 50  # where so many are free, so are full precision and a denser search of the front
+_NEWTON_STEPS = 10  # from a neighbour
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    free_steps: int
+    second_order: bool  # the problem is traced with its Hessian
+    newton: float  # the Jacobians and Hessian products of a solve by that engine; or else the least
+
+    @classmethod
+    def of(cls, program: Program) -> "Cost":
+        shape = program.shape
+        newton = (
+            math.inf if shape.storage else 0 if program.may_be_sparse else _NEWTON_STEPS * shape.n
+        )
+        step = _STEP_OVERHEAD + program.work + _VECTORS * shape.n
+        if shape.storage in ("dense", "sparse"):
+            step += shape.products * program.work // _BATCHING
+            step += (min(shape.n, MOST_WHOLE) // _BATCHING) ** 3
+            newton = _NEWTON_STEPS * (shape.products + 1)
+        return cls(int(_FREE_WORK / step), shape.storage is not None, newton)
+
+    @property
+    def cheap(self) -> bool:
+        return self.free_steps >= _CHEAP_STEPS
