@@ -70,7 +70,8 @@ def is_whole(found: np.ndarray, curve: Curve) -> bool:
     ranges = np.ptp(true, axis=0)
     distances = np.linalg.norm((found[:, None] - true) / ranges, axis=2)
     matters = np.all(true - true.min(axis=0) > _ACCURACY * ranges, axis=1)
-    return bool(distances.min(axis=0)[matters].max() < 0.05 and distances.min(axis=1).max() < 0.01)
+    gap = distances.min(axis=0).max(where=matters, initial=0)
+    return bool(gap < 0.05 and distances.min(axis=1).max() < 0.01)
 
 
 def behind(found: np.ndarray, curve: Curve) -> np.ndarray:

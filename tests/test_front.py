@@ -25,6 +25,7 @@ def trace(**options):
 def test_each_point_has_its_weights_and_aux():
     front = trace()
     assert (len(front), front.status, front.names) == (20, "complete", None)
+    assert np.all((front.error >= 0) & (front.error < 1e-9))
     assert front.converged.all() and not front.violation.any() and off_segment(front.x) < 1e-5
     np.testing.assert_allclose(front.weights[:, 1], front.x[:, 0], atol=1e-5)
     np.testing.assert_allclose(front.aux, front.x.sum(axis=1))
@@ -139,6 +140,34 @@ def test_an_end_without_a_bound_is_in_doubt():
     assert front.status == "partial" and "f2 is in doubt: its solve ended in UNB" in front.message
 
 
+@pytest.mark.parametrize(
+    ("worst", "ends"),
+    [([0.5, None], [0, 0.5]), ([None, 0.08], [0.8, 1]), ([0.5, 1.28], [0.2, 0.5])],
+)
+def test_all_points_lie_within_the_worst_values(worst, ends):
+    front = trace(worst=worst)
+    assert (len(front), front.status, front.attempt) == (20, "complete", None)
+    assert (
+        np.all(front.fun <= np.array([w or np.inf for w in worst])[None])
+        and widest_gap(front) < 0.12
+    )
+    np.testing.assert_allclose(front.x[[0, -1], 0], ends, atol=2e-3)
+
+
+def test_worst_values_that_nothing_meets_leave_the_closest_attempt(tmp_path):
+    trace(worst=[0.1, 0.1]).save(tmp_path / "a")
+    front = lscg.Front.load(tmp_path / "a")
+    assert front.status == "no_solution" and "`worst`" in front.message
+    assert front.attempt.x.shape == (2,) and front.attempt.fun.max() < 1
+    assert front.attempt.aux == pytest.approx(front.attempt.x.sum())
+
+
+def test_without_scouts_few_values_are_spent_and_the_message_says_so():
+    front = trace(scout=False)
+    assert front.status == "complete" and "No other front was looked for" in front.message
+    assert front.n_fun < trace().n_fun / 3
+
+
 def test_nothing_finite():
     failed = trace(starts=np.full((3, 2), np.nan))
     assert failed.status == "no_solution" and failed.fun.shape == failed.x.shape == (0, 2)
@@ -146,7 +175,11 @@ def test_nothing_finite():
 
 @pytest.mark.parametrize(
     "wrong",
-    [{"spacing": "db"}, {"resume": "a.npz"}, {"max_seconds": -1}, {"callback": 3}, {"mesh": 2}],
+    [
+        *({"spacing": "db"}, {"resume": "a.npz"}, {"max_seconds": -1}, {"callback": 3}),
+        *({"mesh": 2}, {"accuracy": 1}, {"accuracy": np.nan}, {"scout": 1}, {"worst": [1]}),
+        *({"worst": {"cost": 1}}, {"worst": "12"}, {"worst": [np.nan, 1]}, {"worst": 3}),
+    ],
 )
 def test_a_wrong_argument_is_named(wrong):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(wrong))}` got"):
@@ -172,6 +205,8 @@ def test_float32_names_and_very_different_units():
     with jax.enable_x64(False):
         bounds = ({"micro": -3e-6, "mega": -3e6}, {"micro": 3e-6, "mega": 3e6})
         front = lscg.pareto_front(fun, bounds, n_points=31, maximize=["-gain"])
+        part = lscg.pareto_front(fun, bounds, n_points=5, maximize=["-gain"], worst={"-gain": -5e7})
+    assert part.fun[:, 1].min() == pytest.approx(-5e7, rel=1e-2) and len(part) == 5
     x = np.stack([front.x["micro"] * 1e6, front.x["mega"] / 1e6], axis=1)
     assert len(x) == 31 and off_segment(x) < 2e-3 and x.min() < 1e-2 and x.max() > 1 - 1e-2
     steps = np.linalg.norm(np.diff(front.fun / np.ptp(front.fun, axis=0), axis=0), axis=1)

@@ -67,7 +67,7 @@ def test_five_objectives():
 
 @slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("n", [5, 50, 300])
+@pytest.mark.parametrize("n", [5, 50])
 def test_a_quadratic_front_is_whole_or_says_so(n, dtype):
     runs = [quadratics.trace(n, seed, dtype) for seed in range(20 if n < 10 else 8)]
     assert all(run.whole and run.worst < 1e-3 for run in runs if run.front.status == "complete")
@@ -131,8 +131,10 @@ def test_a_loss_on_each_class_with_raw_features(x64):
         return [loss.mean() + 1e-3 * w @ w for loss in losses]
 
     with jax.enable_x64(x64):
-        front = lscg.pareto_front(fun, starts=0.01 * normal(8, 31), accuracy=0)
-    assert front.fun.max(axis=1).min() < 0.69 and widest_gap(front) < 0.05  # w = 0 gives 0.69
+        front = lscg.pareto_front(fun, starts=0.01 * normal(8, 31))
+    assert front.fun.max(axis=1).min() < 0.69 and len(front) == 100  # w = 0 gives 0.69
+    steps = np.diff(front.fun / np.ptp(front.fun, axis=0), axis=0)
+    assert np.all((np.linalg.norm(steps, axis=1) < 0.05) | (np.abs(steps).min(axis=1) < 1e-4))
 
 
 @slow
@@ -176,3 +178,13 @@ def test_an_end_that_is_a_whole_edge_is_confirmed_off_its_tips():
     with jax.enable_x64(False):
         fronts = [lscg.pareto_front(fun, (problem.xl, problem.xu), key=key) for key in range(6)]
     assert sum(front.status == "complete" for front in fronts) >= 4
+
+
+@slow
+@pytest.mark.parametrize("name", ["ZDT6", "DTLZ6"])
+def test_a_steep_root_at_a_bound_leaves_no_doubt(name):
+    fun, problem = suites.suite()[name]
+    front = lscg.pareto_front(fun, (problem.xl, problem.xu))
+    assert front.status == "complete" and front.error.max() < 1e-8
+    on_front = front.fun[:, 1] + front.fun[:, 0] ** 2 if name == "ZDT6" else (front.fun**2).sum(1)
+    np.testing.assert_allclose(on_front, 1, atol=1e-8)

@@ -123,7 +123,7 @@ def test_sparse_derivatives_are_the_dense_ones():
 
 @slow
 def test_sparse_total_variation_agrees_with_clarabel():
-    ours, theirs = sparse.total_variation(28)
+    ours, theirs = sparse.total_variation(36)
     assert (result := ours()).success and result.fun[0] == pytest.approx(theirs(), 1e-6)
 
 

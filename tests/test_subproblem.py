@@ -153,3 +153,15 @@ def test_offsets_bounds_and_warm_starts_agree_with_slsqp(m, n, bounded):
         levels = offsets + rows @ direction
         assert levels.max() - weights @ levels <= 1e-10, "the duality gap"
         assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
+
+
+def test_the_search_between_two_pieces_does_not_cycle():
+    rng, count = np.random.default_rng(0), 4000
+    rows, lower, upper = (
+        3 * rng.normal(size=(count, 2, 2)),
+        *rng.choice([0, 0.3, 2, np.inf], (2, count, 2)),
+    )
+    guess = np.eye(2)[rng.integers(2, size=count)]
+    direction, weights = jax.vmap(solve, (0, None, 0, 0))(rows, None, guess, (-lower, upper))
+    slopes = np.einsum("aij,aj->ai", rows, direction)
+    assert np.max(slopes.max(axis=1) - np.sum(weights * slopes, axis=1)) < 1e-9

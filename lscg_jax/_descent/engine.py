@@ -73,7 +73,7 @@ class Descent:
         at = trial.place(policy, state)._replace(x=query.x)
         decrease = trial.sufficient_decrease(policy, state, at, values.exact)
         wanted = decrease.wants_jacobian(state.phase) & query.exact
-        return Query(task.objective.just_inside(query.x), wanted)
+        return Query(policy.just_inside(state, query.x), wanted)
 
     def tell(self, task: Task, state: State, answer: Answer) -> State:
         gradients = task.objective.gradients(answer.jacobian)

@@ -86,6 +86,10 @@ class Policy(abc.ABC):
             line = line._replace(limit=state.metric.longest_step(box, here.point.x, here.step))
         return line.at(line.step_size)
 
+    def just_inside(self, state: State, x: Array) -> Array:
+        """Where the slopes of x are taken."""
+        return self.task.objective.just_inside(x)
+
     def probe(self, state: State) -> Array | int:
         """The step to the next trial, while no search is under way."""
         return 0

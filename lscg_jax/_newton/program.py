@@ -6,7 +6,7 @@ r holds the goals and the limits. A single goal has a cost, and there is no t. S
 below t, as in the scalarization of Pascoletti and Serafini. To restore feasibility, the limits do.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -77,7 +77,10 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     bounds = ((jnp.abs(side) < _NO_BOUND) & (box.lower < box.upper) for side in box)
     cost = jnp.where(optimizing & goals & alone, 1 / own, 0)
     if break_ties and objective.unweighted is not None:
-        share = as_precise(objective.shape.eps, *_TIE_SHARES)
+        share: Any = as_precise(objective.shape.eps, *_TIE_SHARES)
+        if task.enough is not None:  # it must cost the goals less than would show
+            shown = jnp.max(jnp.where(goals[: objective.n_goals], task.enough.gaps, 0)) / own
+            share = jnp.where(shown > 0, jnp.clip(shown, share**3, share), share)
         cost += jnp.where(optimizing & ~objective.limits, share / scales, 0)
     return Program(cost, level, offsets, jnp.concatenate([*bounds, rows]), equal & optimizing)
 

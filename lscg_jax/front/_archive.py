@@ -90,13 +90,18 @@ class Archive:
         """How far each lies behind its local front, as a share of the ranges; NaN if unknown."""
         with np.errstate(all="ignore"):
             errors = points.gap / self.normals(points).sum(axis=1)
+        # The estimate of an unfinished solve is too rough to claim more than was asked for.
+        errors = np.maximum(errors, _MARGIN * self.wanted.accuracy * ~points.converged)
         return np.where(np.isfinite(errors), errors, np.nan)
 
     def are_accurate(self, points: Points) -> np.ndarray:
         return points.converged | (self.errors(points) <= self.wanted.accuracy)
 
     def _ranges(self, values: np.ndarray) -> np.ndarray:
-        return self.normalize.ranges(values) if len(self) else self.guessed_ranges + 0 * values
+        """Zero for an objective that is the same at all points: a guess must not excuse them."""
+        if not len(self):
+            return self.guessed_ranges + np.zeros_like(values)
+        return self.normalize.ranges(values) * (self.normalize.varies)
 
     def guess_ranges(self, x: np.ndarray, values: np.ndarray) -> None:
         """The spread of these values, or else their size, or else one."""
@@ -229,8 +234,9 @@ class Archive:
             least = np.minimum(self._ranges(low), self._ranges(high))
             ranges = np.where((low < aims.target) & (aims.target < high), ranges, least)
         gaps = np.einsum("aij,aj->ai", aims.mix, ranges / aims.unit)
-        free: Any = self.solves.max_iter if self.cheap else self.solves.cost.free_steps
-        return Enough(_MARGIN * self.wanted.accuracy * gaps, free)
+        least = aims.least_steps // (self.solves.cost.products + 1)
+        free = self.solves.max_iter if self.cheap else self.solves.cost.free_steps
+        return Enough(_MARGIN * self.wanted.accuracy * gaps, np.maximum(free, least))
 
     def _keep_attempt(self, result: Any, found: Points) -> None:
         with np.errstate(invalid="ignore"):

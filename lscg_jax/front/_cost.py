@@ -20,6 +20,7 @@ _NEWTON_STEPS = 10  # from a neighbour
 @dataclasses.dataclass(frozen=True)
 class Cost:
     free_steps: int
+    products: int  # that a Newton step takes, if the front takes such
     second_order: bool  # the problem is traced with its Hessian
     newton: float  # the Jacobians and Hessian products of a solve by that engine; or else the least
 
@@ -30,11 +31,12 @@ class Cost:
             math.inf if shape.storage else 0 if program.may_be_sparse else _NEWTON_STEPS * shape.n
         )
         step = _STEP_OVERHEAD + program.work + _VECTORS * shape.n
-        if shape.storage in ("dense", "sparse"):
-            step += shape.products * program.work // _BATCHING
+        products = shape.products if shape.storage in ("dense", "sparse") else 0
+        if products:
+            step += products * program.work // _BATCHING
             step += (min(shape.n, MOST_WHOLE) // _BATCHING) ** 3
-            newton = _NEWTON_STEPS * (shape.products + 1)
-        return cls(int(_FREE_WORK / step), shape.storage is not None, newton)
+            newton = _NEWTON_STEPS * (products + 1)
+        return cls(int(_FREE_WORK / step), products, shape.storage is not None, newton)
 
     @property
     def cheap(self) -> bool:

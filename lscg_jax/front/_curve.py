@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lscg_jax.front import _noise
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._points import join, take
 from lscg_jax.front._predict import between
 from lscg_jax.front._spacing import even_places, pick_along_curve, stretch_lengths, subdivided
+from lscg_jax.front._tails import Tails
 from lscg_jax.result import Status
 
 _COARSE, _COARSE_IF_COSTLY = 0.13, 0.4  # normalized; no stretch stays longer untried
-_FINEST = 1e-6  # and none that is shorter is in doubt
+# The most of the points that go to the corner of an L. Costly ones are few, and should count.
+_CORNER, _CORNER_IF_COSTLY = 0.35, 0.7
+_FINEST = 1e-6  # normalized; no shorter stretch is in doubt
 _ROUNDS, _LAST_ROUNDS = 40, 10  # of splitting, and of aiming at all places that lack a point
 # In steps: the longest stretch in which all places are predicted at once; how far a point may be
 # from its place, at first and in any case; and a stretch that is too long.
@@ -26,11 +28,9 @@ _FEW_STEPS, _EXACT, _NEAR_ENOUGH, _TOO_LONG = 3.5, 0.1, 0.25, 2
 _TRIES, _PROOFS = 4, 2  # vain solves that close a stretch, and those of them that must converge
 _SAME_SHARE, _SAME = 0.02, 0.002  # of its width, and normalized: by which a box may have moved
 _INSIDE = 0.1  # of its width
-_STOUT = 0.5  # and the least extent of the box by which a solve from one side is aimed
+_THINNEST = 0.3  # and the least extent of the box by which a solve from one side is aimed
 _LEAST_UNIT = 1e-3  # rounding errors of a value, below which a goal would be all noise
-_LONG_TAIL = 0.05  # normalized. Every smooth front is flat for a short way at its ends
 _BREAK = 2e-3  # normalized: further than an inflection leaves a tangent, within a short stretch
-_NOISY = 10  # times the noise: a lead that it explains
 _HIDDEN = -1  # the outcome of a solve whose point only rounding has kept out of the archive
 
 
@@ -50,7 +50,7 @@ class _Stretches(NamedTuple):
 class Curve:
     def __init__(self, archive: Archive, n_points: int) -> None:
         self._archive, self._count = archive, n_points
-        self._real: set[tuple[float, ...]] = set()  # the tails whose noise has been measured
+        self._tails = Tails(archive)
         self.forget()
 
     def forget(self) -> None:
@@ -62,6 +62,7 @@ class Curve:
         self._split(_COARSE)
 
     def fill(self) -> None:
+        self._tails.drop_noisy()
         for attempt in range(_LAST_ROUNDS):
             self._split(_FINEST)
             stretches = self._stretches()
@@ -89,9 +90,8 @@ class Curve:
     def pick(self) -> np.ndarray:
         stretches = self._stretches()
         order = np.append(stretches.pairs[:, 0], stretches.pairs[-1, 1])
-        return order[
-            pick_along_curve(self._archive.normalized[order], stretches.closed, self._count)
-        ]
+        points = self._archive.normalized[order]
+        return order[pick_along_curve(points, stretches.lengths, stretches.closed, self._count)]
 
     def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The two sides of each open stretch that is too long, and how its solves ended."""
@@ -144,38 +144,9 @@ class Curve:
         sure = archive.are_accurate(archive.points)[pairs].all(axis=1)
         return sure & (depths.min(axis=1) < -_BREAK) & (depths.max(axis=1) > _BREAK)
 
-    def _order(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points in order, and which stretches between them are tails: long ones at an end that
-        gain less than the accuracy in all. The points within a tail are left out."""
-        archive = self._archive
-        order = np.argsort(archive.points.values[:, 0])
-        normalized, last = archive.normalized[order], len(order) - 1
-        first, second = (np.sum(normalized[:, i] < archive.wanted.accuracy) - 1 for i in (0, 1))
-        first *= normalized[0, 1] - normalized[first, 1] > _LONG_TAIL
-        second *= normalized[last, 0] - normalized[last - second, 0] > _LONG_TAIL
-        kept = np.unique([0, *range(first, last - second + 1), last])
-        return order[kept], (kept[1:] <= first) | (kept[:-1] >= last - second)
-
-    def _drop_noisy_tails(self) -> None:
-        """A tail whose whole gain is noise is no part of the front."""
-        archive, (order, tails) = self._archive, self._order()
-        points, dropped = archive.points, np.zeros(len(archive), bool)
-        for i, (end, inner) in enumerate((order[:2], order[:-3:-1]) if tails.any() else ()):
-            if (
-                tails[-i]
-                and (tail := (*points.values[end], *points.values[inner])) not in self._real
-            ):
-                noise = _noise.on_the_way(archive.evaluate, points.x[end], points.x[inner])[i]
-                gains = points.values[:, i] - points.values[end, i]
-                within = np.flatnonzero(gains <= min(_NOISY * noise, gains[inner]))
-                dropped[within] = gains[within] < gains[within].max()
-                self._real.add(tail)
-        if dropped.any():
-            archive.discard(points.values[dropped])
-
     def _stretches(self) -> _Stretches:
         archive = self._archive
-        order, tails = self._order()
+        order, tails = self._tails.order()
         pairs = np.stack([order[:-1], order[1:]], axis=1)
         sides = archive.normalized[pairs]
         across = sides[:, 1] - sides[:, 0]
@@ -190,7 +161,8 @@ class Curve:
             aimed_at = np.where(near, around, -1)
         closed = np.bincount(aimed_at[aimed_at >= 0], minlength=len(pairs)) >= _TRIES
         closed |= tails
-        return _Stretches(pairs, widths, stretch_lengths(across, closed), aimed_at, closed, tails)
+        lengths = stretch_lengths(across, closed, _CORNER if archive.cheap else _CORNER_IF_COSTLY)
+        return _Stretches(pairs, widths, lengths, aimed_at, closed, tails)
 
     def _aim(self, stretches: _Stretches, index: np.ndarray, shares: np.ndarray) -> None:
         archive, points, normalize = self._archive, self._archive.points, self._archive.normalize
@@ -207,8 +179,11 @@ class Curve:
         across = sides[:, 1] - sides[:, 0]
         target = normalize.inverse(sides[:, 0] + shares[:, None] * across)
         # Along a thin box's diagonal, a side's own front could not be followed past the other side.
-        least = np.where(np.isin(starts, [0, 1]), _STOUT * np.abs(across).max(axis=1), 0)
-        unit = np.maximum(np.abs(across), least[:, None]) * normalize.ranges(target)
+        normal = np.maximum(
+            np.abs(across[:, ::-1]), _THINNEST * np.abs(across).max(axis=1)[:, None]
+        )
+        unit = np.where(np.isin(starts, [0, 1])[:, None], normal, np.abs(across))
+        unit = unit * normalize.ranges(target)
         unit = np.maximum(unit, _LEAST_UNIT * archive.eps * np.abs(boxes).max(axis=1))
         unit = np.maximum(unit, archive.eps**2 * np.ptp(points.values, axis=0))
         choose = np.arange(len(index)) < first.sum()
@@ -226,7 +201,7 @@ class Curve:
         )
         outcomes = np.where(hidden, _HIDDEN, found.outcome)
         self._boxes, self._outcomes = join((self._boxes, self._outcomes), (boxes, outcomes))
-        self._drop_noisy_tails()
+        self._tails.drop_noisy()
         self._prune()
 
     def _prune(self) -> None:

@@ -14,6 +14,8 @@ _TRIES = 3
 # Normalized: the distance of two solves that have found one end; of a point that is beside it; and
 # the share by which the other objectives break a tie, in choosing that point and the end.
 _SAME, _BESIDE, _BESIDE_TIE, _TIE = 0.03, 1e-3, 1e-3, 1e-5
+_LEAST_STEPS = 100  # a front is flat at an end, which so moves by the root of the error
+_STRAIGHT = 1.5  # times the way along a tangent to an end's level. A flat end takes twice that way
 _WALL = 1e-3  # of its range: an objective at its `worst` counts by the inverse, as an exact penalty
 
 
@@ -49,9 +51,8 @@ class Ends:
             # An end across a gap, and one that is still on its way, go on from where they are.
             starts = best if attempt else beside
             low = points.values.min(axis=0)
-            found = archive.solve(
-                self._aims(points.x[starts], points.values[starts], ends, starts, low)
-            )
+            aims = self._aims(points.x[starts], points.values[starts], ends, starts, low)
+            found = archive.solve(aims._replace(least_steps=_LEAST_STEPS * (ends < archive.k)))
             self.record(ends, found)
             with np.errstate(invalid="ignore"):
                 same = self._same(ends, before(found.values) - normalized[best])
@@ -65,6 +66,28 @@ class Ends:
         with np.errstate(invalid="ignore"):
             offsets = archive.normalize(self._reached) - archive.normalized[self._best()[ends]]
         return np.flatnonzero((self.status != Status.CONVERGED) | ~self._same(ends, offsets))
+
+    def sharpen(self) -> None:
+        """An objective such as |g(x)| is least on a whole curved set, along which a Newton solve
+        crawls. But the front meets such an end at an angle, so a point within the accuracy of it is
+        right next to it, and replaces it."""
+        archive, accuracy = self._archive, self._archive.wanted.accuracy
+        for i in range(2 if archive.solves.cost.products and accuracy else 0):
+            points, normalize, end = archive.points, archive.normalize, self._best()[i]
+            gains = archive.normalized[:, i]
+            inner = np.where(gains > _BESIDE, gains, np.inf).argmin()
+            if points.converged[end] or gains[inner] <= _BESIDE:
+                continue
+            ideal, normal = points.values[[end, inner]].min(axis=0), archive.normals(points)[inner]
+            unit = normalize.ranges(ideal) * np.where(np.arange(2) == i, accuracy, 1)
+            found = archive.solve(Aims.of(points.x[[inner]], ideal[None], unit, None, inner, True))
+            new, old, before = normalize(np.vstack([found.values, points.values[[end, inner]]]))
+            run, fall = np.abs(normal * (new - before))[[1 - i, i]]
+            better = new[i] - old[i] < accuracy and new[1 - i] < old[1 - i] - _BESIDE
+            if found.finished[0] and better and run < _STRAIGHT * fall:
+                values = archive.points.values
+                archive.discard(values[values[:, i] < found.values[0, i]])
+                self.record(np.array([i]), found)
 
     def _same(self, ends: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Whether offsets from the ends are small. On a surface only their own rows count, and so

@@ -18,6 +18,7 @@ class Normalization(NamedTuple):
     pole: np.ndarray
     low: np.ndarray
     extent: np.ndarray
+    varies: np.ndarray | bool = True  # or else its extent is a spare one
 
     @classmethod
     def linear(cls, low: np.ndarray, extent: np.ndarray) -> "Normalization":
@@ -30,13 +31,14 @@ class Normalization(NamedTuple):
         """An objective that varies by no more than its noise gets the `spare` extent."""
         low, extent = values.min(axis=0), np.ptp(values, axis=0)
         varies = extent > _VARIES * noise.min(axis=0)
-        normalize = cls.linear(low, np.where(varies, extent, spare))
+        normalize = cls.linear(low, np.where(varies, extent, spare))._replace(varies=varies)
         if not log:
             return normalize
         sign = np.where(varies, np.where(values.max(axis=0) <= 0, -1.0, 1.0), 0)
         pole = np.array([_pole(values, i, s) if s else 0 for i, s in enumerate(sign)])
         warped = normalize._replace(sign=sign, pole=pole)._warp(values)
-        return cls(sign, pole, warped.min(axis=0), np.where(varies, np.ptp(warped, axis=0), spare))
+        extent = np.where(varies, np.ptp(warped, axis=0), spare)
+        return cls(sign, pole, warped.min(axis=0), extent, varies)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return (self._warp(values) - self.low) / self.extent

@@ -49,6 +49,7 @@ class Aims(NamedTuple):
     mix: np.ndarray
     neighbour: np.ndarray  # the point of the archive whose warm start to take, or −1
     predicted: np.ndarray  # x is predicted from the neighbour, so that its curvature may still hold
+    least_steps: np.ndarray  # of the descent, or their cost, before the accuracy may stop it
 
     @classmethod
     def of(
@@ -68,6 +69,7 @@ class Aims(NamedTuple):
             np.broadcast_to(np.eye(k) if mix is None else mix, (count, k, k)),
             np.broadcast_to(neighbour, count),
             np.broadcast_to(predicted, count),
+            np.zeros(count, int),
         )
 
 

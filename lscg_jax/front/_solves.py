@@ -131,7 +131,7 @@ class Solves:
         warm = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), warm, self.blank.warm)
         limits = np.full(len(x), max_iter, np.int32)
         gaps = np.minimum(enough.gaps, np.finfo(x.dtype).max).astype(x.dtype)
-        enough = Enough(gaps, np.full_like(limits, enough.n_iter))
+        enough = Enough(gaps, enough.n_iter.astype(np.int32))
         rows = Rows(x, reference, order, unweighted, repeated, limits, warm, enough)
         if self._driver is None:
             return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))

@@ -6,7 +6,6 @@ from scipy.spatial import KDTree
 _RELAXATIONS = 8  # of Lloyd's, after which few centres move
 _DISTINCT = 1e-7  # points that are nearer count as one
 _SAMPLES, _REFERENCE = 8192, 1.1  # that estimate a hypervolume, and the corner of their cube
-_CORNER_SHARE = 0.35  # of the points, at most
 _LEAST_STEP, _MOST_STEP = 0.4, 1.5  # times the even one
 
 
@@ -24,18 +23,19 @@ def projected(points: np.ndarray) -> np.ndarray:
     return points - points.mean(axis=-1, keepdims=True)
 
 
-def stretch_lengths(across: np.ndarray, closed: np.ndarray) -> np.ndarray:
+def stretch_lengths(across: np.ndarray, closed: np.ndarray, most: float) -> np.ndarray:
     """The lengths by which a curve is spaced, from the steps `across` between its neighbours.
 
     Even steps would pass over the corner of an L, where all its good compromises lie. So the more
     a curve hugs the axes, the more of its length goes by the root of each step's box, which is the
-    spacing that maximizes hypervolume (Auger, Bader, Brockhoff and Zitzler, FOGA 2009).
+    spacing that maximizes hypervolume (Auger, Bader, Brockhoff and Zitzler, FOGA 2009). That share
+    is at `most` this.
     """
     lengths, roots = np.linalg.norm(across, axis=1), np.sqrt(np.abs(across.prod(axis=1)))
     length, root = lengths[~closed].sum(), roots[~closed].sum()
     if not root > 0:
         return lengths
-    share = _CORNER_SHARE * max(1 - 2 * root / length, 0)
+    share = most * max(1 - 2 * root / length, 0)
     return np.where(closed, lengths, (1 - share) * lengths + share * length * roots / root)
 
 
@@ -74,14 +74,14 @@ def subdivided(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np.
     return index, (np.arange(len(index)) - np.searchsorted(index, index) + 1) / parts[index]
 
 
-def pick_along_curve(points: np.ndarray, closed: np.ndarray, count: int) -> np.ndarray:
-    """Indices of the points nearest to `even_places`."""
-    order = np.argsort(points[:, 0])
-    lengths = stretch_lengths(np.diff(points[order], axis=0), closed)
+def pick_along_curve(
+    points: np.ndarray, lengths: np.ndarray, closed: np.ndarray, count: int
+) -> np.ndarray:
+    """Of points in order, the indices of those nearest to `even_places`."""
     arc = np.append(0, np.cumsum(lengths))
     places = even_places(lengths, closed, count)[0]
     nearest = np.rint(np.interp(places, arc, np.arange(len(arc)))).astype(int)
-    return _farthest_first(points, list(np.unique(order[nearest])), count)
+    return _farthest_first(points, list(np.unique(nearest)), count)
 
 
 def pick_over_surface(points: np.ndarray, count: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._breeding import Members
@@ -17,6 +18,8 @@ from lscg_jax.front._surface import Surface, polish, proper_mix
 _OUTDATED = 0.05  # a normalized change of the front, after which it is sketched anew
 _LAST_LOOKS = 3  # into gaps
 _FILLED = 0.25  # of a gap's size: a change that may have filled it
+_FILLS, _STILL = 4, 1e-3  # rounds at most, and a normalized move of a point that needs no other
+_FEW = 0.25  # of the points
 _MOST_FEASIBLE = 0.1  # of the starts, from which the ends' are chosen
 _SCOUTS_SHARE = 0.5  # of the budget, after which the front is filled in before they go on
 
@@ -89,15 +92,19 @@ class Tracer:
             self._fill()
 
     def _refine(self) -> None:
-        """Go on from the points that stopped while the ranges were thought to be wider."""
+        """Go on from the points that stopped while the ranges were thought to be wider, and from
+        those that did not finish, if that is the exception."""
         archive = self.archive
         points = take(archive.points._replace(warm=None), picked := self.pick())
-        rows = np.flatnonzero(points.sufficed & ~archive.are_accurate(points))
+        loose = ~archive.are_accurate(points)
+        rows = np.flatnonzero(loose & (points.sufficed | (loose.mean() <= _FEW)))
         if len(rows):
             old = take(points, rows)
             unit, mix = archive.normalize.ranges(old.values), proper_mix(archive.k)
             new = archive.solve(Aims.of(old.x, old.values, unit, mix, picked[rows], predicted=True))
-            better = np.flatnonzero(new.finished & (new.values <= archive.wanted.worst).all(axis=1))
+            inside = new.feasible & (new.values <= archive.wanted.worst).all(axis=1)
+            lower = np.max((new.values - old.values) / unit, axis=1) < archive.wanted.accuracy
+            better = np.flatnonzero(inside & (new.finished | lower))
             archive.discard(old.values[better])
             archive.add(take(new, better))
 
@@ -122,12 +129,22 @@ class Tracer:
         if self.archive.k > 1:
             self.body.sketch()
         self.ends.approach()
+        if self.archive.k == 2:
+            self.ends.sharpen()
 
     def _fill(self) -> None:
-        """Filling in may find a better end, which then has to be confirmed."""
-        for _ in range(2 if self.archive.k > 1 else 0):
+        """Filling in may find a better end, which then has to be confirmed. That and refining may
+        move points, between which there is more to fill in."""
+        for _ in range(_FILLS if self.archive.k > 1 else 0):
             self.body.fill()
+            before = self.archive.points.values
             self._refine()
-            if not len(doubtful := self.ends.in_doubt()):
+            if len(doubtful := self.ends.in_doubt()):
+                self.ends.approach(doubtful)
+            normalize, after = self.archive.normalize, self.archive.points.values
+            moves = (
+                KDTree(normalize(a)).query(normalize(b))[0]
+                for a, b in ((before, after), (after, before))
+            )
+            if max(move.max() for move in moves) < _STILL:
                 return
-            self.ends.approach(doubtful)

@@ -7,7 +7,9 @@ import numpy as np
 from lscg_jax.front._tracing import Tracer
 from lscg_jax.result import Status, precision_advice
 
-_UNCONFIRMED = 0.1  # the share of the points that may not have converged, in a complete front
+# In a complete front, this share of the points may miss the accuracy: by at most this factor, or
+# where rounding hides by how much.
+_UNCONFIRMED, _NEARLY = 0.1, 3
 _ADVICE = {
     Status.MAX_ITER: "Raise `max_iter`, or go on with `resume=`.",
     Status.LINE_SEARCH_FAILED: "Check that `fun` is smooth there, or compute it more accurately.",
@@ -54,12 +56,13 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
         doubts.append(f"So are {len(stretches) - 2} more.")
 
     loose = picked[~archive.are_accurate(points)[picked]]
-    note = (
-        f"{len(loose)} of the {len(picked)} points are not known to be within the accuracy"
-        if len(loose)
-        else ""
+    note = f"{len(loose)} of the {len(picked)} points are not known to be within the accuracy"
+    errors, by_rounding = (
+        archive.errors(points)[loose],
+        points.status[loose] == Status.PRECISION_LIMIT,
     )
-    if len(loose) > _UNCONFIRMED * len(picked):
+    near = np.where(np.isnan(errors), by_rounding, errors <= _NEARLY * archive.wanted.accuracy)
+    if len(loose) > _UNCONFIRMED * len(picked) or not near.all():
         first, last = (_values(points.fun[k]) for k in loose[[0, -1]])
         doubts.append(f"From {first} to {last}, {note}: {_ended(points.status[loose])}.")
         outcomes.extend(points.status[loose])
@@ -75,7 +78,7 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
             "The ends are the best that were found, and each gap is real. There are local "
             "fronts, so another `key` may find a better one."
         )
-    return "complete", f"{whole} {note}." if note else whole
+    return "complete", f"{whole} {note}." if len(loose) else whole
 
 
 def _name(tracer: Tracer, row: int) -> str:

@@ -109,16 +109,15 @@ class OnFront(Auto):
         return jnp.where(sure, estimate, jnp.nan)
 
     def gap(self, state: State) -> Array:
-        here, own, enough = state.iterate, state.policy, self.task.enough
-        assert enough is not None
+        here, own = state.iterate, state.policy
         noise = jnp.sum(here.point.weights * here.noise)
         least = (own.optimality.gain + own.optimality.negligible + noise) * here.scale[0]
-        # An estimate from the steps is too rough to claim more than was asked for.
-        rough = jnp.maximum(self._estimate(state), jnp.sum(here.point.weights * enough.gaps))
         stuck = jnp.where(own.curvature.own & ~own.curvature.coarse, least, jnp.nan)
         cut_short = (state.status == int(Status.MAX_ITER)) | (state.status == int(Status.RUNNING))
         return jnp.where(
-            state.status == int(Status.CONVERGED), least, jnp.where(cut_short, rough, stuck)
+            state.status == int(Status.CONVERGED),
+            least,
+            jnp.where(cut_short, self._estimate(state), stuck),
         )
 
     def warm_start(self, state: State) -> WarmStart:

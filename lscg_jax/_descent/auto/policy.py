@@ -103,6 +103,18 @@ class Auto(Policy):
         least = max(eps(x), min(self.task.eps, float(jnp.finfo(jnp.float32).eps)))
         return least * jnp.maximum(jnp.abs(x), least * self.sizes(state, x))
 
+    def just_inside(self, state: State, x: Array) -> Array:
+        """A root such as x^0.1 is far from zero even there, which would falsify the other slopes.
+        Its variable goes as near to zero as squares allow. A high power would underflow there."""
+        objective, here, inside = self.task.objective, state.iterate, super().just_inside(state, x)
+        if objective.box is None:
+            return inside
+        shown = self.tolerances.ftol * peak(objective.magnitudes(here.fun))
+        steep = (x == 0) & (peak(here.gradients.T) * jnp.abs(inside) > shown)
+        return jnp.where(
+            steep, inside * (float(jnp.finfo(x.dtype).tiny) ** 0.5 / eps(x) ** 2), inside
+        )
+
     def divisors(self, state: State, secant: Secant) -> Array:
         """The curvature along the last step, plus the slope over the size of x. That makes d_SD
         about as long as a Newton step. The scaling for which a metric was measured stays."""
@@ -136,7 +148,7 @@ class Auto(Policy):
         x, limits = here.point.x, jnp.finfo(here.point.x.dtype)
         least = jnp.full_like(here.scale, limits.tiny / limits.eps)
         if objective.box is not None:  # at a bound of zero, slopes are those of a point beside it
-            aside = jnp.where(x == 0, objective.just_inside(x), 0)
+            aside = jnp.where(x == 0, self.just_inside(state, x), 0)
             least += MARGIN * absolute_dot(here.gradients, aside)
         values = objective.magnitudes(here.fun)
         return Sizes(values, least, self.falls(state), self.sizes(state, x), self.spacing(state))

@@ -1,0 +1,129 @@
+"""A front spends its work where it shows, and says how far off each point is."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.fft
+from helpers import normal, widest_gap
+
+import lscg_jax as lscg
+from benchmarks import jobs, quadratics, real_fronts, sparse, suites
+from lscg_jax.front._spacing import subdivided
+
+slow = pytest.mark.slow
+
+
+def tailed(x, slope, noise):
+    """From x = 1 on, the first value quadruples and the second gains `slope`."""
+    jumps = jax.lax.stop_gradient(jnp.sin(1e7 * x**2))  # as when a solver changes its steps
+    return x**2, jnp.maximum(1 - x, 0) ** 3 - slope * x + noise * jumps
+
+
+def trace_tail(*args, **options):
+    return lscg.pareto_front(tailed, (0.0, 2.0), args=args, n_points=30, kinks=False, **options)
+
+
+def test_a_tail_that_gains_less_than_the_accuracy_gets_its_end_alone():
+    front = trace_tail(1e-6, 0.0)
+    assert (front.status, len(front)) == ("complete", 30)
+    assert front.x[-1] == 2 and front.x[-2] < 1.3
+    assert np.sum(trace_tail(1e-6, 0.0, accuracy=1e-8).x > 1.3) > 5
+
+
+def test_a_tail_whose_gain_is_noise_is_dominated():
+    front = trace_tail(1e-8, 3e-8)
+    assert len(front) == 30 and 0.95 < front.x.max() < 1.3
+
+
+def test_new_points_fill_the_stretches_between_the_known_ones():
+    index, shares = subdivided(np.array([3.0, 1e-3, 1.0, 50.0]), np.array([0, 0, 0, 1], bool), 6)
+    assert index.tolist() == [0, 0] and shares == pytest.approx([1 / 3, 2 / 3])
+
+
+def smoothing(x, seen, scales):
+    """Diagonal in the cosine basis, where the front has a closed form."""
+    return jnp.sum((x - seen) ** 2), jnp.sum((scales * jax.scipy.fft.dct(x, norm="ortho")) ** 2)
+
+
+def test_a_costly_front_stops_at_the_accuracy_and_solves_for_little_else():
+    seen, scales = normal(4000), np.geomspace(1e-2, 1, 4000)
+    given = {"x0": seen, "args": (seen, scales), "n_points": 20}
+    fine, coarse = (lscg.pareto_front(smoothing, accuracy=a, **given) for a in (1e-7, 1e-3))
+    shrunk = 1 / (1 + np.geomspace(1e-3, 1e8, 20_000)[:, None] * scales**2)
+    squares = scipy.fft.dct(seen, norm="ortho") ** 2
+    true = (1 - shrunk) ** 2 @ squares, (scales * shrunk) ** 2 @ squares
+    for front, accuracy in ((fine, 1e-7), (coarse, 1e-3)):
+        assert (front.status, len(front)) == ("complete", 20) and front.n_solves < 30
+        ranges = np.ptp(true, axis=1, keepdims=True)
+        (first, second), curve = front.fun.T / ranges, np.array(true) / ranges
+        behind = first - np.interp(first - second, curve[0] - curve[1], curve[0])
+        assert np.all(behind[1:-1] < np.maximum(10 * front.error[1:-1], 1e-7))
+        assert front.error.max() <= accuracy
+    assert coarse.n_jac < 0.8 * fine.n_jac and not coarse.converged.all()
+    assert widest_gap(fine) < 0.3
+
+
+def test_the_time_limit_ends_a_solve_that_is_under_way(monkeypatch):
+    seen, scales = normal(4000), np.geomspace(1e-2, 1, 4000)
+    monkeypatch.setattr(time, "monotonic", iter(range(10**9)).__next__)  # a second for each look
+    front = lscg.pareto_front(smoothing, x0=seen, args=(seen, scales), max_seconds=10)
+    assert front.status == "budget" and front.n_fun < 100
+
+
+@slow
+def test_a_slow_smooth_front_turns_to_newton_steps():
+    seen = np.sin(np.linspace(0, 9, 800)) + 0.3 * normal(800)
+    front = lscg.pareto_front(
+        lambda x: (jnp.mean((x - seen) ** 2), jnp.sum(jnp.diff(x, 2) ** 2)),
+        x0=seen,
+        spacing="log",
+        n_points=25,
+    )
+    line = np.polyval(np.polyfit(np.arange(800), seen, 1), np.arange(800))
+    assert front.status == "complete" and front.n_jac < 5000
+    assert front.fun[-1, 0] == pytest.approx(np.mean((line - seen) ** 2), rel=0.02)
+
+
+@slow
+def test_the_better_of_two_local_fronts_is_followed_past_the_other():
+    """With a swing to the other side first, 2.2 s take 49 J, against 59. Ipopt agrees."""
+    front = lscg.pareto_front(**sparse.swing_up(50), n_points=25)
+    assert front.status == "complete" and front.n_solves < 45
+    assert np.all(front.fun[front.fun[:, 0] > 2.1, 1] < 55) and np.any(front.fun[:, 1] < 45)
+
+
+@slow
+def test_a_zero_that_is_rounded_is_not_taken_for_a_range():
+    features, group = normal(3000, 8) * np.geomspace(1, 1e4, 8), np.arange(3000) % 3 == 0
+    features[:, 0] += group
+    labels = features[:, 0] + features[:, 1] / 4 + normal(3000, seed=1) > 0
+
+    def fun(w):
+        scores = features @ w
+        rates = jax.nn.sigmoid(scores)
+        gap = rates @ (group / group.sum() - ~group / np.sum(~group))
+        return jnp.mean(jax.nn.softplus(scores) - labels * scores), jnp.abs(gap)
+
+    front = lscg.pareto_front(fun, x0=np.zeros(8), n_points=15)
+    assert front.status == "complete" and front.n_iter < 300 and front.fun[-1, 1] < 1e-4
+    slopes = np.divide(*np.diff(front.fun, axis=0).T)
+    assert slopes[-1] / slopes[-2] < 1.3  # the end is not needlessly bad
+
+
+@slow
+@pytest.mark.parametrize("make", [jobs.antenna, jobs.spikes])
+def test_a_job_has_the_hypervolume_of_its_sweep_from_few_solves(make):
+    job = make()
+    front = lscg.pareto_front(job.fun, n_points=25, **job.arguments)
+    assert (front.status, len(front)) == ("complete", 25) and front.n_solves < 45
+    assert suites.hypervolume_ratio(front.fun, [real_fronts.swept(make)[0]]) > 0.995
+
+
+@slow
+def test_a_first_guess_of_the_ranges_does_not_make_a_front_complete():
+    """The box is far too wide, so the first solves stop at once, and one dominates the others."""
+    run = quadratics.trace(300, 6, np.float64)
+    assert len(run.front) > 1 and (run.front.status != "complete" or run.worst < 1e-3)
