@@ -61,7 +61,7 @@ def heating() -> Job:
 
 
 def bridge() -> Job:
-    """The areas of 243 bars between 11 × 4 nodes: mass against compliance, by a linear solve."""
+    """The areas of 227 bars between 11 × 4 nodes: mass against compliance, by a linear solve."""
     nodes = np.array([(i, j) for i in range(11) for j in range(4)], float)
     offsets = nodes[:, None] - nodes
     near = (np.abs(offsets).max(2) <= 2) & (np.gcd(*offsets.astype(int).T) == 1)

@@ -13,6 +13,15 @@ from lscg_jax.metrics import nondominated
 
 SIZE = 128
 _TRADE = 1e-3  # a gain of less than this much of a loss does not save a point from being dominated
+_CROSSED, _STEPPED = 0.35, 0.55  # the shares of the children of each operator, summed up
+_INDEX = 15  # of the crossover's distribution, η_c, as is usual
+_WEIGHTS, _RATES = (
+    (0.5, 1),
+    (0.2, 1),
+)  # F and CR of Storn and Price: for separable problems, and not
+_REDRAWN, _MOVED = 0.35, 0.75  # the shares of the mutations, summed up. The others are finer
+_MOVE, _FINEST_MOVE = 0.1, 1e-3  # of a variable's range
+_HUGE = 1e100  # normalized: a value that stays finite when it is summed
 
 
 class Members(NamedTuple):
@@ -36,10 +45,10 @@ class Population:
         best = values[violations == violations.min()]
         best = best[nondominated(best)]
         low, high = best.min(axis=0), best.max(axis=0)
-        normalized = (values - low) / np.where(high > low, high - low, np.abs(low) + 1e-150)
-        normalized = np.clip(normalized, -1e100, 1e100)
+        normalized = (values - low) / np.where(high > low, high - low, np.abs(low) + 1 / _HUGE)
+        normalized = np.clip(normalized, -_HUGE, _HUGE)
         normalized += _TRADE * normalized.mean(axis=1, keepdims=True)
-        normalized[violations > 0] = 1e101
+        normalized[violations > 0] = 2 * _HUGE
         ranks = moocore.pareto_rank(normalized) if normalized.shape[1] > 1 else normalized[:, 0]
         order = np.lexsort((-_room(normalized, ranks), ranks, violations))[:SIZE]
         self.members = Members(x[order], values[order], violations[order])
@@ -51,20 +60,20 @@ class Population:
         kinds, draws = rng.random((SIZE, 1)), rng.random((2, *own.shape))
 
         # Simulated binary crossover of half the variables, or a step of differential evolution.
-        spread = np.where(draws[0] < 0.5, 2 * draws[0], 0.5 / (1 - draws[0])) ** (1 / 16)
+        spread = np.where(draws[0] < 0.5, 2 * draws[0], 0.5 / (1 - draws[0])) ** (1 / (_INDEX + 1))
         crossed = np.where(draws[1] < 0.25, own - other, other - own) * spread
         crossed = np.where(draws[1] < 0.5, (own + other + crossed) / 2, own)
-        step = rng.choice([0.5, 1], (SIZE, 1)) * (other - third)
-        stepped = np.where(draws[1] < rng.choice([0.2, 1], (SIZE, 1)), own + step, own)
-        x = np.where(kinds < 0.35, crossed, np.where(kinds < 0.55, stepped, own))
+        step = rng.choice(_WEIGHTS, (SIZE, 1)) * (other - third)
+        stepped = np.where(draws[1] < rng.choice(_RATES, (SIZE, 1)), own + step, own)
+        x = np.where(kinds < _CROSSED, crossed, np.where(kinds < _STEPPED, stepped, own))
 
-        # One variable is drawn anew, or moves by anything from a thousandth of its range upward.
-        rows = np.flatnonzero((kinds[:, 0] >= 0.55) | (rng.random(SIZE) < 0.5))
+        # One variable is drawn anew, or moves.
+        rows = np.flatnonzero((kinds[:, 0] >= _STEPPED) | (rng.random(SIZE) < 0.5))
         columns = rng.integers(x.shape[1], size=len(rows))
         width, draws = (upper - lower)[columns], rng.random((3, len(rows)))
-        sizes = np.where(draws[0] < 0.75, 0.1, 10 ** (-3 + 2 * draws[1]))
+        sizes = _MOVE * (_FINEST_MOVE / _MOVE) ** np.where(draws[0] < _MOVED, 0, 1 - draws[1])
         moved = x[rows, columns] + width * sizes * rng.normal(size=len(rows))
-        x[rows, columns] = np.where(draws[0] < 0.35, lower[columns] + width * draws[2], moved)
+        x[rows, columns] = np.where(draws[0] < _REDRAWN, lower[columns] + width * draws[2], moved)
         return np.clip(x, lower, upper)
 
 

@@ -34,6 +34,7 @@ from lscg_jax.front._verdict import verdict
 from lscg_jax.methods._factories import TOWARD
 
 _MAX_POINTS = 1_000_000
+_SOLVES_EACH, _LEAST_SOLVES = 50, 3000  # the default budget, which a rugged surface may need
 _MAX_OBJECTIVES = 255  # the most that moocore can compare
 
 
@@ -106,7 +107,7 @@ def pareto_front(
     _check_count("n_points", n_points)
     if (n_points := int(n_points)) > _MAX_POINTS:
         raise ValueError(f"`n_points` got {n_points:,}; the limit is {_MAX_POINTS:,}.")
-    budget = max(50 * n_points, 3000) if max_solves is None else max_solves
+    budget = max(_SOLVES_EACH * n_points, _LEAST_SOLVES) if max_solves is None else max_solves
     _check_count("max_solves", budget)
     if not isinstance(spacing, str) or spacing not in SPACINGS:
         raise ValueError(f"`spacing` got {spacing!r}; give one of {list(SPACINGS)}.")

@@ -5,18 +5,24 @@ import numpy as np
 from lscg_jax.metrics import nondominated
 
 _CLEAR = 0.05  # of the extent: a loss that a gain within rounding does not make up for
+# What an unconverged point must lead by, in rounding errors and of the extent.
+_HANDICAP, _LEAST_HANDICAP = 4, 1e-12
+_LOSS = 10  # rounding errors that a clear loss exceeds
+_MOST_NOISE = 1e-4  # of a value or the extent
 
 
 def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> np.ndarray:
     """The indices of the nondominated rows, less those whose only lead over a clearly better one
     is within rounding. Of two that only rounding tells apart, the converged one stays."""
     kept = np.flatnonzero(nondominated(values))
-    handicap = _capped(4 * noise, values, 0) + 1e-12 * np.ptp(values[kept], axis=0)
+    handicap = _capped(_HANDICAP * noise, values, 0) + _LEAST_HANDICAP * np.ptp(
+        values[kept], axis=0
+    )
     kept = np.flatnonzero(nondominated(values + handicap * ~converged[:, None]))
     kept = kept[nondominated(values[kept])]
     values, extent = values[kept], np.ptp(values[kept], axis=0)
     noise = _capped(noise[kept], values, extent)
-    margins = np.diag(_CLEAR * extent + 10 * noise.max(axis=0) + 1e-300)
+    margins = np.diag(_CLEAR * extent + _LOSS * noise.max(axis=0) + np.finfo(float).tiny)
     stays = np.ones(len(kept), bool)
     for margin in margins:
         stays &= ~beaten(values + noise, values - noise + margin)
@@ -25,7 +31,7 @@ def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> n
 
 def _capped(noise: np.ndarray, values: np.ndarray, extent: np.ndarray | float) -> np.ndarray:
     """On a cusp, rounding x moves a value very far. That is no reason to doubt the value."""
-    return np.minimum(noise, 1e-4 * np.maximum(extent, np.abs(values)))
+    return np.minimum(noise, _MOST_NOISE * np.maximum(extent, np.abs(values)))
 
 
 def beaten(points: np.ndarray, rivals: np.ndarray) -> np.ndarray:

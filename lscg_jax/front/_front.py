@@ -12,6 +12,7 @@ from lscg_jax.front import _file
 from lscg_jax.front._normalization import Normalization
 from lscg_jax.result import Result
 
+_BULGE = 1e-6  # normalized. A straight front has as much by rounding
 _MESSAGES = {
     "complete": "The front is covered, and further starts found nothing better.",
     "budget": "The budget ran out, so the front may be uneven or only local. Raise `max_solves`.",
@@ -170,5 +171,5 @@ def knee(front: Any, *, maximize: Any = None) -> int:
     log = getattr(front, "spacing", None) == "log"
     scaled = Normalization.around(values, 0 * values, log, np.ones(values.shape[1]))(values)
     sums = scaled.sum(axis=1)
-    bulges = sums.min() < sums[scaled.argmax(axis=0)].min() - 1e-6
+    bulges = sums.min() < sums[scaled.argmax(axis=0)].min() - _BULGE
     return int(rows[np.argmin(sums if bulges else scaled.max(axis=1))])

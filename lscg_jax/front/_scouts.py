@@ -20,7 +20,16 @@ _MARGIN = 1e-3  # normalized: a lead that counts
 _APART = 0.1  # and a distance that makes a new region
 _SOLVES = 12  # in a round
 _GENERATIONS = 16  # in a round
-_PATIENCE = 8  # rounds without news, for ten variables
+_PATIENCE, _USUAL = (
+    8,
+    10,
+)  # rounds without news, for so many variables; half to twice that for others
+_SHORT = 4  # a first round has so many times fewer generations, if the problem looks benign
+_FAINT = _MARGIN / 4  # a lead of a point that has not been solved yet
+_WILD_SOLVES = 4  # in a round on a rugged problem
+_SAMPLES = 5  # on the way from a start to the front
+_PROGRESS = 0.9  # of the violation
+_FAR = 1e6  # normalized: all that is further is alike
 _MAX_VARIABLES = 200  # beyond which chance finds nothing
 
 
@@ -36,17 +45,13 @@ def toward_feasible(
             archive.check_clock()
             x = population.children()
             population.admit(x, *archive.assess(x))
-        idle = 0 if population.members.violations[0] < 0.9 * least else idle + 1
+        idle = 0 if population.members.violations[0] < _PROGRESS * least else idle + 1
     return population.members
 
 
 class Scouts:
     def __init__(
-        self,
-        archive: Archive,
-        starts: Members,
-        box: np.ndarray,
-        rng: np.random.Generator,
+        self, archive: Archive, starts: Members, box: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._archive, self._first = archive, starts
         self._starts, self._values = starts.x, starts.values
@@ -61,7 +66,7 @@ class Scouts:
         n = self._starts.shape[1]
         if n > _MAX_VARIABLES or not self.rugged:
             return self._idle >= (1 if n > _MAX_VARIABLES or self._idle == self._rounds else 2)
-        return bool(self._idle >= _PATIENCE * np.clip(n / 10, 0.5, 2))
+        return bool(self._idle >= _PATIENCE * np.clip(n / _USUAL, 0.5, 2))
 
     @property
     def rugged(self) -> bool:
@@ -92,7 +97,7 @@ class Scouts:
                     break
         if self._starts.shape[1] <= _MAX_VARIABLES:
             self._breed(
-                _GENERATIONS if self.rugged or self._idle < self._rounds else _GENERATIONS // 4
+                _GENERATIONS if self.rugged or self._idle < self._rounds else _GENERATIONS // _SHORT
             )
 
         leads = self._leads(archive.points.values, before)
@@ -122,8 +127,8 @@ class Scouts:
         first = ((self._values - goals) / unit).max(axis=1)
         least = self._first.violations
         lowest, ridge = np.where(least > 0, np.inf, first), (first < -_MARGIN) & (least == 0)
-        for part in range(5):
-            shares = (part + self._rng.random((len(starts), 1))) / 5
+        for part in range(_SAMPLES):
+            shares = (part + self._rng.random((len(starts), 1))) / _SAMPLES
             values, violations = archive.assess(starts + shares * (points.x[nearest] - starts))
             level = np.where(violations > 0, np.nan, ((values - goals) / unit).max(axis=1))
             ridge |= (level > lowest + _MARGIN * (1 + np.abs(lowest))) | (level < -_MARGIN)
@@ -146,14 +151,14 @@ class Scouts:
 
         x, values, violations = map(np.concatenate, zip(wild.members, tame.members, strict=True))
         leads = self._leads(np.where(violations[:, None] > 0, np.inf, values), known.values)
-        chosen = np.flatnonzero(leads > _MARGIN / 4)
+        chosen = np.flatnonzero(leads > _FAINT)
         chosen = chosen[np.argsort(-leads[chosen], kind="stable")]
         chosen = chosen[
             np.sort(one_per_cell(projected(archive.normalize(values[chosen])), _APART / 2))
         ]
         chosen = chosen[: 2 * _SOLVES]
         if self.rugged:  # the wild ones may lie in a better valley, though still high on its side
-            chosen = np.union1d(chosen, rng.integers(len(wild.members.x), size=_SOLVES // 3))
+            chosen = np.union1d(chosen, rng.integers(len(wild.members.x), size=_WILD_SOLVES))
         self._descend(x[chosen], values[chosen])
 
     def _descend(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -172,10 +177,7 @@ class Scouts:
         normalize, leads = self._archive.normalize, np.zeros(len(values))
         fresh = nondominated(np.vstack([known, values]))[len(known) :]
         fresh &= (values <= self._archive.wanted.worst).all(axis=1)
-        new, old = (
-            np.clip(normalize(values[fresh]), -1e6, 1e6),
-            np.clip(normalize(known), -1e6, 1e6),
-        )
+        new, old = (np.clip(normalize(part), -_FAR, _FAR) for part in (values[fresh], known))
         gains = old - new[:, None]
         beats = np.where((gains >= 0).all(axis=2), gains.mean(axis=2), 0).max(axis=1, initial=0)
         # A region is new only if some objective gains there on every known point.

@@ -8,7 +8,7 @@ import numpy as np
 from lscg_jax._calls.multistart import batch_size
 from lscg_jax._problem.variables import Box, Layout, as_arrays
 
-_STARTS = 64
+_STARTS = 64  # only their values are taken, so they are cheap
 _NO_BOUND = 1e15  # a bound that is further off stands for infinity
 
 

@@ -11,6 +11,7 @@ from lscg_jax.front._points import Aims, Points, take
 from lscg_jax.front._solves import Warm
 
 _NEAR = 0.12  # normalized: curvature that was measured within this distance confirms a success
+_RANGE = 0.9  # the power of the largest float that weights may reach, and still be summed
 
 
 def stored(warm: Warm, aims: Aims, finished: np.ndarray) -> Warm:
@@ -29,7 +30,7 @@ def given(points: Points, aims: Aims, normalize: Normalization) -> tuple[Warm, n
         return blank(points.warm, len(aims.x)), aims.target
     start, measured_at = take((points.warm.start, points.measured_at), aims.neighbour)
     weights = np.einsum("aij,aj->ai", aims.mix, start.weights * aims.unit)
-    total, limit = weights.sum(axis=1), float(np.finfo(points.fun.dtype).max) ** 0.9
+    total, limit = weights.sum(axis=1), float(np.finfo(points.fun.dtype).max) ** _RANGE
     exists = start.exists & (aims.neighbour >= 0) & (total > 1 / limit) & (total < limit)
     near = np.abs(normalize(measured_at) - normalize(aims.target)).max(axis=1) < _NEAR
     trusted = aims.predicted & (near | ~has_metric(points))

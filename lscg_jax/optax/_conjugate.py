@@ -31,6 +31,11 @@ from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 
+_ROUNDINGS = 4  # of x, in forming an update and adding it
+_RECOMPILED = (
+    16  # times their noise: by how much the values of two programs for one function differ
+)
+
 
 class DescentState(NamedTuple):
     """The state of `conjugate_gradient`. `theta` and `status` are as in `Result`."""
@@ -162,10 +167,10 @@ def _continues(task: Task, state: State, last_step: Array, values: Array) -> Arr
     """Whether the caller's point is the state's, up to the rounding of adding an update."""
     iterate, eps = state.iterate, task.eps
     x = iterate.point.x
-    slack = 4 * eps * (jnp.abs(x) + last_step)
+    slack = _ROUNDINGS * eps * (jnp.abs(x) + last_step)
     same_x = jnp.all(jnp.abs(task.x0 - x) <= slack)
     gaps = jnp.abs(task.objective.mapped(values - iterate.fun)) / iterate.scale
-    noise = 16 * iterate.noise + dot(jnp.abs(iterate.gradients), slack) / iterate.scale
+    noise = _RECOMPILED * iterate.noise + dot(jnp.abs(iterate.gradients), slack) / iterate.scale
     return (state.phase != START) & same_x & jnp.all(gaps <= noise)
 
 

@@ -32,6 +32,7 @@ class Tolerances(NamedTuple):
 
     @classmethod
     def of(cls, eps: float) -> "Tolerances":
+        """The least that rounding lets ordinary problems reach, with a few digits to spare."""
         return as_precise(eps, cls(1e-6, 1e-10, 1e-12, 1e3), cls(1e-4, 1e-6, 1e-7, 1e2))
 
     @property

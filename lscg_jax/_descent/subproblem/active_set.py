@@ -17,6 +17,9 @@ from lscg_jax._runtime.arrays import dot, eps, nonzero, norm, when, while_loop
 
 _PASSES_PER_ROW = 10  # a guard against cycling under rounding; the weights are convex at any pass
 _REFINEMENTS = 2
+_ROUNDINGS = 4  # of one product
+_UPDATED = 64  # times as many, in what the updates of the basis have given
+_LEAST_LIFT = 0.25  # the power of eps, of the longest row: its square must stand clear of rounding
 
 
 class _Support(NamedTuple):
@@ -40,9 +43,11 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
     lengths = norm(rows)
     start = _start(rows, offsets, lengths, guess)
     # A lift of the support's own size conditions it best.
-    lift = nonzero(jnp.maximum(jnp.sum(start * lengths), eps(rows) ** 0.25 * jnp.max(lengths)))
+    lift = nonzero(
+        jnp.maximum(jnp.sum(start * lengths), eps(rows) ** _LEAST_LIFT * jnp.max(lengths))
+    )
     lifted = jnp.concatenate([rows, jnp.full((m, 1), lift)], axis=1)
-    noise = 4 * eps(rows)
+    noise = _ROUNDINGS * eps(rows)
     # A part that the offsets share changes nothing, but its rounding would swamp short rows.
     apart = offsets - jnp.max(offsets)
 
@@ -63,7 +68,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         excess = levels - slack - 2 * spread
         entering = jnp.argmax(excess).astype(jnp.int32)
         enters = jnp.max(excess) > 0
-        exact = spread <= jnp.max(jnp.where(used, slack[index], 0)) + 64 * noise * size**2
+        exact = spread <= jnp.max(jnp.where(used, slack[index], 0)) + _UPDATED * noise * size**2
 
         support, weights = when(blocking >= 0, lambda c: _drop(*c, blocking), (it.support, weights))
         support, weights, direction = when(
@@ -124,7 +129,7 @@ def _decompose(support: _Support, row: Array) -> tuple[Array, Array, Array]:
     normal = row - dot(parts, support.rows)
     again = dot(support.duals, normal)
     parts, normal = parts + again, normal - dot(again, support.rows)
-    independent = norm(normal) > 64 * eps(row) * jnp.sum(jnp.abs(parts) * support.lengths)
+    independent = norm(normal) > _UPDATED * eps(row) * jnp.sum(jnp.abs(parts) * support.lengths)
     return parts, normal, independent & jnp.any(support.members < 0)
 
 
@@ -159,7 +164,7 @@ def _enter(
     """Add a row, or exchange it in if it depends on the others."""
     parts, normal, independent = _decompose(support, row)
     # A dependent row takes weight from the rows that it combines, until one of them has none.
-    room = jnp.where(parts > 64 * eps(row) * jnp.max(parts), weights / parts, jnp.inf)
+    room = jnp.where(parts > _UPDATED * eps(row) * jnp.max(parts), weights / parts, jnp.inf)
     taken = jnp.where(independent, 0, jnp.min(room))
     slot = jnp.where(independent, jnp.argmin(support.members), jnp.argmin(room)).astype(jnp.int32)
     dual = jnp.where(

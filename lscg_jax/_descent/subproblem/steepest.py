@@ -11,6 +11,8 @@ from lscg_jax._descent.subproblem.simplex import solve_unbounded
 from lscg_jax._problem.cone import Cone, checked_cone, dual_rows
 from lscg_jax._runtime.arrays import dot
 
+_MOST_EXPONENT = 30  # of two, in a scaled row, so that products of four fit float32
+
 
 class SteepestDirection(NamedTuple):
     """The solution of the subproblem.
@@ -67,7 +69,7 @@ def _steepest_direction(jacobian: Array, dual: Array | None) -> SteepestDirectio
     largest = jnp.max(peaks)
     smallest = jnp.min(jnp.where(peaks > 0, peaks, largest))
     top = jnp.frexp(largest)[1]
-    exponent = jnp.maximum((top + jnp.frexp(smallest)[1]) // 2, top - 30)
+    exponent = jnp.maximum((top + jnp.frexp(smallest)[1]) // 2, top - _MOST_EXPONENT)
     direction, weights = solve_unbounded(jnp.ldexp(rows, -exponent))
     finite = jnp.all(jnp.isfinite(rows))
     direction = jnp.where(finite, jnp.ldexp(direction, exponent), jnp.nan)
