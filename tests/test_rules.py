@@ -203,8 +203,17 @@ def test_a_lazy_jacobian_trains_alike(name):
         )
 
 
-@slow
-@pytest.mark.parametrize("name", [*PUBLISHED, "famo", "common_descent"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "upgrad",
+        *(
+            pytest.param(n, marks=slow)
+            for n in (*PUBLISHED, "famo", "common_descent")
+            if n != "upgrad"
+        ),
+    ],
+)
 def test_bfloat16_parameters_on_a_mesh(name):
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
     with jax.enable_x64(False):

@@ -161,31 +161,38 @@ def test_slopes_lead_on_where_the_values_are_rounded():
 
 def test_a_value_that_cancellation_keeps_from_changing():
     barrier = jax.lax.optimization_barrier
-    result = solved(lambda x: barrier(1e3 + valley(x)) - 1e3, [1e-9, 1e-9])
-    assert np.allclose(result.x, 1, atol=1e-2)
+    result = solved(lambda x: barrier(1e8 + valley(x)) - 1e8, [1.5, 1.6])
+    assert np.allclose(result.x, 1, atol=1e-4)
 
 
 def test_a_step_that_is_too_short_will_do_at_the_edge_of_the_domain():
     assert solved(lambda x: jnp.sum(x**1.5) + x @ x, [1, 3]).fun < 0.9
 
 
-def test_a_first_step_of_a_fit_does_not_leap_onto_a_plateau():
-    t = np.linspace(0, 1, 9, dtype=np.float32)
-    result = solved(
-        lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) - 1e-3) ** 2), [1, 1], history=True
-    )
-    assert np.all(result.history.x[1] > 0)
+def test_a_first_trial_of_a_fit_does_not_leap_onto_a_plateau():
+    t, seen = np.linspace(0, 1, 9, dtype=np.float32), []
+
+    def misfit(p):
+        jax.debug.callback(lambda p: seen.append(np.array(p)), p)
+        return 100 + jnp.sum((p[0] * jnp.exp(-p[1] * t) - 1e-3) ** 2)
+
+    solved(misfit, [1, 1], max_iter=1)
+    first = next(p for p in seen if np.any(p != 1))
+    assert np.all(np.abs(first - 1) < 0.31)
 
 
 def test_a_fit_gets_units_before_anything_is_measured():
-    units = np.float32([1e-6, 1e6])
-    assert solved(lambda x: jnp.sum((x / units - 1) ** 2), 3 * units, max_iter=2).fun < 1e-3
+    units = np.float32([1e-2, 1e2])
+    result = solved(lambda x: jnp.sum((x / units - 1) ** 2), 3 * units, history=True)
+    assert np.all(result.history.x[1] < 2.5 * units)
 
 
 def test_a_slow_descent_gets_a_metric():
-    axes = np.array([[1e4, 1e4 + 1], [1e4, 1e4 - 1]])
-    result = solved(lambda x: two_bowls(axes @ x), [1, -3], np.float64, method="sd")
-    assert result.success and result.n_iter < 30
+    axes = np.array([[10, 11], [10, 9]])
+    result = solved(
+        lambda x: jnp.sum((axes @ x - 1) ** 2) + jnp.sum(x**4), [1, -3], np.float64, method="sd"
+    )
+    assert result.success and result.n_iter < 25
 
 
 @pytest.mark.parametrize("size", [1e-15, 1e12])

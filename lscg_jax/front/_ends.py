@@ -69,25 +69,27 @@ class Ends:
 
     def sharpen(self) -> None:
         """An objective such as |g(x)| is least on a whole curved set, along which a Newton solve
-        crawls. But the front meets such an end at an angle, so a point within the accuracy of it is
+        hardly moves. But the front meets such an end at an angle, so a point within the accuracy of it is
         right next to it, and replaces it."""
         archive, accuracy = self._archive, self._archive.wanted.accuracy
         for i in range(2 if archive.solves.cost.products and accuracy else 0):
             points, normalize, end = archive.points, archive.normalize, self._best()[i]
             gains = archive.normalized[:, i]
             inner = np.where(gains > _BESIDE, gains, np.inf).argmin()
-            if points.converged[end] or gains[inner] <= _BESIDE:
+            if gains[inner] <= _BESIDE:
                 continue
             ideal, normal = points.values[[end, inner]].min(axis=0), archive.normals(points)[inner]
             unit = normalize.ranges(ideal) * np.where(np.arange(2) == i, accuracy, 1)
             found = archive.solve(Aims.of(points.x[[inner]], ideal[None], unit, None, inner, True))
+            if not (found.feasible[0] and np.isfinite(found.values).all()):
+                continue
             new, old, before = normalize(np.vstack([found.values, points.values[[end, inner]]]))
             run, fall = np.abs(normal * (new - before))[[1 - i, i]]
-            better = new[i] - old[i] < accuracy and new[1 - i] < old[1 - i] - _BESIDE
-            if found.finished[0] and better and run < _STRAIGHT * fall:
+            better = 0 <= new[i] - old[i] < accuracy and new[1 - i] < old[1 - i] - _BESIDE
+            if better and np.all(found.values <= archive.wanted.worst) and run < _STRAIGHT * fall:
                 values = archive.points.values
                 archive.discard(values[values[:, i] < found.values[0, i]])
-                self.record(np.array([i]), found)
+                self._reached[i] = found.values[0]
 
     def _same(self, ends: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Whether offsets from the ends are small. On a surface only their own rows count, and so

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import qr
 
 from lscg_jax._runtime.arrays import dot, nonzero
@@ -26,10 +26,11 @@ class Gradients(NamedTuple):
         noise, largest = _ROUNDINGS * len(gram) * eps, jnp.max(sizes)
         unit = axes * jnp.sqrt(jnp.where(squares <= noise, 0, squares))[None]
         # XLA may multiply by a reciprocal, which for the largest floats is zero.
-        lengths = roots * jnp.ldexp(sizes, -jnp.frexp(largest)[1])
+        half = nonzero(jnp.sqrt(largest))
+        lengths = roots * (lax.optimization_barrier(sizes / half) / half)
         longest = nonzero(jnp.max(lengths))
         unit = jnp.where(roots[:, None] == 0, 0, unit)
-        return cls(unit, lengths / longest, jnp.ldexp(longest, jnp.frexp(largest)[1]), noise)
+        return cls(unit, lengths / longest, longest * nonzero(largest), noise)
 
     @property
     def rows(self) -> Array:
