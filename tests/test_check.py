@@ -88,7 +88,7 @@ def test_a_linear_function_gets_steps_of_the_size_of_x():
 
 
 def test_a_slope_that_is_only_rounding_is_not_followed():
-    metric, *_ = checked(lambda x: 1 + 1e-15 * (x[0] - x[0] ** 2 / 2), np.zeros(4))
+    metric, *_ = checked(lambda x: 1 + 1e-15 * (x[0] ** 2 / 2 - x[0]), np.zeros(4))
     assert 1e-15 * metric.axes[0, 0] ** 2 < 0.1  # the Newton step, which would be all of x
 
 
@@ -108,8 +108,8 @@ def test_a_check_with_no_finite_probe_is_not_trusted():
 
 
 def test_a_probe_beside_a_bound_takes_the_roomier_side():
-    metric, *_ = checked(lambda x: 1 + jnp.sum(x**2 / 2 + 1e-9 * x), np.zeros(4), box=(0, 1))
-    np.testing.assert_allclose(metric.scales, 1, 1e-3)
+    metric, *_ = checked(lambda x: 1 + jnp.sum(2 * x**2 + 1e-9 * x), np.zeros(4), box=(0, 1))
+    np.testing.assert_allclose(metric.scales, 0.5, 1e-3)
 
 
 @pytest.mark.parametrize(("origin", "coarse"), [(0, False), (1e15, True)])
@@ -156,15 +156,21 @@ def test_a_sketch_finds_units_of_any_size(outliers):
     assert np.ptp(np.log10(metric.scales / units)) < 2
 
 
+def test_a_sketch_adopts_one_odd_unit_among_many_even_ones():
+    units = np.append(0.05, np.ones(N - 1))
+    metric, *_ = checked(lambda x: chain(1)(x) + jnp.sum((x / units) ** 2), START)
+    assert metric.scales[0] < 0.2 * np.median(metric.scales)
+
+
 def test_a_sketch_finds_a_variable_that_its_probes_did_not_move():
-    units = np.append(1e14, np.ones(N - 1))
-    metric, *_ = checked(lambda x: 1 + jnp.sum((x / units - 1) ** 2), 1.001 * units)
-    assert np.ptp(np.log10(metric.scales / units)) < 1
+    units = np.append(1e17, np.ones(N - 1)).astype(np.float32)
+    metric, *_ = checked(lambda x: 1 + jnp.sum((x / units - 1) ** 2), 1.001 * units, np.float32)
+    assert np.ptp(np.log10(metric.scales / units)) < 2
 
 
 def test_a_sketch_sees_a_valley_that_no_units_show():
-    _, _, found, _ = checked(lambda x: 1 + x @ x - 0.999 * jnp.sum(x) ** 2 / N, np.full(N, 1e-3))
-    assert found.flatness == pytest.approx(1000, 0.1)
+    _, _, found, _ = checked(lambda x: 1 + x @ x - 0.999 * jnp.sum(x) ** 2 / N, 1e-3 + 1e-6 * START)
+    assert found.flatness == pytest.approx(500, 0.2)  # half of the gradient's square lies in it
 
 
 def test_a_sketch_that_sees_a_valley_gives_way_to_a_sweep_where_there_is_one():

@@ -14,10 +14,11 @@ from lscg_jax._descent.auto import optimality, scaling, site
 from lscg_jax._descent.auto.curvature import Curvature
 from lscg_jax._descent.auto.optimality import Sizes, Tolerances
 from lscg_jax._descent.auto.schedule import Schedule
+from lscg_jax._descent.auto.state import _adopted, with_own
 from lscg_jax._descent.engine import Descent
 from lscg_jax._descent.line_search import Line, Trial
 from lscg_jax._descent.metric import Diagonal
-from lscg_jax._descent.points import Point
+from lscg_jax._descent.points import Move, Point
 from lscg_jax._descent.policy import Secant
 from lscg_jax._descent.progress import Progress
 from lscg_jax._descent.states import Iterate
@@ -25,6 +26,7 @@ from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime import fused, jaxprs
 from lscg_jax.methods import nonnegative_ls
+from lscg_jax.methods._factories import TOWARD
 
 EPS = np.finfo(float).eps
 TOLERANCES, ONES = Tolerances.of(EPS), np.ones(2)
@@ -144,6 +146,18 @@ def test_a_step_that_is_aimed_at_a_bound_ends_on_it():
     assert np.all(Diagonal(ONES).path(box, reached, 0 * x, -x)[1])  # also one of no length
 
 
+def test_a_new_metric_is_stretched_to_the_size_of_x_and_its_steps_stay():
+    given = split_arguments(two_bowls, (), None, None, None)
+    task = start_problem(given.call, Options(nonnegative_ls()), given.data, ONES).task
+    before = Descent().begin(task)
+    check = before.policy.check._replace(plan=before.policy.check.plan._replace(stiffness=ONES))
+    before = with_own(before._replace(metric=before.metric.stretched(1e-4)), check=check)
+    sizes = Sizes(*[ONES] * 5)
+    after = _adopted(before, site.Site(ONES, None, ONES, None, ONES > 0, sizes, *[None] * 4))
+    np.testing.assert_allclose(after.metric.scales, 1)
+    np.testing.assert_allclose(after.metric.scales**2 / after.iterate.scale, 1e-8)
+
+
 def solved(fun, start, dtype=np.float32, **options):
     with jax.enable_x64(dtype == np.float64):
         result = lscg.minimize(fun, np.array(start, dtype), kinks=False, **options)
@@ -199,6 +213,15 @@ def test_a_slow_descent_gets_a_metric():
 def test_a_step_of_one_suits_the_curvature_in_any_units(size):
     result = solved(lambda x: two_bowls(x / size), [3 * size, -2 * size])
     assert result.success and result.n_fun < 20
+
+
+def test_the_largest_objective_may_rise_to_where_it_lately_was():
+    search, memory = TOWARD.search, TOWARD.search.init(ONES)
+    for k, value in enumerate([9.0, 5, 4, 3, 2]):
+        point = Point(ONES, value * ONES, np.eye(2), -ONES, ONES / 2, 0 * ONES)
+        line = search.begin(Move(point, point, ONES, 1.0, k == 0, ONES, ONES), -ONES, 1.0, memory)
+        memory = line.memory
+    np.testing.assert_allclose(search.allowed_rises(line), 7, 1e-3)
 
 
 def test_a_restart_that_does_not_help_ends_the_solve():
