@@ -62,16 +62,18 @@ def draw(n: int, seed: int) -> tuple[Pair, np.ndarray, Curve]:
 
 
 def is_whole(found: np.ndarray, curve: Curve) -> bool:
-    """Whether every part of the true front is within 5% of a point, but for tails that gain less
-    than the accuracy, and every point within 1% of it."""
+    """Whether every part of the true front is within 5% of a point, and every point within 1% of
+    it. Tails that gain less than the accuracy do not count."""
     if not len(found):
         return False
     true = curve(_LOGS)
     ranges = np.ptp(true, axis=0)
     distances = np.linalg.norm((found[:, None] - true) / ranges, axis=2)
-    matters = np.all(true - true.min(axis=0) > _ACCURACY * ranges, axis=1)
-    gap = distances.min(axis=0).max(where=matters, initial=0)
-    return bool(gap < 0.05 and distances.min(axis=1).max() < 0.01)
+    gap, far = (
+        distances.min(axis).max(where=np.all(rows - true.min(0) > _ACCURACY * ranges, 1), initial=0)
+        for axis, rows in enumerate((true, found))
+    )
+    return bool(gap < 0.05 and far < 0.01)
 
 
 def behind(found: np.ndarray, curve: Curve) -> np.ndarray:

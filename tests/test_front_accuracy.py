@@ -126,5 +126,5 @@ def test_a_job_has_the_hypervolume_of_its_sweep_from_few_solves(make):
 def test_a_first_guess_of_the_ranges_does_not_make_a_front_complete():
     """The box is far too wide, so the first solves stop at once, and one dominates the others."""
     pair, box, _ = quadratics.draw(300, 6)
-    front = lscg.pareto_front(quadratics.values, tuple(box), args=(pair,), key=6, max_solves=20)
-    assert len(front) > 1 and front.n_iter > 2000
+    front = lscg.pareto_front(quadratics.values, tuple(box), args=(pair,), key=6, max_solves=4)
+    assert len(front) == 1 and np.isnan(front.error[0]) and "not known to be" in front.message

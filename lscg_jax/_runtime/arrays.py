@@ -47,6 +47,13 @@ def peak(a: Array) -> Array:
     return lax.map(peak, a)  # a row at a time, so that the solver still fits one kernel
 
 
+def column_peaks(a: Array) -> Array:
+    """The largest magnitude in each column. A long reduction would not fit one kernel."""
+    if a.size <= MAX_REDUCTION or a.shape[1] > MAX_REDUCTION:
+        return jnp.max(jnp.abs(a), axis=0)
+    return lax.scan(lambda most, row: (jnp.maximum(most, jnp.abs(row)), None), jnp.abs(a[0]), a)[0]
+
+
 def norm(a: Array) -> Array:
     """The length of a vector, or of each row of a matrix."""
     return jnp.sqrt(row_sums(a * a))
@@ -56,7 +63,8 @@ def safe_norm(a: Array) -> Array:
     """`norm` for entries whose squares may overflow or underflow."""
 
     def scaled() -> Array:
-        largest = peak(a)
+        # XLA may multiply by the reciprocal, which must not underflow.
+        largest = jnp.minimum(peak(a), 0.5 / float(jnp.finfo(a.dtype).tiny))
         return largest * norm(a / nonzero(largest)[..., None])
 
     if a.shape[-1] <= MAX_REDUCTION:

@@ -31,6 +31,7 @@ _INSIDE = 0.1  # of its width
 _THINNEST = 0.3  # and the least extent of the box by which a solve from one side is aimed
 _LEAST_UNIT = 1e-3  # rounding errors of a value, below which a goal would be all noise
 _BREAK = 2e-3  # normalized: further than an inflection leaves a tangent, within a short stretch
+_TINY = np.finfo(float).tiny  # rounding may give two points one logarithm
 _HIDDEN = -1  # the outcome of a solve whose point only rounding has kept out of the archive
 
 
@@ -114,7 +115,7 @@ class Curve:
         arc = np.append(0, np.cumsum(stretches.lengths))
         places, step = even_places(stretches.lengths, stretches.closed, self._count)
         index = np.searchsorted(arc[1:-1], places)
-        return index, (places - arc[index]) / stretches.lengths[index], step
+        return index, (places - arc[index]) / np.maximum(stretches.lengths[index], _TINY), step
 
     def _split(self, least: float) -> None:
         """Until each stretch is a few steps between the final points long, or this."""

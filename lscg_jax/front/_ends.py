@@ -69,8 +69,8 @@ class Ends:
 
     def sharpen(self) -> None:
         """An objective such as |g(x)| is least on a whole curved set, along which a Newton solve
-        hardly moves. But the front meets such an end at an angle, so a point within the accuracy of it is
-        right next to it, and replaces it."""
+        hardly moves. But the front meets such an end at an angle, so a point within the accuracy
+        of it is right next to it, and replaces it."""
         archive, accuracy = self._archive, self._archive.wanted.accuracy
         for i in range(2 if archive.solves.cost.products and accuracy else 0):
             points, normalize, end = archive.points, archive.normalize, self._best()[i]

@@ -43,9 +43,8 @@ def polish(archive: Archive) -> None:
     solve crawls, or not at all. Here they count for more, and that term keeps them from rising.
     """
     points = archive.points
-    loose = take(
-        points, np.flatnonzero(~archive.are_accurate(points) | (points.weights == 0).any(axis=1))
-    )
+    done = points.converged if archive.cheap else archive.are_accurate(points)
+    loose = take(points, np.flatnonzero(~done | (points.weights == 0).any(axis=1)))
     if len(loose.x) > _FEW_LOOSE * len(archive):
         return
     unit, mix = archive.normalize.ranges(loose.values), np.eye(archive.k) + _POLISHING

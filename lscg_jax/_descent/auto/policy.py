@@ -36,6 +36,7 @@ from lscg_jax._descent.states import (
 from lscg_jax._descent.status import is_running
 from lscg_jax._runtime.arrays import (
     absolute_dot,
+    column_peaks,
     eps,
     first_code,
     peak,
@@ -110,7 +111,7 @@ class Auto(Policy):
         if objective.box is None:
             return inside
         shown = self.tolerances.ftol * peak(objective.magnitudes(here.fun))
-        steep = (x == 0) & (peak(here.gradients.T) * jnp.abs(inside) > shown)
+        steep = (x == 0) & (column_peaks(here.gradients) * jnp.abs(inside) > shown)
         return jnp.where(
             steep, inside * (float(jnp.finfo(x.dtype).tiny) ** 0.5 / eps(x) ** 2), inside
         )

@@ -6,7 +6,7 @@ from jax import Array
 from lscg_jax._descent.points import Point
 from lscg_jax._descent.policy import Secant
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime.arrays import eps, nonzero, peak, safe_norm
+from lscg_jax._runtime.arrays import column_peaks, eps, nonzero, peak, safe_norm
 
 _RESOLVED = 1e4  # rounding errors of the longest gradient, which the others are to stand above
 
@@ -15,7 +15,7 @@ def typical_sizes(x: Array, values: Array, gradients: Array, box: Box | None) ->
     """|x₀|. A start next to zero says nothing of a size, but the other variables do, and so does
     the distance over which a slope would use up its objective's value."""
     distances = jnp.where(gradients == 0, 0, values[:, None] / jnp.abs(gradients))
-    guess = within_box(jnp.maximum(peak(distances.T), peak(x)), box)
+    guess = within_box(jnp.maximum(column_peaks(distances), peak(x)), box)
     return jnp.where(jnp.abs(x) > eps(x) ** 2 * guess, jnp.abs(x), guess)
 
 

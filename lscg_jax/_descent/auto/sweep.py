@@ -14,7 +14,7 @@ from lscg_jax._descent.auto.plan import Traits
 from lscg_jax._descent.auto.probe import Probe, Reading
 from lscg_jax._descent.auto.site import Site
 from lscg_jax._descent.metric import Dense
-from lscg_jax._runtime.arrays import dot, nonzero, peak
+from lscg_jax._runtime.arrays import column_peaks, dot, nonzero, peak
 
 _LEAK = 0.75  # of the lift: with this much from earlier axes, less than half the step is new
 _MAX_TURNS = 4  # each gains the digits of one probe
@@ -47,7 +47,7 @@ class Sweep(NamedTuple):
         an objective that has no weight. After the last, the diagonal gives the variables' units."""
         slopes, wanted = jnp.abs(dot(metric.axes, site.gradient)), self.pending
         if len(site.weights) > 1:
-            wanted &= (slopes > 0) | jnp.all(site.rows == 0, axis=0)
+            wanted &= (slopes > 0) | (column_peaks(site.rows) == 0)
         k, more = jnp.argmax(jnp.where(wanted, slopes, -1)), jnp.any(wanted)
         current = jnp.arange(len(slopes), dtype=k.dtype) == k
         usable = ~more & (self.stiffness > 0) & (self.stiffness < jnp.inf)
