@@ -10,7 +10,7 @@ import scipy.fft
 from helpers import normal, widest_gap
 
 import lscg_jax as lscg
-from benchmarks import jobs, quadratics, real_fronts, sparse, suites
+from benchmarks import jobs, real_fronts, sparse, suites
 from lscg_jax.front._spacing import subdivided
 
 slow = pytest.mark.slow
@@ -122,9 +122,9 @@ def test_a_job_has_the_hypervolume_of_its_sweep_from_few_solves(make):
     assert suites.hypervolume_ratio(front.fun, [real_fronts.swept(make)[0]]) > 0.995
 
 
-@slow
-def test_a_first_guess_of_the_ranges_does_not_make_a_front_complete():
-    """The box is far too wide, so the first solves stop at once, and one dominates the others."""
-    pair, box, _ = quadratics.draw(300, 6)
-    front = lscg.pareto_front(quadratics.values, tuple(box), args=(pair,), key=6, max_solves=4)
-    assert len(front) == 1 and np.isnan(front.error[0]) and "not known to be" in front.message
+def test_a_first_guess_of_the_ranges_does_not_excuse_a_lone_point():
+    """From far away, the first solves stop soon, and one of them dominates the others."""
+    seen, scales = normal(4000), np.geomspace(1e-2, 1, 4000)
+    given = {"x0": 1e9 * normal(4000, seed=1), "args": (seen, scales), "n_points": 10}
+    front = lscg.pareto_front(smoothing, **given)
+    assert (front.status, len(front)) == ("complete", 10) and front.fun.max() < 1.1 * seen @ seen

@@ -12,7 +12,6 @@ from lscg_jax.result import Status
 def decide(task: Task, state: State, verdict: Verdict, diverges: Array) -> Array:
     """The status at a new iterate: that of the first line that applies."""
     valid, box = jnp.all(jnp.isfinite(state.iterate.fun)), task.objective.box
-    valid &= jnp.all(state.iterate.scale < jnp.inf)  # or else every slope would pass for zero
     # The noise is not finite if a slope is not.
     sloped = jnp.isfinite(state.iterate.theta + jnp.sum(state.iterate.noise))
     valid &= sloped | (state.counts.n_iter > 0)

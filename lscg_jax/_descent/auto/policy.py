@@ -131,7 +131,7 @@ class Auto(Policy):
         divisors = jnp.where(~stays & (old.scale * divisors > 0), divisors, 1)
         if old.point.offsets is None and len(divisors) > 1:
             divisors *= scaling.excess(slopes / divisors, old.point.weights)
-        return divisors
+        return jnp.minimum(divisors, scaling.headroom(old.scale))
 
     def begin_search(self, state: State, move: Move) -> Line:
         one = jnp.ones_like(move.step_size)

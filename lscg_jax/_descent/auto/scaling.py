@@ -35,6 +35,11 @@ def slopes_and_curvatures(secant: Secant, previous: Point) -> tuple[Array, Array
     return safe_norm(rows), jnp.where(~secant.fresh & (curvatures < jnp.inf), curvatures, 0)
 
 
+def headroom(scale: Array) -> Array:
+    """By how much the divisors may grow, until their reciprocals would be about to underflow."""
+    return (0.5 / float(jnp.finfo(scale.dtype).tiny)) / scale
+
+
 def excess(lengths: Array, weights: Array) -> Array:
     """By how much each gradient is too long beside those with weight. Near one objective's minimum,
     the rounding of the others' slopes would otherwise swamp its own."""

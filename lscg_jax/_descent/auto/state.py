@@ -10,6 +10,7 @@ from lscg_jax._descent.auto.curvature import Curvature
 from lscg_jax._descent.auto.either import wants_sweep
 from lscg_jax._descent.auto.optimality import Optimality
 from lscg_jax._descent.auto.probe import Sample
+from lscg_jax._descent.auto.scaling import headroom
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.site import Site
 from lscg_jax._descent.states import ESCAPE, PROBE, RESTART, SEARCH, State
@@ -61,6 +62,7 @@ def _adopted(state: State, site: Site) -> State:
     curvature = state.policy.check.findings(site)
     stretch = peak(jnp.where(curvature.probed, site.sizes.variables / state.metric.scales, 0))
     stretch = jnp.clip(nonzero(stretch), 1 / _MAX_STRETCH, _MAX_STRETCH)
+    stretch = jnp.minimum(stretch, jnp.sqrt(jnp.min(headroom(state.iterate.scale))))
     curvature = curvature._replace(weights=curvature.weights / stretch**2)
     iterate = state.iterate._replace(scale=state.iterate.scale * stretch**2)
     metric = state.metric.stretched(stretch)
