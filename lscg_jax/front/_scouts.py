@@ -162,14 +162,13 @@ class Scouts:
         self._descend(x[chosen], values[chosen])
 
     def _descend(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Lower all objectives together, and return the values reached."""
+        """Lower all objectives together, and return the values reached. No metric from the front
+        would suit a start that is so far from it."""
         archive = self._archive
-        normalized = archive.normalized
-        neighbours = KDTree(normalized).query(np.clip(archive.normalize(values), -1, 2))[1]
         unit = np.maximum(
             archive.normalize.ranges(values), values - archive.points.values.min(axis=0)
         )
-        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), neighbours))
+        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k)))
         return found.values[found.feasible & np.isfinite(found.values).all(axis=1)]
 
     def _leads(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
