@@ -11,6 +11,7 @@ from helpers import normal, widest_gap
 
 import lscg_jax as lscg
 from benchmarks import jobs, real_fronts, sparse, suites
+from lscg_jax.front._dominance import efficient
 from lscg_jax.front._spacing import subdivided
 
 slow = pytest.mark.slow
@@ -41,6 +42,11 @@ def test_a_tail_whose_gain_is_noise_is_dominated():
 def test_new_points_fill_the_stretches_between_the_known_ones():
     index, shares = subdivided(np.array([3.0, 1e-3, 1.0, 50.0]), np.array([0, 0, 0, 1], bool), 6)
     assert index.tolist() == [0, 0] and shares == pytest.approx([1 / 3, 2 / 3])
+
+
+def test_an_objective_whose_whole_range_is_rounding_saves_no_point():
+    values = np.array([[0, 7e-15], [0.02, 0]])
+    assert efficient(values, np.full((2, 2), 6e-14), np.ones(2, bool)).tolist() == [0]
 
 
 def smoothing(x, seen, scales):

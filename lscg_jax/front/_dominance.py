@@ -21,7 +21,8 @@ def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> n
     kept = np.flatnonzero(nondominated(values + handicap * ~converged[:, None]))
     kept = kept[nondominated(values[kept])]
     values, extent = values[kept], np.ptp(values[kept], axis=0)
-    noise = _capped(noise[kept], values, extent)
+    level = extent <= noise[kept].min(axis=0)  # at all points, so it is no cusp
+    noise = np.where(level, noise[kept], _capped(noise[kept], values, extent))
     margins = np.diag(_CLEAR * extent + _LOSS * noise.max(axis=0) + np.finfo(float).tiny)
     stays = np.ones(len(kept), bool)
     for margin in margins:
