@@ -196,9 +196,7 @@ def _begun(task: Task, state: State, values: Values) -> State:
         met = kinks.are_near(state.kinks, met_share(state.barrier))
         on = state.kinks.on | (met & start.copy_agrees(task, state, values))
         state = state._replace(kinks=state.kinks._replace(on=on))
-    entering = start.enter(
-        task, state, state.iterate.x, warm.first_barrier(task, state, formulate(task, state))
-    )
+    entering = start.enter(task, state, state.iterate.x, warm.first_barrier(task, state))
     return select(state.counts.n_iter >= task.max_iter, stopped(state, Status.MAX_ITER), entering)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton.program import Program, goal_scale, units, weights
+from lscg_jax._newton.program import Program, formulate, goal_scale, units, weights
 from lscg_jax._newton.state import OPTIMIZE, Iterate, State
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import nonzero
@@ -43,16 +43,16 @@ class WarmStart(NamedTuple):
 
 def is_warm(task: Task, state: State) -> Array:
     """Only for the first entry. A later one follows trouble, or a change of the problem."""
-    given = task.warm is not None and isinstance(task.warm.start, WarmStart)
-    return (
-        task.warm.start.exists & (state.counts.n_iter == 0) & (state.mode == OPTIMIZE)
-        if given
-        else jnp.array(False)
-    )
+    if task.warm is None:
+        return jnp.array(False)
+    return task.warm.start.exists & (state.counts.n_iter == 0) & (state.mode == OPTIMIZE)
 
 
-def first_barrier(task: Task, state: State, program: Program) -> Array:
-    pairs = jnp.sum(program.paired.astype(state.barrier.dtype)) + len(state.kinks.sizes)
+def first_barrier(task: Task, state: State) -> Array:
+    if task.warm is None:
+        return state.barrier
+    paired = formulate(task, state).paired
+    pairs = jnp.sum(paired.astype(state.barrier.dtype)) + len(state.kinks.sizes)
     barrier = _FIRST_COST / (goal_scale(task, state) * nonzero(pairs))
     barrier = jnp.clip(barrier, _LEAST_BARRIER * task.objective.shape.eps**0.5, state.barrier)
     return jnp.where(is_warm(task, state), barrier, state.barrier)
@@ -60,9 +60,9 @@ def first_barrier(task: Task, state: State, program: Program) -> Array:
 
 def with_multipliers(task: Task, state: State, program: Program, point: Iterate) -> Iterate:
     """A slack that is next to zero without a multiplier gets one that would make the two alike."""
-    if task.warm is None or not isinstance(warm := task.warm.start, WarmStart):
+    if task.warm is None:
         return point
-    n, repeated = point.x.size, task.objective.repeated
+    warm, n, repeated = task.warm.start, point.x.size, task.objective.repeated
     assert repeated is not None
     factor = 1 / (goal_scale(task, state) * jnp.sum(jnp.where(repeated, 0, warm.weights)))
     given = factor * jnp.concatenate([warm.bounds, warm.weights, warm.limits])

@@ -101,7 +101,7 @@ class Archive:
         """Zero for an objective that is the same at all points: a guess must not excuse them."""
         if not len(self):
             return self.guessed_ranges + np.zeros_like(values)
-        return self.normalize.ranges(values) * (self.normalize.varies)
+        return self.normalize.ranges(values) * self.normalize.varies
 
     def guess_ranges(self, x: np.ndarray, values: np.ndarray) -> None:
         """The spread of these values, or else their size, or else one."""

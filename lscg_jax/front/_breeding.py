@@ -15,10 +15,8 @@ SIZE = 128
 _TRADE = 1e-3  # a gain of less than this much of a loss does not save a point from being dominated
 _CROSSED, _STEPPED = 0.35, 0.55  # the shares of the children of each operator, summed up
 _INDEX = 15  # of the crossover's distribution, η_c, as is usual
-_WEIGHTS, _RATES = (
-    (0.5, 1),
-    (0.2, 1),
-)  # F and CR of Storn and Price: for separable problems, and not
+# F and CR of differential evolution: for separable problems, and for others.
+_WEIGHTS, _RATES = (0.5, 1), (0.2, 1)
 _REDRAWN, _MOVED = 0.35, 0.75  # the shares of the mutations, summed up. The others are finer
 _MOVE, _FINEST_MOVE = 0.1, 1e-3  # of a variable's range
 _HUGE = 1e100  # normalized: a value that stays finite when it is summed

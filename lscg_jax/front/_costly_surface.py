@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy.spatial import KDTree
 
-from lscg_jax.front._spacing import one_per_cell, projected
+from lscg_jax.front._spacing import DISTINCT, one_per_cell, projected
 from lscg_jax.front._surface import Surface
 
 _LEAST_BATCH, _BATCH_SHARE = 4, 0.2  # solves between two looks at the front, and of its points
@@ -14,7 +14,7 @@ _CANDIDATES = 2000  # midpoints of pairs, from which the targets are chosen
 _SCATTER = 0.2  # of a pair's distance, so that targets also fall beyond the known edge
 _SPREAD = 0.05  # what a distance along the front is worth, beside a lead
 _SPARE = 1.2  # times the points wanted, since the first solves are placed blindly
-_SAME, _DISTINCT = 1e-3, 1e-7  # normalized: a point that is no gain, and one not even to return
+_SAME = 1e-3  # normalized: a point that is no gain
 
 
 class CostlySurface(Surface):
@@ -64,7 +64,7 @@ def _greedy(known: np.ndarray, candidates: np.ndarray, count: int) -> list[int]:
         return lead + _SPREAD * np.linalg.norm(projected(point - candidates), axis=1)
 
     least, picks = functools.reduce(np.minimum, map(worth, known)), list[int]()
-    while len(picks) < count and least.max() > _SPREAD * _DISTINCT:
+    while len(picks) < count and least.max() > _SPREAD * DISTINCT:
         picks.append(int(least.argmax()))
         least = np.minimum(least, worth(candidates[picks[-1]]))
     return picks

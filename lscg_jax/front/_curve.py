@@ -69,14 +69,7 @@ class Curve:
             stretches = self._stretches()
             if not len(stretches.lengths):
                 return
-            index, shares, step = self._places(stretches)
-            clear = np.minimum(shares, 1 - shares) * stretches.lengths[index]
-            missing = (clear > (_NEAR_ENOUGH if attempt else _EXACT) * step) & ~stretches.closed[
-                index
-            ]
-            index, shares = index[missing], shares[missing]
-            if not self._archive.cheap:
-                index, shares = subdivided(stretches.lengths, stretches.closed, self._count)
+            index, shares = self._missing(stretches, _NEAR_ENOUGH if attempt else _EXACT)
             if not len(index):
                 return
             self._aim(stretches, index, shares)
@@ -109,6 +102,15 @@ class Curve:
             (stretches.pairs[k], outcomes[stretches.aimed_at == k])
             for k in np.flatnonzero(wide)[np.argsort(-stretches.lengths[wide])]
         ]
+
+    def _missing(self, stretches: _Stretches, near: float) -> tuple[np.ndarray, ...]:
+        """The places that lack a point. One that is `near` such a share of a step will do."""
+        if not self._archive.cheap:
+            return subdivided(stretches.lengths, stretches.closed, self._count)
+        index, shares, step = self._places(stretches)
+        clear = np.minimum(shares, 1 - shares) * stretches.lengths[index]
+        missing = (clear > near * step) & ~stretches.closed[index]
+        return index[missing], shares[missing]
 
     def _places(self, stretches: _Stretches) -> tuple[np.ndarray, np.ndarray, float]:
         """For each final point, its stretch and how far along that it lies; and their step."""

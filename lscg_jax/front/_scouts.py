@@ -20,10 +20,8 @@ _MARGIN = 1e-3  # normalized: a lead that counts
 _APART = 0.1  # and a distance that makes a new region
 _SOLVES = 12  # in a round
 _GENERATIONS = 16  # in a round
-_PATIENCE, _USUAL = (
-    8,
-    10,
-)  # rounds without news, for so many variables; half to twice that for others
+# Rounds without news, for so many variables; half to twice that for others.
+_PATIENCE, _USUAL = 8, 10
 _SHORT = 4  # a first round has so many times fewer generations, if the problem looks benign
 _FAINT = _MARGIN / 4  # a lead of a point that has not been solved yet
 _WILD_SOLVES = 4  # in a round on a rugged problem

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _RELAXATIONS = 8  # of Lloyd's, after which few centres move
-_DISTINCT = 1e-7  # points that are nearer count as one
+DISTINCT = 1e-7  # points that are nearer count as one
 _SAMPLES, _REFERENCE = 8192, 1.1  # that estimate a hypervolume, and the corner of their cube
 _LEAST_STEP, _MOST_STEP = 0.4, 1.5  # times the even one
 
@@ -66,10 +66,10 @@ def subdivided(lengths: np.ndarray, closed: np.ndarray, count: int) -> tuple[np.
     along those they lie. That is less even than `even_places`, and wastes no point."""
     step = even_places(lengths, closed, count)[1]
     known, lengths = np.sum(lengths > _LEAST_STEP * step), np.where(closed, 0, lengths)
-    parts = np.maximum(np.ceil(lengths / max(_MOST_STEP * step, _DISTINCT)), 1).astype(int)
+    parts = np.maximum(np.ceil(lengths / max(_MOST_STEP * step, DISTINCT)), 1).astype(int)
     for _ in range(count - 1 - known - np.sum(parts - 1)):
         widest = np.argmax(lengths / (parts + 0.5))
-        parts[widest] += lengths[widest] > max(2 * _LEAST_STEP * step * parts[widest], _DISTINCT)
+        parts[widest] += lengths[widest] > max(2 * _LEAST_STEP * step * parts[widest], DISTINCT)
     index = np.repeat(np.arange(len(parts)), parts - 1)
     return index, (np.arange(len(index)) - np.searchsorted(index, index) + 1) / parts[index]
 
@@ -86,7 +86,7 @@ def pick_along_curve(
 
 def pick_over_surface(points: np.ndarray, count: int) -> np.ndarray:
     """Farthest points first, then Lloyd's relaxation, with the extremes of each objective held."""
-    distinct = one_per_cell(points, _DISTINCT)
+    distinct = one_per_cell(points, DISTINCT)
     if len(distinct) <= count:
         return distinct
     ends = list(dict.fromkeys([*points.argmin(axis=0), *points.argmax(axis=0)]))[:count]
@@ -118,7 +118,7 @@ def _farthest_first(points: np.ndarray, chosen: list[int], count: int) -> np.nda
     """Add the point farthest from those chosen, until there are `count`."""
     chosen = list(chosen)
     distances = KDTree(points[chosen]).query(points)[0] ** 2
-    while len(chosen) < count and distances.max() > _DISTINCT**2:
+    while len(chosen) < count and distances.max() > DISTINCT**2:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.sum((points - points[chosen[-1]]) ** 2, axis=1))
     return np.array(chosen)

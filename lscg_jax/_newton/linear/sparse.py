@@ -1,7 +1,7 @@
 """SuperLU on the host, with diagonal pivots, whose signs give the inertia."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,83 +22,56 @@ def solve(system: System, shift: Array) -> tuple[Array, ...]:
 
 
 def _solve(system: Any, shift: Any, dtype: Any) -> list[np.ndarray]:
-    """Making a matrix costs SciPy as much as factoring a small one, so few are made."""
     from scipy import sparse
 
     system, shift = jax.tree.map(
         lambda a: np.asarray(a, bool if a.dtype == bool else float), (system, shift)
     )
-    n, k, below = len(system.pull), len(system.level), np.flatnonzero(system.level)
-    level = _Entries(-system.level[below], below, np.full(len(below), n - 1))
-    a = _joined(_entries(system.rows), level)
-    h = _joined(_entries(system.hessian), _diagonal(system.diagonal + shift * system.shifts))
+    n = len(system.pull)
+    rows, hessian = (_matrix(part, n) for part in (system.rows, system.hessian))
+    below = np.flatnonzero(system.level)
+    rows -= sparse.csr_array((system.level[below], (below, np.full(len(below), n - 1))), rows.shape)
+    hessian.resize(n, n)
+    hessian += sparse.diags_array(system.diagonal + shift * system.shifts)
 
     with np.errstate(all="ignore"):
-        complement = a._replace(values=a.values**2).times(1 / (system.sizes + system.diagonal), k)
+        complement = rows.power(2) @ (1 / (system.sizes + system.diagonal))
         hard = hardness(system, complement, least_softness(dtype), np)
-        long = (np.bincount(a.rows, minlength=k) > _LONG) & (hard > 0)
-        short, kept = np.where(long, 0, hard), a.where(long[a.rows])
-        root = a._replace(values=a.values * np.sqrt(short)[a.rows]).where(short[a.rows] > 0)
-        factor = sparse.csr_array((root.values, root[1:]), (k, n))
-        product = (factor.T @ factor).tocoo(copy=False)
-        border = kept._replace(rows=n - 1 + np.cumsum(long)[kept.rows])
-        condensed = _joined(h, _Entries(product.data, *product.coords))
-        inverse = _factored(condensed, n, border, hard[long])
-        v, y, pull = np.zeros(n), np.zeros(k), system.pull - a.T.times(system.weights, n)
+        long = (np.diff(rows.indptr) > _LONG) & (hard > 0)
+        kept, short = rows[np.flatnonzero(long)], np.where(long, 0, hard)
+        condensed = hessian + rows.T @ (sparse.diags_array(short) @ rows)
+        inverse = _factored(condensed, kept, hard[long])
+        v, y, pull = np.zeros(n), np.zeros(len(hard)), system.pull - rows.T @ system.weights
         for _ in range(REFINEMENTS if inverse else 0):
-            left = system.residuals - a.times(v, k) + np.where(hard > 0, system.softness, 0) * y
-            top = pull - h.times(v, n) + a.T.times(short * left - y, n)
-            more = inverse(np.append(top, left[long]))
-            v, y = v + more[:n], y + short * (a.times(more, k) - left)
+            left = system.residuals - rows @ v + np.where(hard > 0, system.softness, 0) * y
+            more = inverse(np.append(pull - hessian @ v + rows.T @ (short * left - y), left[long]))
+            v, y = v + more[:n], y + short * (rows @ more[:n] - left)
             y[long] += more[n:]
         return [v.astype(dtype), y.astype(dtype), np.array(bool(inverse))]
 
 
-class _Entries(NamedTuple):
-    """Of a matrix. Those in one place add up."""
+def _matrix(part: Any, width: int) -> Any:
+    from scipy import sparse
 
-    values: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
-
-    @property
-    def T(self) -> "_Entries":
-        return _Entries(self.values, self.columns, self.rows)
-
-    def times(self, vector: np.ndarray, size: int) -> np.ndarray:
-        return np.bincount(self.rows, self.values * vector[self.columns], size)
-
-    def where(self, kept: np.ndarray) -> "_Entries":
-        return _Entries(*(part[kept] for part in self))
+    if isinstance(part, np.ndarray):
+        return sparse.csr_array(np.pad(part, ((0, 0), (0, 1))))
+    pattern = part.pattern
+    starts = np.searchsorted(pattern.rows, np.arange(pattern.shape[0] + 1)).astype(np.int32)
+    return sparse.csr_array((part.entries, pattern.columns, starts), (pattern.shape[0], width))
 
 
-def _entries(matrix: Any) -> _Entries:
-    if isinstance(matrix, np.ndarray):
-        return _Entries(matrix[matrix != 0], *np.nonzero(matrix))
-    return _Entries(matrix.entries, matrix.pattern.rows, matrix.pattern.columns)
-
-
-def _diagonal(values: np.ndarray) -> _Entries:
-    return _Entries(values, *[np.arange(len(values))] * 2)
-
-
-def _joined(*parts: _Entries) -> _Entries:
-    return _Entries(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _factored(condensed: _Entries, n: int, border: _Entries, hard: np.ndarray) -> Any:
+def _factored(condensed: Any, kept: Any, hard: np.ndarray) -> Any:
     """A function that solves with the bordered matrix, or None if its inertia is wrong."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    own = condensed.where(condensed.rows == condensed.columns).times(np.ones(n), n)
-    corner = _diagonal(np.append(ROUNDING * np.abs(own), -1 / hard))
-    whole = _joined(condensed.where(condensed.values != 0), border, border.T, corner)
-    if not np.isfinite(whole.values).all():
+    matrix = condensed + sparse.diags_array(ROUNDING * np.abs(condensed.diagonal()))
+    if len(hard):
+        matrix = sparse.block_array([[matrix, kept.T], [kept, sparse.diags_array(-1 / hard)]])
+    if not np.isfinite(matrix.data).all():
         return None
-    matrix = sparse.csc_array((whole.values, whole[1:]), (n + len(hard),) * 2)
     try:
-        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # it is singular
         return None
     symmetric = np.array_equal(factors.perm_r, factors.perm_c)
