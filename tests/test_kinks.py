@@ -178,6 +178,74 @@ def test_convex_programs_in_any_units_agree_with_clarabel(family, dtype):
 
 
 @pytest.mark.slow
+def test_the_stiffness_of_a_narrow_kink_excuses_no_rise():
+    outcome = convex.solve(231, ("l1", "worst"), "float32")
+    assert outcome.result.success and outcome.error < convex.ACCURACY["float32"]
+
+
+@pytest.mark.slow
+def test_a_solve_does_not_spiral_into_the_tip_of_a_norm():
+    for seed in (189, 229, 885):
+        outcome = convex.solve(seed, ("norms", "hinge"), "float64")
+        assert outcome.result.success and outcome.error < convex.ACCURACY["float64"]
+
+
+@pytest.mark.slow
+def test_a_peak_with_many_ties_is_shaved_to_the_stated_accuracy():
+    """A battery's power for a week, in watts, under hourly prices and a charge on the peak."""
+    hours, split = np.arange(168), np.hstack([np.eye(168), -np.eye(168), np.zeros((168, 1))])
+    charge = np.cumsum(split, axis=0)
+    rows = np.vstack([charge, -charge, split - np.eye(337)[-1]])
+    limits = [
+        lscg.Constraint(lambda u, *_: jnp.cumsum(u), 0, 1e6),
+        lscg.Constraint(lambda u, *_: u.sum(), 0, 0),
+    ]
+
+    def bill(u, price, load):
+        return price @ (load + u) * 1e-6 + 0.02 * jnp.max(load + u) + 4e-6 * jnp.abs(u).sum()
+
+    for rng in map(np.random.default_rng, (1, 3, 4)):
+        price = 60 + 25 * np.sin(hours * 2 * np.pi / 24) + 8 * rng.normal(size=168)
+        load = 4e5 + 1.5e5 * np.sin(hours * 0.26 + 1) + 2e4 * rng.normal(size=168)
+        cost, most = np.r_[price + 4, 4 - price, 2e4], np.r_[[1e6] * 168, [0] * 168, -load]
+        box = [(0, 2e5)] * 336 + [(0, None)]
+        best = scipy.optimize.linprog(cost, rows, most, charge[-1:], [0], box).fun + price @ load
+        given = {"args": (price, load), "bounds": (-2e5, 2e5), "constraints": limits}
+        result = lscg.minimize(bill, np.zeros(168), **given)
+        assert result.success and result.fun[0] == pytest.approx(best / 1e6, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_stiff_kink_on_raw_data_does_not_end_a_solve_early():
+    """A log loss in raw units, with a parity gap whose price keeps it at zero."""
+    rng = np.random.default_rng(2)
+    group, age = rng.random(500) < 0.65, rng.normal(38, 13, 500)
+    columns = age**0, age, age**2, rng.normal(36 + 6 * group, 11), rng.lognormal(12, 0.5, 500)
+    raw = np.column_stack([*columns, rng.random(500) < 0.2 + 0.4 * group])
+    labels = rng.logistic(size=500) < raw @ [-4, 0.03, 0, 0.03, 0, 2]
+
+    def loss(z):
+        return jnp.mean(jax.nn.softplus(z) - labels * z)
+
+    def gap(z):
+        return jax.nn.sigmoid(z[group]).mean() - jax.nn.sigmoid(z[~group]).mean()
+
+    axes = np.linalg.qr(raw)[0] * 500**0.5
+    fair = scipy.optimize.NonlinearConstraint(jax.jit(lambda u: gap(axes @ u)), 0, 0)
+    best = scipy.optimize.minimize(
+        jax.jit(lambda u: loss(axes @ u)), np.zeros(6), constraints=fair, tol=1e-12
+    )
+
+    def priced(w, price):
+        return loss(raw @ w) + price * abs(gap(raw @ w))
+
+    for price in (30.0, 1e5):
+        result = lscg.minimize(priced, np.zeros(6), args=price, max_iter=300)
+        assert result.success or price > 30
+        assert not result.success or result.fun[0] == pytest.approx(best.fun, 1e-7)
+
+
+@pytest.mark.slow
 @SINGLE
 def test_the_zeros_of_an_l1_term_are_exact(x64):
     features, target = normal(30, 50), normal(30, seed=1)
@@ -223,13 +291,13 @@ def test_a_limit_on_turnover_from_a_start_on_all_its_kinks(x64):
 @pytest.mark.slow
 @SINGLE
 def test_the_least_drawdown_matches_a_linear_program(x64):
-    """A maximum of running maxima: kinks that are nested fourteen deep."""
+    """A maximum of running maxima, whose kinks are deeply nested."""
     n, days = 8, 120
 
     def drawdown(w, paths):
         return jnp.max(lax.cummax(paths @ w) - paths @ w)
 
-    for seed in range(3):
+    for seed, unit in enumerate([1, 1, 1, 1e-9]):
         paths = np.cumsum(5e-4 + 0.012 * normal(days, n, seed=seed), axis=0)
         eye, one = np.eye(days), np.ones((days, 1))
         rows = np.block([[paths, -eye, 0 * one], [-paths, eye, -one]])
@@ -238,9 +306,9 @@ def test_the_least_drawdown_matches_a_linear_program(x64):
         cost = np.eye(rows.shape[1])[-1]
         best = scipy.optimize.linprog(cost, rows, np.zeros(len(rows)), whole, [1], box).fun
         with jax.enable_x64(x64):
-            given = {"args": paths, "bounds": (0, 1), "constraints": WHOLE}
+            given = {"args": unit * paths, "bounds": (0, 1), "constraints": WHOLE}
             result = lscg.minimize(drawdown, np.full(n, 1 / n), **given)
-        assert result.success and result.fun[0] == pytest.approx(best, 1e-6 if x64 else 1e-3)
+        assert result.success and result.fun[0] / unit == pytest.approx(best, 1e-6 if x64 else 1e-3)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import normal
 
 import lscg_jax as lscg
@@ -45,6 +46,35 @@ def test_a_constant_goal_asks_for_a_feasible_point(constant):
     assert result.success and result.violation < 1e-12 and result.n_iter < 20
 
 
+@slow
+def test_an_equality_may_hold_a_variable_on_its_bound():
+    """As a last height of zero does in a landing. The feasible set then has no interior."""
+    with jax.enable_x64(False):
+        result = lscg.minimize(
+            lambda u: 100 * (u[1] - u[0] ** 2) ** 2 + (1 - u[0]) ** 2 - u[2],
+            [-1.2, 1, 1],
+            bounds=([-5, -5, 0], 5),
+            constraints=Constraint(lambda u: u[2], 0, 0),
+        )
+    assert result.success and np.allclose(result.x, [1, 1, 0], atol=1e-3)
+
+
+@slow
+def test_a_linear_program_with_no_interior_and_a_start_of_mostly_zeros():
+    """A battery in watts ends as empty as it began, which is also the least that it may be."""
+    load, price = 4e5 + 1e5 * normal(48), 6e-5 + 2e-5 * normal(48, seed=1)
+    cost, charge = np.r_[0.02, price], np.c_[np.zeros(48), np.tri(48)]
+    rows = np.vstack([np.c_[-np.ones(48), np.eye(48)], -charge, charge[-1]])
+    sides = np.r_[[-np.inf] * 96, 0], np.r_[-load, np.zeros(49)]
+    box = np.full(49, -2e5), np.r_[np.inf, [2e5] * 48]
+    limits = scipy.optimize.LinearConstraint(rows, *sides)
+    best = scipy.optimize.milp(cost, constraints=limits, bounds=box).fun
+    result = lscg.minimize(
+        lambda u: cost @ u, 7e5 * np.eye(49)[0], bounds=box, constraints=limits, max_iter=100
+    )
+    assert result.success and result.fun[0] == pytest.approx(best, 1e-8)
+
+
 def test_a_solve_that_runs_out_of_iterations_ends_feasible():
     circle = Constraint(squared, 1e4, 1e4)
     result = lscg.minimize(
@@ -75,6 +105,28 @@ def test_a_minimum_without_curvature_and_a_goal_without_end():
     assert flat.success and flat.fun[0] < 1e-14
     endless = lscg.minimize(jnp.sum, [3.0, 2], constraints=Constraint(jnp.diff, 0, 0))
     assert endless.status == Status.UNBOUNDED
+
+
+@slow
+def test_an_infimum_at_infinity_is_no_success_and_seldom_passes_for_infeasible():
+    """The compliance of six bars of any thickness. Their balance ends up lost in rounding."""
+    load, box = np.eye(4)[0], ([0] * 6 + [-np.inf] * 4, np.inf)
+
+    def balance(p, bars):
+        return jnp.append(bars.T @ (p[:6] * (bars @ p[6:])) - load, p[:6].sum())
+
+    given = {"bounds": box, "constraints": Constraint(balance, 0, [0] * 4 + [np.inf])}
+    statuses = []
+    for seed in range(100):
+        bars = np.random.default_rng(seed).choice([-1.0, 0, 0, 0, 1], (6, 4))
+        result = lscg.minimize(sag, [0.1] * 6 + [0] * 4, args=bars, max_iter=500, **given)
+        assert not result.success or result.violation < 1e-3
+        statuses += [result.status] * bool(np.linalg.matrix_rank(bars) == 4)
+    assert statuses.count(Status.INFEASIBLE) <= 6  # the violation has some local minima
+
+
+def sag(p, _):
+    return p[6]
 
 
 @slow

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton import kinks, search, stop
-from lscg_jax._newton.program import Program
+from lscg_jax._newton.program import Program, violations
 from lscg_jax._newton.state import DERIVE, NARROW, State, with_progress
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import first_case
@@ -36,7 +36,9 @@ def after_step(
     solved = decrement <= slack + allowed + state.tolerances.noise
     solved &= infeasibility <= _CENTRED * len(program.cost) * jnp.sqrt(barrier)
     matters = cost > _NEGLIGIBLE * allowed
-    matters |= state.kinks.on & ~stop.is_feasible(task, state, state.iterate.exact)
+    most = state.tolerances.violation  # which an eased limit or a rounded kink may exceed
+    loose = state.kinks.on | (2 * program.offsets > most)
+    matters |= jnp.any(loose & (violations(task, state.iterate.exact) > most))
     in_range = barrier > float(jnp.finfo(barrier.dtype).tiny) ** 0.7
 
     stuck = (jnp.maximum(progress.step_size, earlier_step) < _SHORT) & (decrement > _CENTRED * cost)

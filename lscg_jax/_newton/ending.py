@@ -5,6 +5,8 @@ along the constraints, and the solve leaves by it. Otherwise one step with next 
 which bounds and kinks hold, and those variables are put on them exactly.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -100,8 +102,12 @@ def at_minimum(task: Task, state: State) -> State:
 
 
 def _ended(task: Task, state: State) -> State:
-    short = stop.falls_short(task, state)
-    return stopped(state, jnp.where(short, int(Status.MAX_ITER), int(Status.CONVERGED)))
+    status: Any = first_case(
+        (stop.has_lost_a_limit(task, state), int(Status.PRECISION_LIMIT)),
+        (stop.falls_short(task, state), int(Status.MAX_ITER)),
+        otherwise=int(Status.CONVERGED),
+    )
+    return stopped(state, status)
 
 
 def aim_last_step(task: Task, state: State, program: Program) -> State:
@@ -120,14 +126,16 @@ def aim_last_step(task: Task, state: State, program: Program) -> State:
 
 
 def polished(task: Task, state: State, program: Program, values: Values) -> State:
-    """End at that point if it is no worse. If it is, go on along its step as along any other."""
+    """End at that point if it is no worse. If it is, go on along its step as along any other. The
+    slopes of kinks cannot follow such a fall of μ, so with those it falls as usual."""
     point, direction, polishes = state.iterate, state.line.direction, state.progress.polishes + 1
 
     before, after = (height(task, program, fun, point.level) for fun in (point.exact, values.exact))
     rise = jnp.sum(program.cost * task.objective.mapped(values.exact - point.exact))
     rise = jnp.where(program.has_level, after - before, rise)
     margin = stop.allowed(task, state) + state.tolerances.noise
-    strict = stop.is_feasible(task, state, point.exact) & (polishes < _MOST_POLISHES)
+    strict = stop.is_feasible(task, state, point.exact) | state.kinks.on
+    strict &= polishes < _MOST_POLISHES
     factor = jnp.where(strict, 1, stop.violation_leniency(task)).astype(point.x.dtype)
     good = stop.is_feasible(task, state, values.exact, factor) & jnp.all(jnp.isfinite(values.exact))
     good &= rise <= margin
@@ -144,6 +152,7 @@ def polished(task: Task, state: State, program: Program, values: Values) -> Stat
     return first_case(
         (good, _ended(task, with_progress(ended, step_size=1))),
         ((polishes >= _MOST_POLISHES) | stop.falls_short(task, state), _ended(task, state)),
+        (state.kinks.on, barrier.lowered(again._replace(barrier=state.barrier / _LAST_FACTOR))),
         otherwise=search.begin(
             task, search.with_empty_filter(again), direction, state.line.step_size
         ),

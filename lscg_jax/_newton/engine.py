@@ -248,7 +248,7 @@ def _blank(task: Task) -> State:
         barrier=zero + start.FIRST_BARRIER,
         target=x,
         iterate=s.Iterate(x, fun, fun, zero, pairs, pairs),
-        scales=s.Scales(vector + 1, rows + 1, rows, peak(x)),
+        scales=s.Scales(vector + 1, rows + 1, rows, peak(x), rows),
         tolerances=s.Tolerances(rows, rows, zero, zero, zero),
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, zero, count, entries, entries, zero),

@@ -103,6 +103,7 @@ def _with_direction(task: Task, state: State, program: Program, accurate: Array)
     state = with_progress(state, gap=gap, theta=theta, acceptable=count)
 
     stalled = (count > _ACCEPTABLE_ITERATIONS) | (acceptable & (state.progress.failures > 0))
+    feasible |= nearly & state.kinks.on  # the last step takes off most of what rounding them adds
     critical = (sound & feasible & (gap <= stop.allowed(task, state))) | stalled
     return first_case(
         (critical, ending.at_critical_point(task, state)),
@@ -155,6 +156,8 @@ def _moved(
     values: Values,
 ) -> State:
     step_size, progress = search.in_hand(state)[1], state.progress
+    # Among many kinks the gap says too little of a crawl, so that must not pass for a stall.
+    gains = judged.rise < -state.tolerances.noise - stop.allowed(task, state)
     moved = search.with_entry(state, judged)._replace(
         phase=DERIVE,
         iterate=trial,
@@ -163,6 +166,7 @@ def _moved(
         counts=state.counts._replace(n_iter=state.counts.n_iter + 1),
         progress=progress._replace(
             step_size=step_size,
+            acceptable=jnp.where(gains, 0, progress.acceptable),
             failures=jnp.where(judged.rise < -state.tolerances.noise, 0, progress.failures),
             jammed=restoration.jammed(state, judged),
         ),

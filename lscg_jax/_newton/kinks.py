@@ -62,7 +62,8 @@ def centred(kinks: Kinks, values: Values) -> Kinks:
 
 def rounding(kinks: Kinks) -> Rounding:
     (u, lifted), p = _lifted(kinks), kinks.slopes
-    central = kinks.widths / lifted / nonzero(lifted - kinks.widths)
+    # The minimum keeps XLA from multiplying the two divisors, whose product can underflow.
+    central = jnp.minimum(kinks.widths / lifted, 1) / nonzero(lifted - kinks.widths)
     curvature = jnp.maximum((1 - p * p) / nonzero(lifted + p * u), _LEAST_CURVATURE * central)
     return Rounding(kinks.widths, kinks.arguments, u / lifted, curvature, 1 / lifted, p, 0 * p)
 
@@ -83,8 +84,11 @@ def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
     old, new = _finite(kinks.arguments), _finite(values.arguments)
     # The parts of the new slope along the old vector u and across it, and then along the new one.
     along = jnp.abs(model.slope) + model.curvature * (cosines * abs(new) - abs(old)) / step_size
-    across = model.across * abs(new) * (1 - cosines**2) / step_size
-    slopes = jnp.where(new < 0, -1, 1) * (along * cosines + across)
+    sines = jnp.sqrt(1 - cosines**2)
+    across = model.across * abs(new) * sines / step_size
+    slopes, length = along * cosines + across * sines, jnp.sqrt(along**2 + across**2)
+    # One that is too long pulls u off a norm's tip. With its part along u, steps spiral into that.
+    slopes = jnp.where(new < 0, -1, 1) * jnp.where((length > 1) & (slopes > 0), length, slopes)
     share, p = jnp.clip(step_size, *_TO_BOUNDARY), kinks.slopes
     slopes = _inside(jnp.clip(slopes, p - share * (1 + p), p + share * (1 - p)))
     return sized(kinks, values, 1)._replace(arguments=values.arguments, slopes=slopes)

@@ -16,10 +16,14 @@ from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import as_precise, nonzero
 
-_NO_BOUND = 1e19  # as in Ipopt. The multiplier of a further one would underflow in float32
+NO_BOUND = 1e19  # as in Ipopt. The multiplier of a further one would underflow in float32
 # A preference also minimizes this share of each goal, in its own scale, so that its point is
 # efficient (Steuer and Choo, Math. Program. 26, 1983). In float64 and in float32.
 _TIE_SHARES = 1e-7, 1e-4
+# Times μ, in its own scale: by which an inequality is eased. That bounds the multipliers where
+# the feasible set has no interior (Haeser, Hinder and Ye, Math. Program. 186, 2021).
+_EASING = 0.1
+LAST_ITERATIONS = 5  # of a solve that runs out of them, which only restore feasibility
 
 
 class Program(NamedTuple):
@@ -63,7 +67,7 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
         goals &= ~jnp.pad(objective.repeated, (0, objective.n_rows - objective.n_goals))
     equal, mirrored = jnp.zeros_like(limits), jnp.zeros_like(limits)
     if objective.sides is not None:
-        limits &= jnp.pad(jnp.abs(objective.sides) < _NO_BOUND, (objective.n_goals, 0))
+        limits &= jnp.pad(jnp.abs(objective.sides) < NO_BOUND, (objective.n_goals, 0))
         equal, mirrored = (objective.equalities & (objective.signs == s) for s in (1, -1))
 
     optimizing, alone = state.mode == OPTIMIZE, jnp.sum(goals) == 1
@@ -74,7 +78,9 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     common = jnp.where(state.mode == CERTIFY, state.progress.least, scales)
     level = jnp.where(optimizing, jnp.where(goals & ~alone, own, 0), jnp.where(limits, common, 0))
     rows = jnp.where(optimizing, (goals & ~alone) | (limits & ~equal & ~mirrored), limits)
-    bounds = ((jnp.abs(side) < _NO_BOUND) & (box.lower < box.upper) for side in box)
+    eased = optimizing & rows & limits & (task.max_iter - state.counts.n_iter > LAST_ITERATIONS)
+    offsets += jnp.where(eased, _EASING * state.barrier * scales, 0)
+    bounds = ((jnp.abs(side) < NO_BOUND) & (box.lower < box.upper) for side in box)
     cost = jnp.where(optimizing & goals & alone, 1 / own, 0)
     if break_ties and objective.unweighted is not None:
         share: Any = as_precise(objective.shape.eps, *_TIE_SHARES)

@@ -5,7 +5,7 @@ from jax import Array
 
 from lscg_jax._newton import kinks, search, warm
 from lscg_jax._newton.barrier import RISE
-from lscg_jax._newton.program import box_of, excesses, formulate, height, of_rows, units
+from lscg_jax._newton.program import NO_BOUND, box_of, excesses, formulate, height, of_rows, units
 from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, STEP, Iterate, Matrices, State, stopped
 from lscg_jax._problem.functions import SECANT
 from lscg_jax._problem.matrices import entrywise, scale_columns, scale_rows, times, transposed_times
@@ -16,6 +16,7 @@ from lscg_jax.result import Status
 
 FIRST_BARRIER = 1e-2
 _PUSH = 1.0  # times μ: the least slack at the start, in its own scale
+_OF_BOX = 1e-2  # since variables seldom fill theirs
 _RETREAT = 1e-2  # the factor on μ, if a first iterate lies outside the domain
 
 
@@ -49,8 +50,8 @@ def at_start(task: Task, state: State, values: Values, matrices: Matrices) -> St
 
 def _variable_sizes(task: Task, fun: Array, matrices: Matrices, x: Array, units: Array) -> Array:
     """A variable at zero has no size of its own. It gets that at which it would matter in its rows
-    as much as the others do, as a geometric mean. That is at most one, if some variable has a size:
-    a far start must not make everything small pass for zero."""
+    as much as the others do, as a geometric mean. If some variable has a size, that is at most one,
+    or a share of its box: a far start must not make everything small pass for zero."""
     absolute = entrywise(jnp.abs, matrices.rows)
     terms = task.objective.magnitudes(fun) / matrices.lengths + times(absolute, jnp.abs(x) / units)
     present = entrywise(lambda entry: (entry > eps(x)).astype(x.dtype), absolute)
@@ -60,7 +61,9 @@ def _variable_sizes(task: Task, fun: Array, matrices: Matrices, x: Array, units:
     shares = jnp.log(nonzero(terms / nonzero(times(present, jnp.ones_like(x)))))
     total = transposed_times(present, known * shares) - transposed_times(logs, known)
     guess = units * jnp.exp(total / nonzero(transposed_times(present, known)))
-    return jnp.where(jnp.all(x == 0), guess, jnp.minimum(jnp.maximum(jnp.abs(x), guess), 1))
+    width = box_of(task).upper - box_of(task).lower
+    most = jnp.where((x == 0) & (width < NO_BOUND), jnp.maximum(_OF_BOX * width, 1), 1)
+    return jnp.where(jnp.all(x == 0), guess, jnp.minimum(jnp.maximum(jnp.abs(x), guess), most))
 
 
 def measured(task: Task, state: State, values: Values) -> State:
@@ -71,7 +74,8 @@ def measured(task: Task, state: State, values: Values) -> State:
     least = secants / state.target.size**0.5
     rows = jnp.where(secants > 0, jnp.clip(slopes, least, secants / SECANT**2), slopes)
     rows = jnp.where(rows > 0, rows, nonzero(objective.magnitudes(state.iterate.exact)))
-    scales = state.scales._replace(rows=rows)
+    sizes, first = rows + objective.magnitudes(state.iterate.exact), state.scales.first
+    scales = state.scales._replace(rows=rows, first=jnp.where(first > 0, first, sizes))
     return state._replace(scales=scales, kinks=kinks.sized(state.kinks, values, SECANT))
 
 

@@ -42,6 +42,7 @@ class Scales(NamedTuple):
     rows: Array
     origin: Array  # the rows at the start
     reach: Array  # the size of the start
+    first: Array  # and of the rows there. Unlike the others, these two outlast a restoration
 
 
 class Matrices(NamedTuple):

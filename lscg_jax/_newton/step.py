@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton.linear import Step, System
-from lscg_jax._newton.program import Program, of_rows, residuals, units, weights
+from lscg_jax._newton.program import LAST_ITERATIONS, Program, of_rows, residuals, units, weights
 from lscg_jax._newton.start import FIRST_BARRIER
 from lscg_jax._newton.state import (
     CORRECTION,
@@ -18,14 +18,13 @@ from lscg_jax._problem.matrices import diagonal, entrywise, times, transposed_ti
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import nonzero
 
-_LAST_ITERATIONS = 5  # of a solve that runs out of them, which only restore feasibility
 _DAMPING = 1e-2  # times μ. Without it the barrier alone would drive a free variable to infinity
 _LEAST_SIZE = 1e-3  # of the typical one, for a variable on which the Lagrangian hardly depends
 
 
 def is_finishing(task: Task, state: State) -> Array:
     left = task.max_iter - state.counts.n_iter
-    last = (left <= _LAST_ITERATIONS) & (task.max_iter >= 4 * _LAST_ITERATIONS)
+    last = (left <= LAST_ITERATIONS) & (task.max_iter >= 4 * LAST_ITERATIONS)
     limits = jnp.where(task.objective.limits, task.objective.ordered(state.iterate.fun), 0)
     return last & (state.mode == OPTIMIZE) & jnp.any(limits > state.tolerances.violation)
 

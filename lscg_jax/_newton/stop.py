@@ -22,6 +22,7 @@ from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import as_precise, nonzero
 
 _ROUNDINGS = 16  # so many rounding errors of x are no distance
+_MOST_GROWTH = 1e12  # of a limit's terms since the start, up to which they excuse a violation
 _NEAR_ZERO = 1e-3  # of its unit: the least size of a variable, for its rounding error
 
 
@@ -63,7 +64,8 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     slope, bend = jnp.sum(slopes * jnp.maximum(x, 1)), jnp.sum(curvatures * jnp.maximum(x, 1) ** 2)
     # At zero, x is resolved to a share of its unit. A curvature like that of √x is capped.
     near_zero = jnp.sum(_NEAR_ZERO * slopes + eps * jnp.minimum(curvatures, eps**-0.5))
-    grain = _ROUNDINGS * eps * (jnp.sum(slopes * x + eps * curvatures * x**2) + near_zero)
+    smooth = jnp.where(state.kinks.on, state.barrier, 1) * curvatures  # a kink's grows as 1/μ
+    grain = _ROUNDINGS * eps * (jnp.sum(slopes * x + eps * smooth * x**2) + near_zero)
     # A constant in the values must not excuse anything either.
     size = jnp.minimum(jnp.sum(minimized * values), slope + bend) + grain / default_tolerance(task)
     size = jnp.where(slope == 0, 1, size)  # a constant goal only asks for a feasible point
@@ -71,7 +73,9 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     flat = jnp.where(
         state.kinks.on, 0, as_precise(eps, 1e-8, 1e-5) ** 2 * jnp.sum(curvatures * x**2)
     )
-    return Tolerances(2 * eps * terms, violation, noise, size, flat)
+    # An equality that holds a variable on a bound at zero would drive its multiplier to overflow.
+    zeros = matrices.lengths * times(absolute, jnp.minimum(x, eps**2))
+    return Tolerances(2 * (eps * terms + zeros), violation, noise, size, flat)
 
 
 def allowed(task: Task, state: State) -> Array:
@@ -118,3 +122,9 @@ def gap(task: Task, state: State, program: Program, decrement: Array) -> Array:
 
 def is_feasible(task: Task, state: State, fun: Array, factor: Array | float = 1.0) -> Array:
     return jnp.all(violations(task, fun) <= factor * state.tolerances.violation)
+
+
+def has_lost_a_limit(task: Task, state: State) -> Array:
+    """On the way to an infimum at infinity, a limit's terms can grow until it is all rounding."""
+    most = _MOST_GROWTH * task.objective.shape.eps * state.scales.first
+    return jnp.any(violations(task, state.iterate.exact) > most)
