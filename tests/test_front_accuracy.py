@@ -12,6 +12,7 @@ from helpers import normal, widest_gap
 import lscg_jax as lscg
 from benchmarks import jobs, real_fronts, sparse, suites
 from lscg_jax.front._dominance import efficient
+from lscg_jax.front._solves import Solves
 from lscg_jax.front._spacing import subdivided
 
 slow = pytest.mark.slow
@@ -91,6 +92,16 @@ def test_a_slow_smooth_front_turns_to_newton_steps():
     line = np.polyval(np.polyfit(np.arange(800), seen, 1), np.arange(800))
     assert front.status == "complete" and front.n_jac < 5000
     assert 0.8 < front.fun[-1, 0] / np.mean((line - seen) ** 2) < 1.001  # the descent gets to 0.2
+
+
+@slow
+def test_a_small_rugged_problem_does_not_compile_newton_steps(monkeypatch):
+    answers, by_newton = [], Solves.by_newton
+    monkeypatch.setattr(Solves, "by_newton", lambda *given: answers.append(by_newton(*given)))
+    problem = lscg.problems.get("ZDT4")
+    for key in range(3):
+        lscg.pareto_front(problem.fun, (problem.lower, problem.upper), key=key)
+    assert answers and not any(answers)
 
 
 @slow

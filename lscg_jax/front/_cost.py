@@ -5,6 +5,7 @@ import math
 
 import jax
 
+from lscg_jax._descent.metric import ALWAYS_DENSE
 from lscg_jax._newton.linear import MOST_WHOLE
 from lscg_jax._problem.functions import Program
 
@@ -27,9 +28,9 @@ class Cost:
     @classmethod
     def of(cls, program: Program) -> "Cost":
         shape = program.shape
-        newton = (
-            math.inf if shape.storage else 0 if program.may_be_sparse else _NEWTON_STEPS * shape.n
-        )
+        newton: float = 0 if program.may_be_sparse else _NEWTON_STEPS * shape.n
+        if shape.storage or shape.n <= ALWAYS_DENSE:  # there the descent has the whole Hessian too
+            newton = math.inf
         step = _STEP_OVERHEAD + program.work + _VECTORS * shape.n
         products = shape.products if shape.storage in ("dense", "sparse") else 0
         if products:
