@@ -16,7 +16,7 @@ from benchmarks.measure import header, row, timed
 from lscg_jax.optax import value_and_jacobian
 
 RULES = "common_descent upgrad pcgrad cagrad config imtl_g nash_mtl aligned_mtl famo".split()  # noqa: SIM905
-_RATES, _SEEDS, _STEPS = (1e-3, 3e-3, 1e-2, 3e-2), 3, 2000
+_RATES, _SEEDS, _STEPS = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), 3, 2000
 
 
 class Job(NamedTuple):
