@@ -185,7 +185,7 @@ def test_every_entry_point_can_leave_kinks_alone(monkeypatch):
 
 @slow
 def test_the_newton_engine_is_compiled_only_once_a_kink_is_met(monkeypatch):
-    engines, compiled = [], store.compiled_engine
+    engines, compiled = [], store.engine_on_its_way
 
     def noted(plan):
         engines.append(type(plan.engine).__name__)
@@ -194,7 +194,7 @@ def test_the_newton_engine_is_compiled_only_once_a_kink_is_met(monkeypatch):
     def fun(x, corner):
         return (x - 1) ** 2 + 5 * jnp.abs(x - corner)
 
-    monkeypatch.setattr(store, "compiled_engine", noted)
+    monkeypatch.setattr(store, "engine_on_its_way", noted)
     assert lscg.minimize(fun, 3.0, args=(-9.0,)).x == pytest.approx(-1.5)
     assert engines == ["Lookout"]
     assert lscg.minimize(fun, 3.0, args=(2.0,)).x == pytest.approx(2)

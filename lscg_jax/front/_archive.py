@@ -175,10 +175,18 @@ class Archive:
         each = self.work["n_jac"] / max(self.work["n_solves"], 1)
         if self._has_chosen or self.work["n_jac"] < _SPENT or each < _SLOW:
             return
-        self._has_chosen = True
+        self._has_chosen, cost = True, self.solves.cost
+        if cost.second_order or not (cost.newton < each or self._looks_sparse()):
+            return
         if (solves := self.solves.by_newton(each)) is not None:
             self.solves, self._overtakings = solves, 0
             self.points = self.points._replace(warm=_warm.blank(solves.blank.warm, len(self)))
+
+    def _looks_sparse(self) -> bool:
+        """A few values rule out most patterns, which would take seconds to find."""
+        if not (self.solves.cost.may_be_sparse and len(self)):
+            return False
+        return not _noise.are_coupled(self.evaluate, self.points.x[len(self) // 2], self.eps)
 
     def visit(self, x: np.ndarray) -> Points:
         """The points at x, without a step, and so at no cost to the budget."""

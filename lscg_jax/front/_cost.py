@@ -23,12 +23,13 @@ class Cost:
     free_steps: int
     products: int  # that a Newton step takes, if the front takes such
     second_order: bool  # the problem is traced with its Hessian
-    newton: float  # the Jacobians and Hessian products of a solve by that engine; or else the least
+    newton: float  # the Jacobians and Hessian products of a solve by that engine
+    may_be_sparse: bool  # which would make them fewer
 
     @classmethod
     def of(cls, program: Program) -> "Cost":
         shape = program.shape
-        newton: float = 0 if program.may_be_sparse else _NEWTON_STEPS * shape.n
+        newton: float = _NEWTON_STEPS * shape.n
         if shape.storage or shape.n <= ALWAYS_DENSE:  # there the descent has the whole Hessian too
             newton = math.inf
         step = _STEP_OVERHEAD + program.work + _VECTORS * shape.n
@@ -37,7 +38,8 @@ class Cost:
             step += products * program.work // _BATCHING
             step += (min(shape.n, MOST_WHOLE) // _BATCHING) ** 3
             newton = _NEWTON_STEPS * (products + 1)
-        return cls(int(_FREE_WORK / step), products, shape.storage is not None, newton)
+        second_order = shape.storage is not None
+        return cls(int(_FREE_WORK / step), products, second_order, newton, program.may_be_sparse)
 
     @property
     def cheap(self) -> bool:

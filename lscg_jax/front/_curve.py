@@ -72,7 +72,7 @@ class Curve:
             index, shares = self._missing(stretches, _NEAR_ENOUGH if attempt else _EXACT)
             if not len(index):
                 return
-            self._aim(stretches, index, shares)
+            self._aim(stretches, index, shares, shares)
 
     def gap_size(self) -> float | None:
         """How far from all points the middle of a gap lies, at least. None without gaps."""
@@ -128,24 +128,27 @@ class Curve:
                 return
             index, shares, step = self._places(stretches)
             long = stretches.lengths > np.clip(_FEW_STEPS * step, least, most)
-            long = np.flatnonzero((long | self._are_broken(stretches.pairs)) & ~stretches.closed)
+            broken, leaders = self._breaks(stretches.pairs)
+            long = np.flatnonzero((long | broken) & ~stretches.closed)
             if not len(long):
                 return
             # Of a stretch's places, the last to be written is the one nearest its middle.
             middles, order = np.full(len(stretches.lengths), 0.5), np.argsort(-abs(shares - 0.5))
             order = order[abs(shares[order] - 0.5) < _NEAR_ENOUGH]
             middles[index[order]] = shares[order]
-            self._aim(stretches, long, middles[long])
+            starts, shares = np.where(broken, [leaders, 1 - leaders], middles)[:, long]
+            self._aim(stretches, long, starts, shares)
 
-    def _are_broken(self, pairs: np.ndarray) -> np.ndarray:
-        """Whether one side lies behind the other's tangent, and the other ahead of the one's. They
-        are then on two local fronts, of which the better may go on and dominate more."""
+    def _breaks(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether one side lies behind the other's tangent, and the other ahead of the one's; and
+        which leads. They are then on two local fronts, and the leader's may go on past the other."""
         archive = self._archive
         normals, sides = archive.normals(archive.points)[pairs], archive.normalized[pairs]
         with np.errstate(invalid="ignore"):
             depths = np.sum(normals * (sides[:, ::-1] - sides), axis=2) / normals.sum(axis=2)
         sure = archive.are_accurate(archive.points)[pairs].all(axis=1)
-        return sure & (depths.min(axis=1) < -_BREAK) & (depths.max(axis=1) > _BREAK)
+        broken = sure & (depths.min(axis=1) < -_BREAK) & (depths.max(axis=1) > _BREAK)
+        return broken, depths.argmax(axis=1)
 
     def _stretches(self) -> _Stretches:
         archive = self._archive
@@ -167,13 +170,16 @@ class Curve:
         lengths = stretch_lengths(across, closed, _CORNER if archive.cheap else _CORNER_IF_COSTLY)
         return _Stretches(pairs, widths, lengths, aimed_at, closed, tails)
 
-    def _aim(self, stretches: _Stretches, index: np.ndarray, shares: np.ndarray) -> None:
+    def _aim(
+        self, stretches: _Stretches, index: np.ndarray, starts: np.ndarray, shares: np.ndarray
+    ) -> None:
+        """Solve from one share of the way across each of these stretches, toward another."""
         archive, points, normalize = self._archive, self._archive.points, self._archive.normalize
         # A stretch that has resisted is tried from each side, and from the middle.
         again = np.unique(index[stretches.tries()[index] > 0])
         first = ~np.isin(index, again)
         index = np.append(index[first], np.repeat(again, 3))
-        starts = np.append(shares[first], np.tile([0, 1, 0.5], len(again)))
+        starts = np.append(starts[first], np.tile([0, 1, 0.5], len(again)))
         shares = np.append(shares[first], np.full(3 * len(again), 0.5))
 
         pairs = stretches.pairs[index]
@@ -185,11 +191,12 @@ class Curve:
         normal = np.maximum(
             np.abs(across[:, ::-1]), _THINNEST * np.abs(across).max(axis=1)[:, None]
         )
-        unit = np.where(np.isin(starts, [0, 1])[:, None], normal, np.abs(across))
+        from_side = np.isin(starts, [0, 1])
+        unit = np.where(from_side[:, None], normal, np.abs(across))
         unit = unit * normalize.ranges(target)
         unit = np.maximum(unit, _LEAST_UNIT * archive.eps * np.abs(boxes).max(axis=1))
         unit = np.maximum(unit, archive.eps**2 * np.ptp(points.values, axis=0))
-        choose = np.arange(len(index)) < first.sum()
+        choose = (np.arange(len(index)) < first.sum()) & ~from_side
         noise = points.noise[pairs].sum(axis=1)
         found = archive.solve(between(archive, pairs, starts, target, unit, choose=choose))
 

@@ -1,4 +1,4 @@
-"""How noisy the objectives are."""
+"""What differences of values tell: how noisy the objectives are, and what stands out from that."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ Evaluate = Callable[[np.ndarray], np.ndarray]
 
 _ORDER, _SAMPLES = 6, 9  # of the differences, and of the table; as in ECNoise
 _SPACING = 0.01  # of the way, or of x
+_PAIRS = 16
 _ZERO = 0.75  # the power of eps below which a share is rounding
 
 
@@ -27,6 +28,17 @@ def are_zeros(evaluate: Evaluate, x: np.ndarray, values: np.ndarray, eps: float)
     lengths = (np.max(np.abs(x)) or 1) * _SPACING ** np.arange(1, 5)
     changes = np.abs(evaluate(x + np.outer(lengths, _signs(len(x)))) - values)
     return np.any((np.abs(values) < eps**_ZERO * changes) & (changes < np.inf), axis=0)
+
+
+def are_coupled(evaluate: Evaluate, x: np.ndarray, eps: float) -> bool:
+    """Whether most pairs of variables interact, so that the Hessians are dense."""
+    pairs = np.random.default_rng(0).choice(len(x), (2, _PAIRS, 1), replace=False)
+    first, second = (np.arange(len(x)) == pairs) * (np.abs(x) + np.abs(x).mean())
+    corners = np.vstack([x + first + second, x + 0 * first, x + first, x + second])
+    both, none, one, other = values = evaluate(corners).reshape(4, _PAIRS, -1)
+    with np.errstate(invalid="ignore"):
+        mixed = np.abs(both + none - one - other) > eps**_ZERO * np.abs(values).max(axis=0)
+    return bool(mixed.any(axis=1).mean() > 0.5)
 
 
 def _signs(n: int) -> np.ndarray:

@@ -25,6 +25,7 @@ _PATIENCE, _USUAL = 8, 10
 _SHORT = 4  # a first round has so many times fewer generations, if the problem looks benign
 _FAINT = _MARGIN / 4  # a lead of a point that has not been solved yet
 _WILD_SOLVES = 4  # in a round on a rugged problem
+_MOST_IN_VAIN = 0.25  # of all Jacobians, on a costly problem
 _SAMPLES = 5  # on the way from a start to the front
 _PROGRESS = 0.9  # of the violation
 _FAR = 1e6  # normalized: all that is further is alike
@@ -56,12 +57,15 @@ class Scouts:
         self._box, self._rng = box, rng
         self._wild: Population | None = None  # it never learns of the archive, and so keeps apart
         self._rounds = self._idle = 0
+        self._in_vain = 0  # the Jacobians of the idle rounds
         self._apart, self._overtook = _APART, False
         self._ended = starts.values[:0]  # where solves from the starts did
 
     @property
     def done(self) -> bool:
-        n = self._starts.shape[1]
+        n, archive = self._starts.shape[1], self._archive
+        if not archive.cheap and self._in_vain > _MOST_IN_VAIN * archive.work["n_jac"]:
+            return True
         if n > _MAX_VARIABLES or not self.rugged:
             return self._idle >= (1 if n > _MAX_VARIABLES or self._idle == self._rounds else 2)
         return bool(self._idle >= _PATIENCE * np.clip(n / _USUAL, 0.5, 2))
@@ -86,6 +90,7 @@ class Scouts:
         """
         self._apart = apart or _APART * max(self._archive.k - 1, 1)
         archive, before = self._archive, self._archive.points.values
+        jacobians = archive.work["n_jac"]
         if not self._rounds:
             parted = self._behind_ridges()
             for some in np.split(parted, [_SOLVES]):
@@ -106,6 +111,7 @@ class Scouts:
         if news and archive.k > 2:
             self._spread(int(leads.argmax()))
         self._rounds, self._idle = self._rounds + 1, 0 if news else self._idle + 1
+        self._in_vain = 0 if news else self._in_vain + archive.work["n_jac"] - jacobians
         return float(leads.max()) if news else 0.0
 
     def _behind_ridges(self) -> np.ndarray:

@@ -141,8 +141,6 @@ class Solves:
     def by_newton(self, jacobians: float) -> "Solves | None":
         """The same solves with Hessians, if they would then count for fewer than so many."""
         call, options, mesh, data, goals = self._given
-        if self.cost.second_order or self.cost.newton >= jacobians:
-            return None
         options = dataclasses.replace(options, hessian=True)
         programs = call.cached(_Programs, options, self.layout, mesh, goals)
         cost = programs.describe.eval_shape(self._data)[1]

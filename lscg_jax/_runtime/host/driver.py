@@ -79,13 +79,10 @@ class Programs:
         """The engine's programs, which are loaded while the Jacobian and the values compile."""
         with self._lock:
             if self._compiled is None:
+                engine = store.engine_on_its_way(self.plan)
                 own = stages.function_stages(self.plan, self.functions, self._parameters)
                 jacobian, values = (stage.compiling(self.plan) for stage in own)
-                self._compiled = (
-                    store.compiled_engine(self.plan),
-                    jacobian.result(),
-                    values.result(),
-                )
+                self._compiled = engine(), jacobian.result(), values.result()
         return self._compiled
 
     def second(self, task: Any) -> "Programs":

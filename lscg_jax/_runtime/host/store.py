@@ -6,27 +6,34 @@ import hashlib
 import threading
 import types
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from lscg_jax._runtime import disk, xla
+from lscg_jax._runtime import disk, threads, xla
 from lscg_jax._runtime.host.stages import EngineStages, Plan, engine_stages
 
 _IN_MEMORY = 64  # sets of programs, of a few megabytes each
 
 
-def compiled_engine(plan: Plan) -> EngineStages:
+def engine_on_its_way(plan: Plan) -> Callable[[], EngineStages]:
+    """Another core begins to load it. The function waits for that, or else compiles it."""
     try:
         key = disk.key(_spelled(plan))
     except _UsersCode:
-        return _compiled(plan, "")
+        return functools.partial(_compiled, plan, "")
     lock, slot = _slot(key)
-    with lock:
-        if not slot:
-            slot.append(_loaded(key) or _compiled_and_stored(plan, key))
-    return slot[0]
+    loading = None if slot else threads.start(functools.partial(_loaded, key))
+
+    def engine() -> EngineStages:
+        with lock:
+            if not slot:
+                slot.append((loading and loading.result()) or _compiled_and_stored(plan, key))
+        return slot[0]
+
+    return engine
 
 
 @functools.lru_cache(_IN_MEMORY)
