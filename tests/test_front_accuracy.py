@@ -12,6 +12,7 @@ from helpers import normal, widest_gap
 import lscg_jax as lscg
 from benchmarks import jobs, real_fronts, sparse, suites
 from lscg_jax.front._dominance import efficient
+from lscg_jax.front._noise import are_coupled
 from lscg_jax.front._solves import Solves
 from lscg_jax.front._spacing import subdivided
 
@@ -55,6 +56,7 @@ def smoothing(x, seen, scales):
     return jnp.sum((x - seen) ** 2), jnp.sum((scales * jax.scipy.fft.dct(x, norm="ortho")) ** 2)
 
 
+@slow
 def test_a_costly_front_stops_at_the_accuracy_and_solves_for_little_else():
     seen, scales = normal(4000), np.geomspace(1e-2, 1, 4000)
     given = {"x0": seen, "args": (seen, scales), "n_points": 20}
@@ -96,12 +98,48 @@ def test_a_slow_smooth_front_turns_to_newton_steps():
 
 @slow
 def test_a_small_rugged_problem_does_not_compile_newton_steps(monkeypatch):
-    answers, by_newton = [], Solves.by_newton
-    monkeypatch.setattr(Solves, "by_newton", lambda *given: answers.append(by_newton(*given)))
+    monkeypatch.setattr(Solves, "by_newton", None)
     problem = lscg.problems.get("ZDT4")
-    for key in range(3):
-        lscg.pareto_front(problem.fun, (problem.lower, problem.upper), key=key)
-    assert answers and not any(answers)
+    box = problem.lower, problem.upper
+    fronts = [lscg.pareto_front(problem.fun, box, key=key) for key in range(3)]
+    assert max(front.n_jac for front in fronts) > 2000
+
+
+def test_values_tell_a_dense_hessian_from_a_sparse_one():
+    x, mixing = normal(300), normal(300, 4, seed=1)
+    assert are_coupled(lambda x: np.tanh(x @ mixing / 20), x, 2e-16)
+    assert not are_coupled(lambda x: np.c_[x @ mixing, np.sum(np.diff(x) ** 4, axis=1)], x, 2e-16)
+
+
+@slow
+def test_a_wall_of_worst_does_not_hold_an_end_back_in_float32():
+    """The cheapest design of an experiment that still has some information: that limit holds."""
+    t = np.linspace(0, 48, 40)
+    slopes = np.c_[np.exp(-0.1 * t), t * np.exp(-0.1 * t), np.exp(-0.8 * t)]
+    with jax.enable_x64(False):
+        front = lscg.pareto_front(
+            lambda w: (-jnp.linalg.slogdet(slopes.T * w[None] @ slopes)[1], (5 + t) @ w),
+            x0=np.full(40, 1 / 40),
+            bounds=(0, 1),
+            constraints=lscg.Constraint(jnp.sum, 1, 1),
+            worst=[12, None],
+            n_points=10,
+        )
+    assert front.status == "complete" and 11.9 < front.fun[-1, 0] <= 12
+
+
+@slow
+def test_the_scouts_of_a_costly_problem_stop_once_they_are_much_of_its_work():
+    problem, data = lscg.problems.get("ZDT4"), np.linspace(0, 1, 100_000)
+    starts = np.vstack([np.eye(10)[0] / 2, problem.starts(30)])  # the first is on the best front
+
+    def fun(x):
+        return problem.fun(x) * (1 + 1e-9 * jnp.mean(data * x[0]))
+
+    front = lscg.pareto_front(fun, (problem.lower, problem.upper), starts=starts, n_points=10)
+    assert front.status == "complete" and "local fronts" in front.message
+    assert front.n_fun < 15_000  # a cheap problem's take 30,000
+    np.testing.assert_allclose(front.fun[:, 1], 1 - front.fun[:, 0] ** 0.5, atol=1e-3)
 
 
 @slow

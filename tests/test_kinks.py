@@ -12,6 +12,7 @@ from sklearn import linear_model
 
 import lscg_jax as lscg
 from benchmarks import constrained, convex
+from lscg_jax._problem import kinks
 
 KINKED = {
     "abs": lambda x: jnp.abs(x).sum(),
@@ -60,6 +61,29 @@ def test_a_rounded_kink_is_smooth_and_tends_to_the_exact_one(name):
     if name != "hypot":  # it divides by its larger side, and so has a tip of its own
         np.testing.assert_allclose(both(1e-9 * x, 1e-3)[1], both(-1e-9 * x, 1e-3)[1], atol=1e-4)
     assert abs(both(0 * x, 1e-3)[0] - fun(0 * x)) < 0.1 and np.isfinite(both(0 * x, 1e-3)[1]).all()
+
+
+LONG = {  # with the k of each level
+    "max": (lambda u: jnp.ptp(u) + u.reshape(2, -1).max(axis=1).sum(), [1, 1, 1]),
+    "masked": (lambda u: jnp.max(u, where=np.arange(80) % 3 > 0, initial=-jnp.inf), [1]),
+    "largest": (lambda u: jnp.sort(u)[-9:].mean() + lax.top_k(u, 5)[0].sum(), [5, 9]),
+    "least": (lambda u: jnp.sort(u, descending=True)[-9:].sum(), [71]),
+    "middle": (lambda u: jnp.sort(u)[9:-9].sum() + jnp.sort(-u)[:9:2].sum(), []),
+    "weighted": (lambda u: lax.top_k(u, 3)[0] @ np.array([3.0, 2, 1]), []),
+    "looped": (lambda u: lax.map(jnp.max, u.reshape(2, -1)).sum(), []),
+}
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_a_sum_of_the_largest_of_many_gets_a_level(name):
+    (fun, levels), u = LONG[name], normal(80)
+    kinds = kinks.find(jax.make_jaxpr(fun)(u).jaxpr).values()
+    assert sorted(kind for kind in kinds if isinstance(kind, int)) == levels
+    smooth = rounded(lambda u: [fun(u)], u)
+    both = jax.jit(jax.value_and_grad(lambda u, width: smooth(u, width)[0]))
+    for width in (0.0, 1e-12):
+        for found, exact in zip(both(u, width), jax.value_and_grad(fun)(u), strict=True):
+            np.testing.assert_allclose(found, exact, atol=1e-13 + 1e4 * width)
 
 
 @pytest.mark.parametrize("n", [2, 5, 12, 33])
@@ -213,6 +237,54 @@ def test_a_peak_with_many_ties_is_shaved_to_the_stated_accuracy():
         given = {"args": (price, load), "bounds": (-2e5, 2e5), "constraints": limits}
         result = lscg.minimize(bill, np.zeros(168), **given)
         assert result.success and result.fun[0] == pytest.approx(best / 1e6, 1e-7)
+
+
+@pytest.mark.slow
+@BOTH
+def test_a_linear_goal_within_a_long_maximum(x64):
+    """A polytope of 120 faces as one constraint. For even seeds, all tie at the start."""
+    inside = lscg.Constraint(lambda x, _, faces, sides: jnp.max(faces @ x - sides), upper=1)
+    for seed in range(8):
+        cost, faces = normal(10, seed=seed), normal(120, 10, seed=seed + 9)
+        sides = np.abs(normal(120, seed=seed)) * (seed % 2)
+        best = scipy.optimize.linprog(cost, faces, sides + 1, bounds=(None, None)).fun
+        given = {"args": (cost, faces, sides), "constraints": inside, "max_iter": 200}
+        with jax.enable_x64(x64):
+            result = lscg.minimize(linear, np.zeros(10), bounds=(-9, 9), **given)
+        assert result.success and result.fun[0] == pytest.approx(best, 1e-7 if x64 else 1e-4)
+
+
+def linear(x, cost, *_):
+    return cost @ x
+
+
+@pytest.mark.slow
+def test_a_front_of_the_mean_of_the_worst_losses():
+    losses = 0.01 * np.random.default_rng(0).standard_t(4, (300, 30)) - np.linspace(0, 3e-3, 30)
+    front = lscg.pareto_front(
+        lambda w: (jnp.sort(losses @ w)[-15:].mean(), losses.mean(axis=0) @ w),
+        (np.zeros(30), np.ones(30)),
+        constraints=WHOLE,
+        n_points=8,
+    )
+    assert front.status == "complete" and front.n_iter < 60 * front.n_solves
+    cost, budget = np.r_[[0] * 30, 1, [1 / 15] * 300], [[1] * 30 + [0] * 301]
+    rows = np.vstack([np.c_[losses, -np.ones(300), -np.eye(300)], np.pad(losses.mean(0), (0, 301))])
+    for risk, mean in front.fun[:-1]:
+        best = scipy.optimize.linprog(cost, rows, np.r_[[0] * 300, mean], budget, [1]).fun
+        assert risk - best < 1e-3 * np.ptp(front.fun[:, 0])
+
+
+@pytest.mark.slow
+def test_a_long_minimum_that_lowers_the_goal():
+    centres = normal(60, 6)
+    result = lscg.multistart(
+        lambda x: jnp.sum((x[None] - centres) ** 2, axis=1).min() + 0.7 * jnp.abs(x).sum(),
+        normal(20, 6, seed=1),
+    )
+    shrunk = np.sign(centres) * np.maximum(np.abs(centres) - 0.35, 0)
+    assert result.success.all()
+    assert np.abs(result.x[:, None] - shrunk[None]).max(axis=2).min(axis=1).max() < 1e-5
 
 
 @pytest.mark.slow

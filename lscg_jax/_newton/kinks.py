@@ -80,8 +80,10 @@ def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
     """The slopes after a whole Newton step, of which x has taken this share."""
     if values.arguments is None:
         return kinks
-    model, cosines = rounding(kinks), _cosines(kinks, values)
-    old, new = _finite(kinks.arguments), _finite(values.arguments)
+    # Resetting a level is no part of that step, and would upset the slopes of all that tie.
+    moved = values.arguments if values.followed is None else values.followed
+    model, cosines = rounding(kinks), _cosines(kinks, values._replace(arguments=moved))
+    old, new = _finite(kinks.arguments), _finite(moved)
     # The parts of the new slope along the old vector u and across it, and then along the new one.
     along = jnp.abs(model.slope) + model.curvature * (cosines * abs(new) - abs(old)) / step_size
     sines = jnp.sqrt(1 - cosines**2)

@@ -85,8 +85,9 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     if break_ties and objective.unweighted is not None:
         share: Any = as_precise(objective.shape.eps, *_TIE_SHARES)
         if task.enough is not None:  # it must cost the goals less than would show
-            shown = jnp.max(jnp.where(goals[: objective.n_goals], task.enough.gaps, 0)) / own
-            share = jnp.where(shown > 0, jnp.clip(shown, share**3, share), share)
+            gaps = task.enough.gaps
+            shown = jnp.min(jnp.where(goals[: len(gaps)] & (gaps > 0), gaps, jnp.inf)) / own
+            share = jnp.clip(shown, share**3, share)
         cost += jnp.where(optimizing & ~objective.limits, share / scales, 0)
     return Program(cost, level, offsets, jnp.concatenate([*bounds, rows]), equal & optimizing)
 

@@ -32,6 +32,7 @@ class Replays(NamedTuple):
     jacobian: Any
     hessian: Any = None
     rounded_values: Any = None  # and this the corners' arguments
+    rounded_followed: Any = None
     rounded_model: Any = None
     rounded_jacobian: Any = None
     rounded_hessian: Any = None
@@ -73,7 +74,7 @@ class Functions:
         query, values = Query(x, flag), Values(fun)
         if shape.corners:
             query = query._replace(rounded=flag, rounding=Rounding.full(corners))
-            values = Values(fun, fun, corners, corners if shape.norms else None)
+            values = Values(fun, *self._rounded_shapes())
         if shape.storage:
             box = objective.box and Box(x, x)
             query = query._replace(curvature=Curvature(flag, fun, x, x, box))
@@ -86,7 +87,7 @@ class Functions:
     def values(self, query: Query) -> tuple[Values, Any]:
         """Without a `curvature`, a query is always for the exact values."""
         query, shape = vary_like(query, query), self.program.shape
-        fun, corners = self._floats(shape.size), self._floats(shape.corners)
+        fun = self._floats(shape.size)
         as_written = functools.partial(self._replay, "values", query.x)
         if query.curvature is None:
             exact, aux = as_written()
@@ -94,7 +95,7 @@ class Functions:
             exact, aux = cond(query.exact, as_written, _zeros((fun, self.aux)))
         values = Values(exact)
         if query.rounded is not None:
-            blank = _zeros((fun, corners, corners if shape.norms else None))
+            blank = _zeros(self._rounded_shapes())
             values = Values(exact, *cond(query.rounded, lambda: self._rounded(query), blank))
         if (look := query.look) is not None:
             looked = functools.partial(self._is_on_kink, query.x, exact, look)
@@ -116,17 +117,25 @@ class Functions:
     def _floats(self, shape: Any) -> Any:
         return jax.ShapeDtypeStruct(shape if shape == () else (shape,), self.program.layout.dtype)
 
+    def _rounded_shapes(self) -> tuple[Any, ...]:
+        shape = self.program.shape
+        fun, corners = self._floats(shape.size), self._floats(shape.corners)
+        return fun, corners, corners if shape.norms else None, corners if shape.levels else None
+
     def _rounded(self, query: Query) -> tuple[Any, ...]:
         def at(x: Array) -> Any:
             return self._replay("rounded_values", x, query.rounding)
 
+        followed = None
+        if self.program.shape.levels:
+            followed = self._replay("rounded_followed", query.x, query.rounding)[1]
         if not self.program.shape.norms:
-            return *at(query.x), None
+            return *at(query.x), None, followed
         assert query.curvature is not None
         fun, arguments = jax.lax.map(
             at, jnp.stack([query.x, query.x - query.curvature.direction / 2])
         )
-        return fun[0], arguments[0], arguments[1]
+        return fun[0], arguments[0], arguments[1], followed
 
     def derivatives(self, query: Query) -> tuple[Any, Any]:
         x, exact, _, rounding, asked, _ = vary_like(query, query)

@@ -32,6 +32,7 @@ class Shape:
     products: int = 0  # that a Hessian takes
     corners: int = 0  # of the copy with rounded kinks
     norms: bool = False  # some of them are the tips of norms
+    levels: bool = False  # and some are measured from a level, as those of a long maximum are
     derivatives: tuple[Any, ...] = ()  # the Jacobian's and the Hessian's structure and shape
     looks: bool = False  # the engine asks whether it is on a kink, and knows no more of them
 

@@ -64,6 +64,8 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     if places:
         traced["rounded_values"] = _in_mode(copy, "value", x, blank)
         traced["rounded_model"] = _in_mode(copy, "quadratic", x, blank)
+    if any(isinstance(kind, int) for kind in places.values()):
+        traced["rounded_followed"] = _in_mode(copy, "followed", x, blank)
 
     colourings = None
     if exact and sparsity.can_probe(closed, source.exact.tracers, x.size):

@@ -107,6 +107,7 @@ def trace_problem(
             products=second.products,
             corners=second.corners,
             norms=bool(second.corners) and "norm" in places.values(),
+            levels="rounded_followed" in traced,
             derivatives=tuple(
                 (jax.tree.structure(d), jax.tree.leaves(d)[0].shape) for d in derivatives
             ),

@@ -85,6 +85,7 @@ class Values(NamedTuple):
     rounded: Array | None = None
     arguments: Array | None = None  # of the copy's corners
     midway: Array | None = None  # the same half a step back, if some are norms
+    followed: Array | None = None  # the same before levels are reset, if there are any
     on_kink: Array | None = None  # the answer to a look
 
 

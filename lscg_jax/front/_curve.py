@@ -141,7 +141,7 @@ class Curve:
 
     def _breaks(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether one side lies behind the other's tangent, and the other ahead of the one's; and
-        which leads. They are then on two local fronts, and the leader's may go on past the other."""
+        which leads. They are then on two local fronts, and the leader's may pass the other."""
         archive = self._archive
         normals, sides = archive.normals(archive.points)[pairs], archive.normalized[pairs]
         with np.errstate(invalid="ignore"):

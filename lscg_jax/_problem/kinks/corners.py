@@ -22,9 +22,11 @@ from jax import Array, lax
 from lscg_jax._runtime.arrays import nonzero
 from lscg_jax._runtime.seam import Rounding
 
-Mode = Literal["value", "quadratic", "linear", "centred"]
-"""ψ itself, or the engine's model of it around the argument at hand. The last two leave out the
-curvature of plain corners, and the last is around the `centre`, for differences of derivatives."""
+Mode = Literal["value", "followed", "quadratic", "linear", "centred"]
+"""ψ itself, in two ways that `largest` tells apart; or the engine's model of it around the argument
+at hand. The last two leave out the curvature of plain corners, and the last is around the `centre`,
+for differences of derivatives."""
+_MODELS = "quadratic", "linear", "centred"
 
 
 class Slots:
@@ -47,25 +49,29 @@ class Slots:
 
     def corner(self, u: Array) -> tuple[Array, Array]:
         self.report(u)
-        return _corner(self.take(*u.shape), self.mode, u)
+        return corner(self.take(*u.shape), self.mode, u)
 
 
-def _corner(rounding: Rounding, mode: Mode, u: Array) -> tuple[Array, Array]:
+def corner(rounding: Rounding, mode: Mode, u: Array) -> tuple[Array, Array]:
     """The side of the corner, and the excess of ψ over ±u. Their sum would lose a far smaller
     operand of a maximum."""
     width, centre, slope, curvature, _, _, offset = (part.astype(u.dtype) for part in rounding)
-    centre = {"value": u, "centred": centre}.get(mode, lax.stop_gradient(u))
+    centre = _around(mode, u, centre)
     above, smooth = centre >= 0, jnp.isfinite(centre) & (width > 0)
     size = jnp.where(smooth, jnp.where(above, centre, -centre), 0)
     width = jnp.where(smooth, width, 1)
     longer = jnp.maximum(lax.stop_gradient(size), width)  # keeps the squares in range
     root = longer * jnp.sqrt((size / longer) ** 2 + (width / longer) ** 2)
     excess = width * (width / (root + size) - 1 - jnp.log(width + root) + jnp.log(2 * width))
-    if mode != "value":
+    if mode in _MODELS:
         du = jnp.where(smooth, u - centre, 0)
         excess += offset + du * (slope - jnp.where(above, 1, -1).astype(u.dtype))
         excess += curvature * du * du / 2 if mode == "quadratic" else 0
     return above, jnp.where(smooth, excess, 0)
+
+
+def _around(mode: Mode, u: Array, centre: Array) -> Array:
+    return u if mode not in _MODELS else centre if mode == "centred" else lax.stop_gradient(u)
 
 
 def _abs(slots: Slots, u: Array) -> Array:
@@ -81,12 +87,12 @@ def _sqrt(slots: Slots, square: Array, **params: Any) -> Array:
     width, centre, _, along, across, *_ = (
         p.astype(square.dtype) for p in slots.take(*square.shape)
     )
-    at = {"value": square, "centred": centre**2}.get(slots.mode, lax.stop_gradient(square))
+    at = _around(slots.mode, square, centre**2)
     smooth = width > 0
     exact, width = jnp.sqrt(jnp.where(smooth, 1, square)), jnp.where(smooth, width, 1)
     lifted = width + jnp.sqrt(at + width**2)
     value = lifted - 2 * width - width * jnp.log(lifted / (2 * width))
-    if slots.mode != "value":
+    if slots.mode in _MODELS:
         radial = (square - at) / nonzero(2 * jnp.sqrt(at))
         value += across * (square - at) / 2 + jnp.where(at > 0, along - across, 0) * radial**2 / 2
     return jnp.where(smooth, value, exact)
@@ -125,7 +131,7 @@ def _sort(slots: Slots, u: Array, *, dimension: int, **_: Any) -> Array:
         other = u[..., stage[0]]
         later = jnp.broadcast_to(stage[0] < np.arange(u.shape[-1], dtype=np.int32), u.shape)
         gap = jnp.where(later, u - other, other - u)
-        in_order, excess = _corner(stage[1], slots.mode, gap)
+        in_order, excess = corner(stage[1], slots.mode, gap)
         return jnp.where(in_order, u, other) + jnp.where(later, excess, -excess) / 2, gap
 
     u, gaps = lax.scan(exchange, u, (partners, slots.take(len(partners), *u.shape)))

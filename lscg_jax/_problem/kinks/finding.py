@@ -10,12 +10,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from lscg_jax._problem.kinks import choices
+from lscg_jax._problem.kinks import choices, largest
 from lscg_jax._problem.kinks.values import Place, Value, constant
 from lscg_jax._runtime import jaxprs
 
-Kinks = dict[Place, str]
-"""The kind of each: its operation, "norm", or "max" or "min" for a `where` that acts as one."""
+Kinks = dict[Place, str | int]
+"""The kind of each: its operation; "norm"; "max" or "min" for a `where` that acts as one; or k, for
+the sum of the k largest of many."""
 
 _CORNERS = ("abs", "max", "min", "clamp")
 _ALONG_AXES = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k")
@@ -42,8 +43,14 @@ def find(jaxpr: Any) -> Kinks:
     for value, kind in kinds.items():
         if kind and value.operation == "select_n" and any(choices.guards(value, j) for j in joins):
             kinds[value] = None
+
+    def with_level(value: Value) -> int | None:
+        """The steps of a loop may have to share their corners, which then cannot keep a level."""
+        looped = any(value.place[: len(loop)] == loop for loop in graph.loops)
+        return None if looped else largest.count(value, users)
+
     return {
-        value.place: kind
+        value.place: with_level(value) or kind
         for value, kind in kinds.items()
         if kind and not _is_harmless(value, kind, users.get(value, []))
     }
@@ -52,6 +59,7 @@ def find(jaxpr: Any) -> Kinks:
 class _Graph:
     def __init__(self) -> None:
         self.steering: set[Value] = set()  # what a `while` loop computes to decide when it ends
+        self.loops: list[Place] = []
 
     def walk(self, closed: Any, inputs: list[Value], scope: Place) -> list[Value]:
         jaxpr = jaxprs.opened(closed)
@@ -80,6 +88,7 @@ class _Graph:
             cases = [self.walk(branch, inputs[1:], (*place, k)) for k, branch in branches]
             return list(map(passed, equation.outvars, *cases))
         if name in ("scan", "while"):
+            self.loops.append(place)
             body, consts, start, rows = jaxprs.loop_parts(equation, inputs)
             carry = list(map(passed, equation.outvars, start))
             ends = self.walk(body, consts + carry + rows, (*place, 0))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from lscg_jax._problem.kinks import corners
+from lscg_jax._problem.kinks import corners, largest
 from lscg_jax._problem.kinks.corners import Mode, Slots
 from lscg_jax._problem.kinks.finding import Kinks, only_clips
 from lscg_jax._problem.kinks.values import Place
@@ -57,7 +57,9 @@ class Copy:
         total = 0
         for index, equation in enumerate(jaxprs.opened(closed).eqns):
             place, params = (*scope, index), equation.params
-            if place in self._kinks:
+            if isinstance(self._kinks.get(place), int):
+                total += equation.invars[0].aval.size
+            elif place in self._kinks:
                 total += corners.count(equation)
             elif place in self._enclosing:
                 bodies = params.get("branches", [params.get("body_jaxpr", jaxprs.callee(equation))])
@@ -105,7 +107,9 @@ class Copy:
                 return self._run(jaxprs.callee(equation), (*place, 0), slots, args)
 
         exact, moved = jaxprs.bind(equation, [a.exact for a in args]), [a.rounded for a in args]
-        if place in self._kinks and name == "select_n":
+        if isinstance(k := self._kinks.get(place), int):
+            moved = [largest.rounded(slots, equation, moved[0], k), *exact[1:]]
+        elif place in self._kinks and name == "select_n":
             moved = [_choice(slots, self._kinks[place] == "max", exact[0], *args)]
         elif place in self._kinks and name == "custom_jvp_call":
             moved = _norm_with_rule(slots, equation, moved)
