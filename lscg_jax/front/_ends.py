@@ -15,7 +15,7 @@ _TRIES = 3
 # the share by which the other objectives break a tie, in choosing that point and the end.
 _SAME, _BESIDE, _BESIDE_TIE, _TIE = 0.03, 1e-3, 1e-3, 1e-5
 _LEAST_STEPS = 100  # a front is flat at an end, which so moves by the root of the error
-_STRAIGHT = 1.5  # times the way along a tangent to an end's level. A flat end takes twice that way
+_ANGLED = 0.15  # of the gain, that a step along the tangent leaves. A flat end leaves a quarter
 _WALL = 1e-3  # of its range: an objective at its `worst` counts by the inverse, as an exact penalty
 
 
@@ -71,25 +71,38 @@ class Ends:
         """An objective such as |g(x)| is least on a whole curved set, along which a Newton solve
         hardly moves. But the front meets such an end at an angle, so a point within the accuracy
         of it is right next to it, and replaces it."""
+        for i in range(2 if self._archive.solves.cost.products else 0):
+            stones = []
+            while len(stones) < _TRIES and (stone := self._along_tangent(i)) is not None:
+                stones.append(stone)
+            self._archive.discard(np.array(stones[:-1]))
+
+    def _along_tangent(self, i: int) -> np.ndarray | None:
+        """A step of Newton's method along the front, toward the level of this end. The values that
+        it reached, if it was worth taking."""
         archive, accuracy = self._archive, self._archive.wanted.accuracy
-        for i in range(2 if archive.solves.cost.products and accuracy else 0):
-            points, normalize, end = archive.points, archive.normalize, self._best()[i]
-            gains = archive.normalized[:, i]
-            inner = np.where(gains > _BESIDE, gains, np.inf).argmin()
-            if gains[inner] <= _BESIDE:
-                continue
-            ideal, normal = points.values[[end, inner]].min(axis=0), archive.normals(points)[inner]
-            unit = normalize.ranges(ideal) * np.where(np.arange(2) == i, accuracy, 1)
-            found = archive.solve(Aims.of(points.x[[inner]], ideal[None], unit, None, inner, True))
-            if not (found.feasible[0] and np.isfinite(found.values).all()):
-                continue
-            new, old, before = normalize(np.vstack([found.values, points.values[[end, inner]]]))
-            run, fall = np.abs(normal * (new - before))[[1 - i, i]]
-            better = 0 <= new[i] - old[i] < accuracy and new[1 - i] < old[1 - i] - _BESIDE
-            if better and np.all(found.values <= archive.wanted.worst) and run < _STRAIGHT * fall:
-                values = archive.points.values
-                archive.discard(values[values[:, i] < found.values[0, i]])
-                self._reached[i] = found.values[0]
+        points, normalize, gains = archive.points, archive.normalize, archive.normalized[:, i]
+        inner = np.where(gains > accuracy, gains, np.inf).argmin()
+        end, target = archive.normalized[[self._best()[i], inner]]
+        normal, fall = archive.normals(points)[inner], gains[inner] - accuracy / 2
+        with np.errstate(all="ignore"):
+            target += fall * np.where(np.arange(2) == i, -1, normal[i] / normal[1 - i])
+        ahead = archive.normalized[gains <= accuracy, 1 - i].min(initial=end[1 - i]) - _BESIDE
+        if not (0 < accuracy < gains[inner] and target[1 - i] < ahead):
+            return None
+        goal = normalize.inverse(target[None])
+        aims = Aims.of(points.x[[inner]], goal, normalize.ranges(goal), None, inner, True)
+        found = archive.solve(aims)
+        reached = found.values[0]
+        if not (found.feasible[0] and np.all(reached < archive.wanted.worst)):
+            return None
+        new = normalize(reached)
+        if not new[i] < _ANGLED * gains[inner]:
+            return None
+        if 0 <= new[i] < accuracy and new[1 - i] < ahead:
+            archive.discard(archive.points.values[archive.points.values[:, i] < reached[i]])
+            self._reached[i] = reached
+        return reached
 
     def _same(self, ends: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Whether offsets from the ends are small. On a surface only their own rows count, and so
