@@ -98,9 +98,10 @@ def multistart(
 
 
 def fused_multistart(fun: Any, starts: np.ndarray, options: Options, bounds: Any) -> Result:
-    """For a caller who knows that no other function would share the engine."""
+    """For a caller who knows that no other function would share the engine, nor call it again."""
     given = split_arguments(fun, (), bounds, None, None)
-    return _compile_chunked(given.call, options, None, None).on_device(starts, given.data)
+    chunked = _compile_chunked(given.call, options, None, None, quick=True)
+    return chunked.on_device(starts, given.data)
 
 
 class _Eager:
@@ -162,7 +163,9 @@ def _compile_traced(
     return jax.jit(solve if mesh is None else functools.partial(over_mesh, solve, mesh))
 
 
-def _compile_chunked(call: Call, options: Options, mesh: Mesh | None, lanes: int | None) -> Chunked:
+def _compile_chunked(
+    call: Call, options: Options, mesh: Mesh | None, lanes: int | None, quick: bool = False
+) -> Chunked:
     def kernel(starts: Any, data: Data, span: Array | None) -> Result:
         if span is None:
             return _compile_traced(call, options, mesh, lanes)(starts, data)
@@ -173,7 +176,7 @@ def _compile_chunked(call: Call, options: Options, mesh: Mesh | None, lanes: int
         (solution, aux), history = batch.run_rows(job, problem, [x0], span)
         return present(problem.functions.program, solution.result, aux, history)
 
-    return Chunked(kernel, options.history_rows + 1, mesh, serial=mesh is None and lanes is None)
+    return Chunked(kernel, options.history_rows + 1, mesh, mesh is None and lanes is None, quick)
 
 
 def checked_mesh(mesh: Any) -> Mesh | None:

@@ -62,16 +62,23 @@ class Chunked:
 
     On a CPU, and if `serial`, the kernel must fill the output's rows from `span[0]` up to
     `span[1]`. Otherwise `span` is None, and it fills them all. The output holds `copies` of a row.
+    With `quick`, compiling matters more than running.
     """
 
     def __init__(
-        self, kernel: Callable[..., Any], copies: int = 1, mesh: Any = None, serial: bool = True
+        self,
+        kernel: Callable[..., Any],
+        copies: int = 1,
+        mesh: Any = None,
+        serial: bool = True,
+        quick: bool = False,
     ) -> None:
         @functools.wraps(kernel)  # profiles and the persistent cache name a program after it
         def queued(rows: Any, shared: Any, span: Any) -> Any:
             return kernel(rows, shared, None if span is None else xla.never_inline(span))
 
         self._kernel, self._copies, self._mesh, self._serial = queued, copies, mesh, serial
+        self._quick = quick
         self._runners: dict[Any, _Runner] = {}
 
     @on_host
@@ -122,7 +129,7 @@ class Chunked:
             span = np.zeros(2, np.int32) if serial else None
             outputs = jax.jit(self._kernel).eval_shape(rows, shared, span)
             width = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(outputs))
-            options = xla.cpu_options(width) if serial else None
+            options = xla.cpu_options(width, self._quick) if serial else None
         return _Runner(jax.jit(self._kernel, compiler_options=options), outputs, capacity, serial)
 
 
