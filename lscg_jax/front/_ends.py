@@ -72,7 +72,7 @@ class Ends:
         hardly moves. But the front meets such an end at an angle, so a point within the accuracy
         of it is right next to it, and replaces it."""
         for i in range(2 if self._archive.solves.cost.products else 0):
-            stones = []
+            stones: list[np.ndarray] = []
             while len(stones) < _TRIES and (stone := self._along_tangent(i)) is not None:
                 stones.append(stone)
             self._archive.discard(np.array(stones[:-1]))
