@@ -137,8 +137,8 @@ def _costs(m: int) -> None:
     key = jax.random.key(0)
     layers, batch = _layers(key, (512, 768, 768, m)), jax.random.normal(key, (256, 512))
 
-    def losses(layers: Any, batch: Array) -> Array:
-        return jnp.mean((_apply(layers, batch) - batch[:, :m]) ** 2, axis=0)
+    def losses(layers: Any, batch: Array) -> list[Array]:
+        return [*jnp.mean((_apply(layers, batch) - batch[:, :m]) ** 2, axis=0)]
 
     def measure(name: str, lazy: bool) -> tuple[float, float]:
         rule, gradient = _gradient(name, losses, lazy)

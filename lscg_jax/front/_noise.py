@@ -7,8 +7,9 @@ import numpy as np
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 
-_ORDER, _SAMPLES = 6, 9  # of the differences, and of the table; as in ECNoise
-_SPACING = 0.01  # of the way, or of x
+_ORDER, _SAMPLES, _LOOKS = 6, 64, 3  # of the differences; each look is ten times closer
+_PERSISTS = 0.4  # of a difference, from one look to the next. A kink's keeps at most a fifth
+_SPACING = 0.01  # of x
 _PAIRS = 16
 _ZERO = 0.75  # the power of eps below which a share is rounding
 
@@ -46,11 +47,20 @@ def _signs(n: int) -> np.ndarray:
     return np.where(np.sin(np.arange(1.0, n + 1) ** 2) > 0, 1, -1)
 
 
-def on_the_way(evaluate: Evaluate, x: np.ndarray, toward: np.ndarray) -> np.ndarray:
-    """The noise that only longer steps show, such as that of an adaptive solver. High differences
-    of a smooth function vanish (Moré and Wild, SIAM J. Sci. Comput. 33(3), 2011)."""
-    values = evaluate(x + _SPACING * np.arange(1, _SAMPLES + 1)[:, None] * (toward - x))
-    if not np.isfinite(values).all():
-        return np.zeros(values.shape[1])
-    differences = np.diff(values, _ORDER, axis=0)
-    return np.sqrt(np.mean(differences**2, axis=0) / math.comb(2 * _ORDER, _ORDER))
+def largest_jump(evaluate: Evaluate, x: np.ndarray, toward: np.ndarray, i: int) -> float:
+    """Of value i on this segment. An adaptive solver's is smooth but for a few jumps, which are
+    about as large as its error.
+
+    High differences of a smooth function vanish (Moré and Wild, SIAM J. Sci. Comput. 33(3), 2011).
+    The largest is looked at ever more closely: a kink's then shrinks, and a jump's does not.
+    """
+    low, high, sizes = 0.0, 1.0, []
+    for _ in range(_LOOKS):
+        shares = np.linspace(low, high, _SAMPLES)
+        values = evaluate(x + shares[:, None] * (toward - x))[:, i]
+        if not np.isfinite(values).all():
+            return 0.0
+        jumps = np.abs(np.diff(values, _ORDER)) / math.comb(_ORDER - 1, _ORDER // 2)
+        low, high = shares[jumps.argmax()], shares[jumps.argmax() + _ORDER]
+        sizes.append(jumps.max())
+    return sizes[-1] if sizes[-1] > _PERSISTS * sizes[-2] else 0.0

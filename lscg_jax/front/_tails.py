@@ -8,14 +8,14 @@ from lscg_jax.front._points import Aims
 
 _LONG = 0.05  # normalized. Every smooth front is flat for a short way at its ends
 _SLIGHT = 0.01  # of the range between the tails: the most that one gains
-_NOISY = 10  # times the noise: a lead that it explains
+_NOISY = 4  # times the largest jump: a lead that noise explains
 _ROUNDED = 100  # times the rounding of a value: a noise that is no more than that
 
 
 class Tails:
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
-        self._real: set[tuple[float, ...]] = set()  # ends that lead by more than the noise
+        self._leads: dict[tuple[float, ...], float] = {}  # of each end, that noise explains
 
     def order(self) -> tuple[np.ndarray, np.ndarray]:
         """The points in order, without those within a tail, and which stretches are tails."""
@@ -45,21 +45,23 @@ class Tails:
 
     def _shorten(self, i: int, end: int, inner: int) -> None:
         """Keep only the best point that is within the noise of objective i's end."""
+        archive = self._archive
+        if (last := tuple(archive.points.values[end])) not in self._leads:
+            self._leads[last] = self._explore(i, end, inner)
+        values, other = archive.points.values, archive.normalized[:, 1 - i]
+        alike = values[:, i] - values[:, i].min() <= self._leads[last]
+        if np.ptp(other[alike]) > _LONG:
+            self._leads[tuple(values[alike][other[alike].argmin()])] = 0
+            archive.discard(values[alike & (other > other[alike].min())])
+
+    def _explore(self, i: int, end: int, inner: int) -> float:
+        """The lead of this end that noise explains. A solve seeks the point where that begins."""
         archive, points = self._archive, self._archive.points
-        if (last := tuple(points.values[end])) in self._real:
-            return
-        self._real.add(last)
-        lead = _NOISY * _noise.on_the_way(archive.evaluate, points.x[end], points.x[inner])[i]
+        lead = _NOISY * _noise.largest_jump(archive.evaluate, points.x[end], points.x[inner], i)
         if lead <= _NOISY * _ROUNDED * points.noise[end, i]:
-            return
+            return 0
         ideal = points.values[[end, inner]].min(axis=0)
         unit = np.where(np.arange(2) == i, lead, points.values[end] - ideal)
         if lead < (gain := points.values[inner, i] - ideal[i]):
             archive.solve(Aims.of(points.x[[inner]], ideal[None], unit, neighbour=inner))
-
-        values, other = archive.points.values, archive.normalized[:, 1 - i]
-        alike = values[:, i] - values[:, i].min() <= min(lead, gain)
-        if np.ptp(other[alike]) > _LONG:
-            self._real.remove(last)
-            self._real.add(tuple(values[alike][other[alike].argmin()]))
-            archive.discard(values[alike & (other > other[alike].min())])
+        return min(lead, gain)

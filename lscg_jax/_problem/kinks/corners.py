@@ -44,6 +44,12 @@ class Slots:
             return Rounding.full(jnp.zeros(shape))
         return Rounding(*(part[first : self.used].reshape(shape) for part in self._rounding))
 
+    def raised(self, value: Array) -> Array:
+        """The value of the latest corners, kept above zero, where a root of it has no slope."""
+        assert self._rounding is not None
+        widths = self._rounding.width[self.used - value.size : self.used]
+        return value + 2 * widths.reshape(value.shape).astype(value.dtype)
+
     def report(self, arguments: Array) -> None:
         self.arguments.append(arguments.ravel())
 

@@ -15,8 +15,8 @@ from lscg_jax._problem.kinks.values import Place, Value, constant
 from lscg_jax._runtime import jaxprs
 
 Kinks = dict[Place, str | int]
-"""The kind of each: its operation; "norm"; "max" or "min" for a `where` that acts as one; or k, for
-the sum of the k largest of many."""
+"""The kind of each: its operation; "norm"; "cusp" for `abs` or a norm under a root; "max" or "min"
+for a `where` that acts as one; or k, for the sum of the k largest of many."""
 
 _CORNERS = ("abs", "max", "min", "clamp")
 _ALONG_AXES = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k")
@@ -49,10 +49,12 @@ def find(jaxpr: Any) -> Kinks:
         looped = any(value.place[: len(loop)] == loop for loop in graph.loops)
         return None if looped else largest.count(value, users)
 
+    rooted = _ancestors((value.sources[0] for value in flow if _is_root(value)), flow.__contains__)
+    cusps = {value: "cusp" for value in rooted if kinds.get(value) in ("abs", "norm")}
     return {
-        value.place: with_level(value) or kind
+        value.place: with_level(value) or cusps.get(value, kind)
         for value, kind in kinds.items()
-        if kind and not _is_harmless(value, kind, users.get(value, []))
+        if kind and not _is_harmless(value, kind, users)
     }
 
 
@@ -155,18 +157,31 @@ def _kind(value: Value) -> str | None:
     return name if name in (*_CORNERS, *_ALONG_AXES) else None
 
 
-def _is_harmless(value: Value, kind: str, users: list[Value]) -> bool:
+def _is_harmless(value: Value, kind: str, users: dict[Value, list[Value]]) -> bool:
     """The square of a kink at zero is smooth. A guard must stay as it is, to do its work."""
     sides = [constant(source) for source in value.sources] if kind in ("max", "min") else []
     at_zero = kind in ("norm", "abs") or any(side == 0 for side in sides)
     guard = kind == "max" and any(side is not None and 0 <= side < _GUARD for side in sides)
 
-    def harmless(user: Value) -> bool:
-        partial = user.operation in ("log", "sqrt", "rsqrt", "pow")
-        partial |= user.operation == "div" and user.sources[1] is value
+    def harmless(used: Value, user: Value) -> bool:
+        divides = user.operation == "div" and user.sources[1] is used
+        if user.operation in ("mul", "div") and not divides and not _all_vary(user.sources):
+            return always(user)
+        partial = divides or user.operation in ("log", "sqrt", "rsqrt", "pow")
         return (at_zero and (_is_power(user) or user.operation == "log")) or (guard and partial)
 
-    return bool(users) and all(map(harmless, users))
+    def always(used: Value) -> bool:
+        return used in users and all(harmless(used, user) for user in users[used])
+
+    return always(value)
+
+
+def _all_vary(values: list[Value]) -> bool:
+    return all(value.varies for value in values)
+
+
+def _is_root(value: Value) -> bool:
+    return value.operation in ("sqrt", "cbrt", "pow") and not value.norm and not _is_power(value)
 
 
 def _is_power(value: Value) -> bool:
@@ -184,7 +199,7 @@ def _is_power(value: Value) -> bool:
 def _is_sum_of_squares(value: Value) -> bool:
     name, sources = value.operation, value.sources
     if name == "dot_general":  # taken for a quadratic form
-        return all(source.varies for source in sources) or any(s.squares for s in sources)
+        return _all_vary(sources) or any(s.squares for s in sources)
     if name == "add":
         return all(source.squares for source in sources)
     if name in ("mul", "select_n"):  # the latter as where `jnp.std` guards against having no data

@@ -124,6 +124,8 @@ class Copy:
             moved = jaxprs.bind(equation, moved)
         else:
             moved = exact
+        if self._kinks.get(place) == "cusp":
+            moved = [slots.raised(moved[0]), *moved[1:]]
         pairs = zip(exact, moved, equation.outvars, strict=True)
         return [_Pair(a, a if _is_integer(var) else b) for a, b, var in pairs]
 
