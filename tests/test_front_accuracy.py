@@ -12,7 +12,7 @@ from helpers import normal, widest_gap
 import lscg_jax as lscg
 from benchmarks import jobs, real_fronts, sparse, suites
 from lscg_jax.front._dominance import efficient
-from lscg_jax.front._noise import are_coupled
+from lscg_jax.front._noise import are_coupled, largest_jump
 from lscg_jax.front._solves import Solves
 from lscg_jax.front._spacing import subdivided
 
@@ -39,6 +39,21 @@ def test_a_tail_that_gains_less_than_the_accuracy_gets_its_end_alone():
 def test_a_tail_whose_gain_is_noise_is_dominated():
     front = trace_tail(1e-8, 3e-8)
     assert len(front) == 30 and 0.95 < front.x.max() < 1.3
+
+
+def test_one_jump_anywhere_is_noise_and_a_kink_is_not():
+    def evaluate(x):
+        return np.c_[np.exp(3 * x) + 3e-8 * (x > 0.63), abs(x - 0.63)]
+
+    found = [largest_jump(evaluate, np.zeros(1), np.ones(1), i) for i in (0, 1)]
+    assert found == pytest.approx([3e-8, 0], rel=0.01, abs=1e-13)
+
+
+@slow
+def test_newton_solves_keep_the_basins_that_the_scouts_have_bred():
+    fun, problem = suites.suite()["WFG4, m = 2"]
+    front = lscg.pareto_front(fun, (problem.xl, problem.xu), key=1)
+    assert front.n_solves < 3500 and np.median(np.hypot(*(front.fun / [2, 4]).T)) < 1.001
 
 
 def test_new_points_fill_the_stretches_between_the_known_ones():

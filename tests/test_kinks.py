@@ -46,6 +46,7 @@ SMOOTH = {
     "smooth joins": lambda x: jnp.sum(jax.nn.elu(x) + jnp.where(x > 0, x**2, 0)),
     "a jump": lambda x: jnp.where(x > 0, x + 1, 2 * x).sum(),
     "guards": lambda x: jnp.sum(jnp.log(jnp.maximum(x, 1e-9)) + jnp.maximum(x, 0) ** 1.5),
+    "scaled guards": lambda x: jnp.sum((3 * jnp.maximum(x, 0)) ** 1.5 + (abs(x) / 2) ** 2),
     "constants": lambda x: x @ jnp.abs(jnp.arange(3.0) - 1),
 }
 
@@ -454,3 +455,29 @@ def test_a_front_whose_hessian_is_not_stored_hands_over_at_its_kinks():
     shrink = 2 - np.abs(front.x).max(axis=1, keepdims=True)
     exact = np.sign(target[None]) * np.maximum(np.abs(target[None]) - shrink, 0)
     assert front.status == "complete" and np.allclose(front.x, exact, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [lambda x: abs(x) ** 0.5, lambda x: jnp.sqrt(jnp.linalg.norm(x.reshape(2, 1), axis=1))],
+)
+def test_a_minimum_on_a_kink_under_a_root(penalty):
+    """Each term has a minimum at zero. The second has a lower one, where its slope vanishes."""
+    result = lscg.minimize(
+        lambda x: jnp.sum((x - np.array([0.3, 4.125])) ** 2 + penalty(x)), [1, 5]
+    )
+    assert result.success and np.allclose(result.x, [0, 4], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_front_of_a_bridge_regression_is_complete():
+    matrix = normal(30, 12)
+    seen = matrix[:, :4] @ normal(4, seed=1) + 0.3 * normal(30, seed=2)
+
+    def fun(x):
+        return jnp.mean((matrix @ x - seen) ** 2), jnp.sum(abs(x) ** 0.8)
+
+    front = lscg.pareto_front(fun, (np.full(12, -3), np.full(12, 3)), n_points=25)
+    assert front.status == "complete" and front.converged.all()
+    ends = np.linalg.lstsq(matrix, seen)[1][0] / 30, np.mean(seen**2)
+    np.testing.assert_allclose(front.fun[[0, -1], 0], ends, rtol=1e-5)

@@ -251,3 +251,15 @@ def test_kinks_and_constraints_in_lanes_and_on_a_mesh():
         with jax.enable_x64("mesh" in options):
             result = lscg.multistart(fun, normal(4, 2), constraints=WHOLE, **options)
         assert result.success.all() and np.allclose(result.x, 0.5, atol=1e-4)
+
+
+@slow
+def test_a_solve_does_not_crawl_along_a_ridge_of_minimizers():
+    def fun(x):
+        t = jnp.mean(jnp.sin(200 * x) ** 2 + x) / 2
+        return t**2, (1 - t) ** 2
+
+    given = {"reference": 0, "bounds": (0, 1), "constraints": Constraint(jnp.sum, upper=10)}
+    starts = np.random.default_rng(0).random((40, 4))
+    results = [lscg.minimize_toward(fun, x, **given) for x in starts]
+    assert all(r.success for r in results) and sum(r.n_fun for r in results) < 40_000

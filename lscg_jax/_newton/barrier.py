@@ -10,7 +10,7 @@ from jax import Array
 
 from lscg_jax._newton import kinks, search, stop
 from lscg_jax._newton.program import Program, violations
-from lscg_jax._newton.state import DERIVE, NARROW, State, with_progress
+from lscg_jax._newton.state import DERIVE, NARROW, OPTIMIZE, State, with_progress
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import first_case
 from lscg_jax._runtime.seam import Values
@@ -21,7 +21,7 @@ _LOGARITHM = 10  # a rounded kink is about so many widths below the exact one
 _NEGLIGIBLE = 0.01  # of the tolerance
 _MOST_FACTOR, _LEAST_FACTOR = 0.2, 0.01  # κ_μ of (7), and a floor under its superlinear term
 _LEAST_WITH_KINKS = 0.1  # a slope's multiplier cannot follow a faster fall
-_LONG, _FAIR, _SHORT = 0.9, 0.5, 0.1  # step sizes
+_LONG, _FAIR, _SHORT, _CRAWL = 0.9, 0.5, 0.1, 1e-3  # step sizes
 
 
 def after_step(
@@ -33,7 +33,9 @@ def after_step(
     allowed = stop.allowed(task, state)
 
     slack = jnp.where(progress.step_size > _FAIR, _CENTRED * cost, cost)
-    solved = decrement <= slack + allowed + state.tolerances.noise
+    # A shift damps the decrement. Corners that are narrowed too soon hold on to the wrong side.
+    undamped = decrement * jnp.where(state.kinks.on, jnp.maximum(state.solve.shift, 1), 1)
+    solved = undamped <= slack + allowed + state.tolerances.noise
     solved &= infeasibility <= _CENTRED * len(program.cost) * jnp.sqrt(barrier)
     matters = cost > _NEGLIGIBLE * allowed
     most = state.tolerances.violation  # which an eased limit or a rounded kink may exceed
@@ -41,11 +43,16 @@ def after_step(
     matters |= jnp.any(loose & (violations(task, state.iterate.exact) > most))
     in_range = barrier > float(jnp.finfo(barrier.dtype).tiny) ** 0.7
 
-    stuck = (jnp.maximum(progress.step_size, earlier_step) < _SHORT) & (decrement > _CENTRED * cost)
+    longer = jnp.maximum(progress.step_size, earlier_step)
+    stuck = (longer < _SHORT) & (decrement > _CENTRED * cost)
+    # Where the minimizers form a curved ridge, the barrier alone pulls along it, in tiny steps.
+    crawls = program.has_level & (state.mode == OPTIMIZE) & (longer < _CRAWL)
+    crawls &= decrement <= cost / _CRAWL
     raised = jnp.minimum(RISE * barrier, progress.ceiling)
     return first_case(
         (solved & matters & in_range, lowered(state)),
         (stuck & (raised > 2 * barrier), at(with_progress(state, ceiling=raised / 2), raised)),
+        (crawls & in_range, lowered(state)),
         otherwise=state,
     )
 

@@ -48,7 +48,7 @@ class Aims(NamedTuple):
     unit: np.ndarray
     mix: np.ndarray
     neighbour: np.ndarray  # the point of the archive whose warm start to take, or −1
-    predicted: np.ndarray  # x is predicted from the neighbour, so that its curvature may still hold
+    predicted: np.ndarray  # x is predicted from the neighbour, so that its metric may still hold
     least_steps: np.ndarray  # of the descent, or their cost, before the accuracy may stop it
 
     @classmethod

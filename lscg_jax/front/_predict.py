@@ -44,14 +44,7 @@ def between(
     if not has_metric(points):  # multipliers serve only the side whose x the start is like
         distances = np.stack([shares, 1 - shares], axis=1)
     neighbours = pairs[rows, np.where(chosen == 2, distances.argmin(axis=1), chosen % 2)]
-    return Aims.of(
-        candidates[rows, chosen],
-        target,
-        unit,
-        mix,
-        neighbours,
-        predicted=(chosen == 2) | ~has_metric(points),
-    )
+    return Aims.of(candidates[rows, chosen], target, unit, mix, neighbours, predicted=chosen == 2)
 
 
 def _on_the_way(

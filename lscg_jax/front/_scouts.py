@@ -5,6 +5,8 @@ parts from the front, and from what an evolutionary search finds. The search is 
 have shown that the problem has local fronts.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -14,6 +16,7 @@ from lscg_jax.front._dominance import beaten
 from lscg_jax.front._points import Aims
 from lscg_jax.front._spacing import one_per_cell, projected
 from lscg_jax.front._surface import proper_mix
+from lscg_jax.front._warm import has_metric
 from lscg_jax.metrics import nondominated
 
 _MARGIN = 1e-3  # normalized: a lead that counts
@@ -163,16 +166,21 @@ class Scouts:
         chosen = chosen[: 2 * _SOLVES]
         if self.rugged:  # the wild ones may lie in a better valley, though still high on its side
             chosen = np.union1d(chosen, rng.integers(len(wild.members.x), size=_WILD_SOLVES))
-        self._descend(x[chosen], values[chosen])
+        neighbours: Any = -1
+        # A cold Newton solve begins with a high barrier, and would leave the basin that was bred.
+        if not has_metric(archive.points):
+            normalized = np.clip(archive.normalize(values[chosen]), -_FAR, _FAR)
+            neighbours = KDTree(archive.normalized).query(normalized)[1]
+        self._descend(x[chosen], values[chosen], neighbours)
 
-    def _descend(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _descend(self, x: np.ndarray, values: np.ndarray, neighbours: Any = -1) -> np.ndarray:
         """Lower all objectives together, and return the values reached. No metric from the front
         would suit a start that is so far from it."""
         archive = self._archive
         unit = np.maximum(
             archive.normalize.ranges(values), values - archive.points.values.min(axis=0)
         )
-        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k)))
+        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), neighbours))
         return found.values[found.feasible & np.isfinite(found.values).all(axis=1)]
 
     def _leads(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def given(points: Points, aims: Aims, normalize: Normalization) -> tuple[Warm, n
     total, limit = weights.sum(axis=1), float(np.finfo(points.fun.dtype).max) ** _RANGE
     exists = start.exists & (aims.neighbour >= 0) & (total > 1 / limit) & (total < limit)
     near = np.abs(normalize(measured_at) - normalize(aims.target)).max(axis=1) < _NEAR
-    trusted = aims.predicted & (near | ~has_metric(points))
+    trusted = (aims.predicted & near) | ~has_metric(points)
     start = start.changed(np.where(exists[:, None], weights, 0), exists, trusted)
     on_kink = jax.tree.map(lambda met: np.full(len(aims.x), met.any()), points.warm.on_kink)
     return Warm(start, on_kink), measured_at
