@@ -1,6 +1,7 @@
 """The rules for training on several losses, beside a plain sum: what they reach, and their cost."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array
 from sklearn.datasets import load_digits
 
 import lscg_jax as lscg
-from benchmarks.measure import header, row, timed
+from benchmarks.measure import header, row, seconds
 from lscg_jax.optax import value_and_jacobian
 
 RULES = "common_descent upgrad pcgrad cagrad config imtl_g nash_mtl aligned_mtl famo".split()  # noqa: SIM905
@@ -126,31 +127,39 @@ def compare() -> None:
 
 
 def costs() -> None:
-    """A network of a million parameters, with a head for each loss, on batches of 256."""
-    header("losses", "rule", "over its backward passes", "lazy", "scratch MiB", "lazy")
-    for m in (2, 10):
+    """A network of a million parameters, with a head for each loss. `famo` is always lazy, and is
+    set against one gradient; the others against `value_and_jacobian`, which is the m passes."""
+    header("losses", "batch", "rule", "ms", "over its passes", "lazy", "scratch MiB", "lazy")
+    for m, size in itertools.product((2, 10), (256, 2048)):
         with jax.enable_x64(False):
-            _costs(m)
+            _costs(m, size)
 
 
-def _costs(m: int) -> None:
+def _costs(m: int, size: int) -> None:
     key = jax.random.key(0)
-    layers, batch = _layers(key, (512, 768, 768, m)), jax.random.normal(key, (256, 512))
+    layers, batch = _layers(key, (512, 768, 768, m)), jax.random.normal(key, (size, 512))
 
     def losses(layers: Any, batch: Array) -> list[Array]:
         return [*jnp.mean((_apply(layers, batch) - batch[:, :m]) ** 2, axis=0)]
 
-    def measure(name: str, lazy: bool) -> tuple[float, float]:
+    def step(name: str, lazy: bool = False) -> Any:
         rule, gradient = _gradient(name, losses, lazy)
-        given = layers, rule.init(layers), batch
-        step = jax.jit(lambda p, state, batch: rule.update(gradient(p, batch), state, p))
-        compiled = step.lower(*given).compile()
-        scratch = compiled.memory_analysis().temp_size_in_bytes / 2**20
-        return timed(lambda: compiled(*given), 1).warm, scratch
+        state = rule.init(layers)
+        return compiled(lambda p, batch: rule.update(gradient(p, batch), state, p))
 
-    jacobian = jax.jit(value_and_jacobian(losses))
-    every, one = timed(lambda: jacobian(layers, batch), 1).warm, measure("sum", False)[0]
+    def compiled(fun: Any) -> Any:
+        return jax.jit(fun).lower(layers, batch).compile()
+
+    def times(*programs: Any) -> np.ndarray:
+        """In turns, so that a change of the machine's speed meets them all."""
+        calls = [functools.partial(program, layers, batch) for program in programs]
+        return np.min([[seconds(call)[1] for call in calls] for _ in range(6)], axis=0)
+
+    every, one = compiled(value_and_jacobian(losses)), step("sum")
+    own, batched = times(every, compiled(jax.jacrev(lambda *given: jnp.stack(losses(*given)))))
+    row(m, size, "`jax.jacrev` alone", 1e3 * batched, batched / own, "", "", "")
     for name in RULES:
-        (time, scratch), (lazy_time, lazy_scratch) = (measure(name, lazy) for lazy in (False, True))
-        passes = one if name == "famo" else every
-        row(m, name, time / passes, lazy_time / passes, scratch, lazy_scratch)
+        steps = step(name), step(name, lazy=True)
+        passes, time, lazy = times(one if name == "famo" else every, *steps)
+        scratch = (program.memory_analysis().temp_size_in_bytes / 2**20 for program in steps)
+        row(m, size, name, 1e3 * time, time / passes, lazy / passes, *scratch)

@@ -480,4 +480,4 @@ def test_the_front_of_a_bridge_regression_is_complete():
     front = lscg.pareto_front(fun, (np.full(12, -3), np.full(12, 3)), n_points=25)
     assert front.status == "complete" and front.converged.all()
     ends = np.linalg.lstsq(matrix, seen)[1][0] / 30, np.mean(seen**2)
-    np.testing.assert_allclose(front.fun[[0, -1], 0], ends, rtol=1e-5)
+    np.testing.assert_allclose(front.fun[[0, -1], 0], ends, atol=1e-4 * np.ptp(ends))

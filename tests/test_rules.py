@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from helpers import normal
+from helpers import compilations, normal
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lscg_jax as lscg
@@ -230,6 +230,46 @@ def test_a_jacobian_on_explicit_axes():
         placed = jax.device_put(rows, NamedSharding(mesh, PartitionSpec(None, "x")))
         found = jax.jit(rule.update)(placed, rule.init(rows[0]))[0]
     np.testing.assert_allclose(np.ravel(found), upgrad(rows.reshape(3, 8), np.full(3, 1 / 3)))
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda fun: fun])
+def test_a_large_jacobian_is_taken_one_row_at_a_time(wrap):
+    params = {"w": normal(400, 300), "b": normal(3)}
+    fun = value_and_jacobian(lambda p: ((p["w"][:3] ** 2).sum(1) * p["b"], p["b"]), has_aux=True)
+    (_, aux), jacobian = wrap(fun)(params)
+    expected = np.eye(3, 400)[:, :, None] * 2 * params["w"] * params["b"][:, None, None]
+    chex.assert_trees_all_close((jacobian["w"], aux), (expected, params["b"]))
+    assert "scan" in str(jax.make_jaxpr(fun)(params))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_eager_steps_compile_nothing_after_the_first(lazy):
+    rule, params = lscg.optax.upgrad(), jnp.ones(100_000)
+
+    def step():
+        fun = value_and_jacobian(lambda p: (p @ p, jnp.sin(p).sum()), lazy=lazy)
+        return rule.update(fun(params)[1], rule.init(params))
+
+    step()
+    with compilations() as names:
+        step()
+    assert not names
+
+
+def test_a_lazy_jacobian_whose_backward_pass_has_no_transpose():
+    """As with the adjoint of an adaptive ODE solver."""
+    linear = jax.custom_vjp(lambda p: EXAMPLE @ p)
+
+    def backward(_, seed):
+        def add(now):
+            return now[0] + 1, now[1] + seed[now[0]] * jnp.asarray(EXAMPLE)[now[0]]
+
+        return (jax.lax.while_loop(lambda now: now[0] < 2, add, (0, jnp.zeros(3)))[1],)
+
+    linear.defvjp(lambda p: (EXAMPLE @ p, None), backward)
+    rule, params = lscg.optax.upgrad(), jnp.ones(3)
+    found = rule.update(value_and_jacobian(linear, lazy=True)(params)[1], rule.init(params))[0]
+    np.testing.assert_allclose(found, upgrad(EXAMPLE, np.full(2, 0.5)))
 
 
 def test_a_lazy_jacobian_holds_one_gradient_however_many_losses():

@@ -11,7 +11,12 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from lscg_jax._problem.outputs import as_values, call
-from lscg_jax._runtime.arrays import cond, nonzero
+from lscg_jax._runtime.arrays import nonzero
+from lscg_jax._runtime.xla import inside_trace
+
+# Parameters from which the backward passes are taken one by one. XLA:CPU spends as long on
+# transposing a batch of them as on the passes.
+_LARGE = 100_000
 
 
 @jax.tree_util.register_dataclass
@@ -44,15 +49,23 @@ def value_and_jacobian(
             values = as_values(output)
             return values, (values, aux)
 
-        if lazy:
+        if lazy or sum(map(jnp.size, jax.tree.leaves(params))) >= _LARGE:
             _, pullback, both = jax.vjp(values_twice, params, has_aux=True)
             values, aux = both
-            jacobian = Lazy(values, pullback)
+            jacobian = Lazy(values, pullback) if lazy else _for_each_loss(pullback, values)[0]
         else:
             jacobian, (values, aux) = jax.jacrev(values_twice, has_aux=True)(params)
         return ((values, aux) if has_aux else values), jacobian
 
     return wrapped
+
+
+def _for_each_loss(fun: Callable[[Array], Any], values: Array) -> Any:
+    """Stack what `fun` makes of each unit vector. An eager `lax.map` would compile each time."""
+    seeds = jnp.eye(len(values), dtype=values.dtype)
+    if inside_trace():
+        return lax.map(fun, seeds)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *map(fun, seeds))
 
 
 def count_rows(jacobian: Any, params: Any) -> int:
@@ -91,36 +104,35 @@ class Products(NamedTuple):
 
 
 def products(jacobian: Any) -> Products:
-    if isinstance(jacobian, Lazy):
-        return _one_at_a_time(jacobian)
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(jacobian)]
+    return _one_at_a_time(jacobian) if isinstance(jacobian, Lazy) else _row_by_row(jacobian)
+
+
+@jax.jit
+def _row_by_row(jacobian: Any) -> Products:
+    """On a CPU, that is some times faster than one product of matrices with so few rows."""
+    leaves = jax.tree.leaves(jacobian)
     dtype = jnp.result_type(jnp.float32, *leaves)
+    peaks = [jnp.max(abs(leaf), tuple(range(1, leaf.ndim)), initial=0) for leaf in leaves]
+    # Sizes are divided out by their roots, as the reciprocal of one may be out of range.
+    roots = jnp.sqrt(nonzero(jnp.stack(peaks).max(axis=0).astype(dtype)))
+    damping = lax.rsqrt(jnp.max(roots))  # which keeps sums of the largest floats finite
 
-    def gram(leaves: list[Array]) -> Array:
-        return sum((_inner(leaf.astype(dtype)) for leaf in leaves), jnp.zeros((), dtype))
+    def column(given: tuple[list[Array], Array]) -> Array:
+        row, inverse = given
+        units = (part.astype(dtype) * inverse * (damping * inverse) for part in row)
+        return sum(map(_times, leaves, units), jnp.zeros((), dtype))
 
-    def scaled() -> Products:
-        peaks = [jnp.max(abs(leaf), tuple(range(1, leaf.ndim)), initial=0) for leaf in leaves]
-        roots = jnp.sqrt(nonzero(jnp.stack(peaks).max(axis=0).astype(dtype)))
-        shaped = (lax.expand_dims(1 / roots, range(1, leaf.ndim)) for leaf in leaves)
-        # In two steps, as the reciprocal of a size may be out of range too.
-        halves = [(lax.optimization_barrier(a * b), b) for a, b in zip(leaves, shaped, strict=True)]
-        return Products(gram([a * b for a, b in halves]), roots * roots)
-
-    plain, limits = gram(leaves), jnp.finfo(dtype)
-    squares = jnp.diagonal(plain)
-    in_range = jnp.all((squares > limits.tiny / limits.eps**2) & (squares < jnp.inf))
-    return cond(in_range, lambda: Products(plain, jnp.ones_like(squares)), scaled)
+    inverses = lax.optimization_barrier(1 / roots)
+    gram = lax.map(column, (leaves, inverses)) * inverses[None] * (inverses / damping)[None]
+    return Products((gram + gram.T) / 2, roots * roots)
 
 
-def _inner(rows: Array) -> Array:
+def _times(rows: Array, vector: Array) -> Array:
     """A leaf is never reshaped, so that its shards stay where they are."""
-    axes = tuple(range(1, rows.ndim))
-    sharded = any(jax.typeof(rows).sharding.spec)
-    whole = (
-        {"out_sharding": jax.typeof(rows).sharding.update(spec=PartitionSpec())} if sharded else {}
-    )
-    return lax.dot_general(rows, rows, ((axes, axes), ((), ())), precision="highest", **whole)
+    sharding = jax.typeof(rows).sharding
+    whole = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
+    rows = rows.astype(vector.dtype)
+    return jnp.tensordot(rows, vector, vector.ndim, precision="highest", out_sharding=whole)
 
 
 def _one_at_a_time(jacobian: Lazy) -> Products:
@@ -128,13 +140,26 @@ def _one_at_a_time(jacobian: Lazy) -> Products:
     values = jacobian.values
     dtype = jnp.result_type(jnp.float32, values)
 
+    def gradient_of(seed: Array) -> Any:
+        return jacobian.pullback(seed)[0]
+
+    def by_more_passes(vector: Any) -> Array:
+        def product(seed: Array) -> Array:
+            pairs = zip(*map(jax.tree.leaves, (gradient_of(seed), vector)), strict=True)
+            return jnp.stack([jnp.sum(a.astype(dtype) * b) for a, b in pairs]).sum()
+
+        return _for_each_loss(product, values)
+
     def column(seed: Array) -> tuple[Array, Array]:
-        gradient, transposed = jax.vjp(lambda seed: jacobian.pullback(seed)[0], seed)
+        gradient = gradient_of(seed)
         peaks = [jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(gradient)]
         size = nonzero(jnp.stack(peaks).max())
         unit = jax.tree.map(lambda leaf: (leaf / size).astype(leaf.dtype), gradient)
-        return transposed(unit)[0].astype(dtype), size
+        try:
+            return jax.vjp(gradient_of, seed)[1](unit)[0].astype(dtype), size
+        except ValueError:  # a pass with a `while` loop or a callback has no transpose
+            return by_more_passes(unit), size
 
-    columns, sizes = lax.map(column, jnp.eye(len(values), dtype=values.dtype))
+    columns, sizes = _for_each_loss(column, values)
     gram = columns / sizes[None]
     return Products((gram + gram.T) / 2, sizes)
