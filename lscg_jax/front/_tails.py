@@ -58,7 +58,7 @@ class Tails:
         """The lead of this end that noise explains. A solve seeks the point where that begins."""
         archive, points = self._archive, self._archive.points
         lead = _NOISY * _noise.largest_jump(archive.evaluate, points.x[end], points.x[inner], i)
-        if lead <= _NOISY * _ROUNDED * points.noise[end, i]:
+        if lead <= _NOISY * _ROUNDED * points.noise[[end, inner], i].max():
             return 0
         ideal = points.values[[end, inner]].min(axis=0)
         unit = np.where(np.arange(2) == i, lead, points.values[end] - ideal)
