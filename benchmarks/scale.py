@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import lscg_jax as lscg
-from benchmarks.measure import header, in_fresh_process, peak_gib, row, seconds, timed
+from benchmarks.measure import (
+    fused_at_once,
+    header,
+    in_fresh_process,
+    peak_gib,
+    row,
+    seconds,
+    timed,
+)
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
 from lscg_jax._descent.engine import Descent
@@ -92,5 +100,6 @@ def products() -> None:
             fitted = matrix @ x if plain else (matrix * x).sum(1)
             return jnp.sum((fitted - 1) ** 2), x @ x
 
-        timing = timed(lambda fun=fun: lscg.multistart(fun, starts), budget=2)
+        with fused_at_once():
+            timing = timed(lambda fun=fun: lscg.multistart(fun, starts), budget=2)
         row(f"`{name}`", 1e3 * timing.warm, timing.compile)

@@ -122,7 +122,7 @@ def interruption() -> None:
             lscg.minimize, _valley, [-1.2, 1], "sd", scaling="none", max_iter=10**9
         ),
         "multistart": partial(lscg.multistart, fun, starts),
-        "pareto_front": partial(lscg.pareto_front, fun, box, n_points=5000),
+        "pareto_front": partial(lscg.pareto_front, fun, box, n_points=200_000),
     }
     calls["minimize"](tol=np.inf)
     lscg.multistart(fun, starts, tol=np.inf)
