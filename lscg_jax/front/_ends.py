@@ -91,7 +91,7 @@ class Ends:
         if not (0 < accuracy < gains[inner] and target[1 - i] < ahead):
             return None
         goal = normalize.inverse(target[None])
-        aims = Aims.of(points.x[[inner]], goal, normalize.ranges(goal), None, inner, True)
+        aims = Aims.of(points.x[[inner]], goal, normalize.ranges(goal), neighbour=inner)
         found = archive.solve(aims)
         reached = found.values[0]
         if not (found.feasible[0] and np.all(reached < archive.wanted.worst)):

@@ -109,7 +109,7 @@ def products(jacobian: Any) -> Products:
 
 @jax.jit
 def _row_by_row(jacobian: Any) -> Products:
-    """On a CPU, that is some times faster than one product of matrices with so few rows."""
+    """On a CPU, m products with a vector are faster than one of two such flat matrices."""
     leaves = jax.tree.leaves(jacobian)
     dtype = jnp.result_type(jnp.float32, *leaves)
     peaks = [jnp.max(abs(leaf), tuple(range(1, leaf.ndim)), initial=0) for leaf in leaves]
