@@ -33,6 +33,12 @@ def test_no_disguise_makes_a_false_success(case, dtype):
     assert np.mean([run.status == 0 for run in runs]) >= (0.95 if dtype == np.float64 else 0.25)
 
 
+@pytest.mark.slow
+def test_a_probe_that_is_turned_off_a_curved_valley_confirms_nothing():
+    runs = [judge.fit("magnet", seed, np.float32) for seed in (42, 180, 236, 336)]
+    assert not any(run.false for run in runs)
+
+
 def test_the_judge_finds_what_is_false():
     jacobian = jax.jacfwd(lambda x: jnp.stack(two_bowls(x)))
     falls = judge.common_fall(two_bowls, jacobian, np.array([0.4, 0.6]), np.ones(2))

@@ -44,7 +44,10 @@ class Check(NamedTuple):
         if (turn := self.plan.turn(site, metric, self.probe, reading)) is not None:
             step, needed = turn
             retry, again = select(needed, self.probe.turned(step), retry), again | needed
-        check = self._replace(probe=select(lower, self.probe, retry), lower=lower, ended=lower)
+        # A coarse probe counts even if it is turned: that may lead it off a curved valley's floor.
+        coarse = ~begins & (self.coarse | (reading.done & reading.coarse))
+        probe = select(lower, self.probe, retry)
+        check = self._replace(probe=probe, coarse=coarse, lower=lower, ended=lower)
 
         def next_direction(now: tuple[Any, Check]) -> tuple[Any, Check]:
             metric, check = now
@@ -58,7 +61,6 @@ class Check(NamedTuple):
                 probe=Probe.along(site, direction),
                 plan=plan,
                 finite=begins | (check.finite & reading.finite),
-                coarse=~begins & (check.coarse | reading.coarse),
                 ended=~more,
             )
 
