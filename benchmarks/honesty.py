@@ -12,7 +12,7 @@ from benchmarks.fits import CURVES, simulate
 from benchmarks.measure import geometric_mean, header, row
 
 DTYPES = (np.float64, np.float32)
-SEEDS = 20
+SEEDS, FEW_SEEDS = 100, 20  # for the default method, since false successes are rare, and the others
 SHARE = 7  # the other methods each take every so many problems, since compiling dominates
 
 
@@ -26,10 +26,10 @@ def disguised() -> None:
     for (k, method), dtype in itertools.product(enumerate(lscg.methods.NAMES), DTYPES):
         runs, false = [], []
         for solve, case in cases[k % SHARE :: SHARE] if k else cases:
-            runs += [solve(case, seed, dtype, method) for seed in range(SEEDS)]
-            false += [
-                f"{getattr(case, 'name', case)} {k}" for k in range(SEEDS) if runs[k - SEEDS].false
-            ]
+            for seed in range(FEW_SEEDS if k else SEEDS):
+                runs.append(solve(case, seed, dtype, method))
+                if runs[-1].false:
+                    false.append(f"{getattr(case, 'name', case)} {seed}")
             jax.clear_caches()
         statuses = Counter(run.status.name for run in runs)
         converged = statuses.pop("CONVERGED", 0)
