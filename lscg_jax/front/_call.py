@@ -77,7 +77,7 @@ def pareto_front(
         starts: points to begin from, with a leading axis. By default they are drawn from the box.
         x0: one point to begin from, without that axis, in place of `starts`.
         n_points: at most a million.
-        key: a JAX random key or an integer. The same key gives the same front.
+        key: a JAX random key or an integer. The same key gives the same front, up to rounding.
         spacing: "linear" spaces the points evenly with each objective scaled to its range on the
             front, and "log" does so with their logarithms.
         worst: the worst value of interest of each objective: a dict by name, or a sequence with
