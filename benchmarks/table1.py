@@ -71,13 +71,14 @@ def _compare(make_batch: Callable[[Any], Any], max_m: float = np.inf) -> None:
         "ratio",
         "compile s",
     )
-    timings, ratios, excess, total, pace = [], [], [], 0.0, _pace()
+    timings, ratios, excess, paces, total = [], [], [], [], 0.0
     for problem, fortran in zip(lscg.problems.TABLE1, RECORDED["instances"], strict=True):
         if problem.m > max_m:
             continue
         timing = timed(partial(make_batch(problem.fun), jnp.asarray(problem.starts())))
         iterations = np.mean(np.asarray(timing.result.n_iter))
-        recorded = pace * fortran["cpu_seconds"]
+        paces.append(_pace())  # beside each timing, since a shared machine's speed drifts
+        recorded = paces[-1] * fortran["cpu_seconds"]
         timings.append(timing)
         ratios.append(recorded / timing.warm)
         excess.append(iterations / (1.5 * fortran["mean_iterations"] + 1))
@@ -87,8 +88,8 @@ def _compare(make_batch: Callable[[Any], Any], max_m: float = np.inf) -> None:
 
     compiles = [timing.compile for timing in timings]
     print(
-        f"\nTimes the recorded Fortran, adjusted by {pace:.2f}: geometric mean "
-        f"{geometric_mean(ratios):.0f}, least {min(ratios):.0f}. "
+        f"\nTimes the recorded Fortran, adjusted by {geometric_mean(paces):.2f}: "
+        f"geometric mean {geometric_mean(ratios):.0f}, least {min(ratios):.0f}. "
         f"Compiling: median {np.median(compiles):.2f} s, most "
         f"{max(compiles):.1f} s. All first calls: {sum(t.first for t in timings):.0f} s, against "
         f"{total:.0f} s. Iterations reach {max(excess):.2f} of 1.5 times the Fortran's plus one."
