@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import optimistix
-from flax import nnx
 from jax import Array, lax
 from jax.scipy import linalg, special, stats
 
@@ -182,6 +181,8 @@ def _equinox(v: Array) -> Array:
 
 
 def _flax() -> Map:
+    from flax import nnx  # it uses JAX's private names, and may not import beside the newest JAX
+
     attention = nnx.MultiHeadAttention(1, 1, 4, decode=False, param_dtype=float, rngs=nnx.Rngs(0))
     return lambda v: v + nnx.softplus(attention(v[:, None]))[:, 0] / 5
 
