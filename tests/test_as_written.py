@@ -15,7 +15,8 @@ from lscg_jax._runtime.host import store
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("seed", [2, pytest.param(3, marks=slow)])
+@slow
+@pytest.mark.parametrize("seed", [2, 3])
 def test_random_programs(seed):
     as_written.check_seed(seed)
 

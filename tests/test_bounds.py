@@ -21,10 +21,10 @@ def random_quadratics(m, n, seed):
 
 @pytest.mark.parametrize(
     ("name", "scaling"),
-    [("ls+", "auto"), ("lbfgs", "auto"), ("ls+", "none")]
+    [("ls+", "auto"), ("ls+", "none")]
     + [
         pytest.param(name, "auto", marks=pytest.mark.slow)
-        for name in ("mls", "armijo-ls", "hz", "dy", "bb")
+        for name in ("lbfgs", "mls", "armijo-ls", "hz", "dy", "bb")
     ],
 )
 def test_runs_stay_in_the_box_and_end_critical(name, scaling):
@@ -85,7 +85,11 @@ def test_bounds_as_pytrees_and_under_vmap():
 
 @pytest.mark.parametrize(
     ("m", "n", "bound"),
-    [(2, 3, None), (3, 6, 0.7), pytest.param(6, 4, 1.0, marks=pytest.mark.slow)],
+    [
+        (3, 6, 0.7),
+        pytest.param(2, 3, None, marks=pytest.mark.slow),
+        pytest.param(6, 4, 1.0, marks=pytest.mark.slow),
+    ],
 )
 def test_minimize_toward_agrees_with_slsqp(m, n, bound):
     for seed in range(25):

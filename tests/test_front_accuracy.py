@@ -192,6 +192,7 @@ def test_a_job_has_the_hypervolume_of_its_sweep_from_few_solves(make):
     assert suites.hypervolume_ratio(front.fun, [real_fronts.swept(make)[0]]) > 0.995
 
 
+@slow
 def test_a_first_guess_of_the_ranges_does_not_excuse_a_lone_point():
     """From far away, the first solves stop soon, and one of them dominates the others."""
     seen, scales = normal(4000), np.geomspace(1e-2, 1, 4000)

@@ -75,7 +75,8 @@ def test_a_quadratic_front_is_whole_or_says_so(n, dtype):
     assert sum(run.understated for run in runs) <= 0.01 * sum(len(run.front) for run in runs)
 
 
-@pytest.mark.parametrize("x64", [pytest.param(True, marks=slow), False])
+@slow
+@pytest.mark.parametrize("x64", [True, False])
 def test_steep_walls_in_a_wide_box(x64):
     def fun(x):
         return jnp.cosh(x).sum(), jnp.cosh(x - 1).sum()

@@ -461,6 +461,7 @@ def test_a_front_whose_hessian_is_not_stored_hands_over_at_its_kinks():
     "penalty",
     [lambda x: abs(x) ** 0.5, lambda x: jnp.sqrt(jnp.linalg.norm(x.reshape(2, 1), axis=1))],
 )
+@pytest.mark.slow
 def test_a_minimum_on_a_kink_under_a_root(penalty):
     """Each term has a minimum at zero. The second has a lower one, where its slope vanishes."""
     result = lscg.minimize(

@@ -55,6 +55,7 @@ def test_lanes_of_long_starts_fit_in_memory():
     assert program.memory_analysis().temp_size_in_bytes < 2 << 30
 
 
+@pytest.mark.slow
 def test_a_plain_import_leaves_out_what_only_fronts_need():
     script = (
         "import sys, lscg_jax as lscg\n"
@@ -64,6 +65,7 @@ def test_a_plain_import_leaves_out_what_only_fronts_need():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
+@pytest.mark.slow
 def test_many_copies_of_woods_function():
     def fun(x):
         a, b, c, d = x.reshape(-1, 4).T

@@ -160,6 +160,7 @@ def test_with_one_objective_ls_is_linear_conjugate_gradients(scaling):
 
 
 @pytest.mark.parametrize("name", methods.NAMES)
+@pytest.mark.slow
 def test_rosenbrock(name):
     result = as_numpy(lscg.multistart(rosenbrock, [[0, 0], [-1.2, 1]], name, max_iter=200_000))
     assert result.success.all()

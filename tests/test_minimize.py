@@ -34,7 +34,7 @@ def test_units_offsets_and_distance_do_not_matter(dtype, accuracy):
         np.testing.assert_allclose(weights.sum(axis=1), 1, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["AP3", "MLF2", "SK1"])
+@pytest.mark.parametrize("name", [pytest.param("AP3", marks=pytest.mark.slow), "MLF2", "SK1"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_success_is_true_from_far_starts(name, dtype):
     problem = lscg.problems.get(name)
@@ -105,6 +105,7 @@ def test_each_start_of_a_batch_gets_its_own_status(lanes, capfd):
 
 
 @pytest.mark.parametrize("name", ["mls", "armijo-ls", "bb", "lbfgs"])
+@pytest.mark.slow
 def test_other_searches_find_unbounded_problems(name):
     result = lscg.minimize(lambda x: (-x[0] - x[1], -2 * x[0]), np.ones(2, np.float32), name)
     assert result.status == Status.UNBOUNDED and result.n_fun < 200 and np.isfinite(result.x).all()

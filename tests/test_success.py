@@ -20,8 +20,11 @@ DTYPES = [np.float64, np.float32]
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     "case",
-    ["SK2", "diode"]
-    + [pytest.param(c, marks=pytest.mark.slow) for c in ("AP3", "Toi9", "kinetics", "two decays")],
+    ["diode"]
+    + [
+        pytest.param(c, marks=pytest.mark.slow)
+        for c in ("SK2", "AP3", "Toi9", "kinetics", "two decays")
+    ],
 )
 def test_no_disguise_makes_a_false_success(case, dtype):
     seeds = range(20 if dtype == np.float64 else 60)  # rounding decides some runs in float32
@@ -102,7 +105,7 @@ def test_saturation_curves_and_their_plateaus():
     assert result.success.all() and np.all(result.fun < 0.1)
 
 
-@pytest.mark.parametrize("method", ["ls+", "lbfgs"])
+@pytest.mark.parametrize("method", ["ls+", pytest.param("lbfgs", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("bounded", [False, True])
 def test_variables_in_other_units(method, bounded):
     size = np.array([1e-9, 1.0])
@@ -115,7 +118,7 @@ def test_variables_in_other_units(method, bounded):
     assert result.success and abs(result.x[1] - 1) < 1e-3
 
 
-@pytest.mark.parametrize("n", [12, 60, 300])
+@pytest.mark.parametrize("n", [12, 60, pytest.param(300, marks=pytest.mark.slow)])
 def test_least_squares_in_a_box_with_any_units(n):
     rng = np.random.default_rng(n)
     units, target = 10 ** rng.uniform(-5, 5, n), rng.normal(size=2 * n)
