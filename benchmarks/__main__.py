@@ -19,7 +19,7 @@ SECTIONS = {
     "vmap": "table1.under_vmap",
     "lockstep": "table1.lockstep",
     "success": "table1.default_options",
-    "honesty": "honesty.disguised",
+    "honesty": "honesty.compare",
     "fits": "honesty.raw_fits",
     "first-calls": "first_calls.compare",
     "overhead": "overhead.table1",

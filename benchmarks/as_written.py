@@ -22,6 +22,7 @@ import lscg_jax as lscg
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import start_problem
 from lscg_jax._problem.arguments import split_arguments
+from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.seam import Curvature, Query, Rounding
 
 Map = Callable[[Array], Array]
@@ -219,7 +220,9 @@ def check(program: Map, seed: int = 0, dtype: Any = np.float64) -> None:
     def evaluations(x: Array, corner: Array) -> Any:
         given = split_arguments(fun, (corner,), None, None, None)
         options = Options(lscg.methods.nonnegative_ls())
-        functions, task = start_problem(given.call, options, given.data, x)
+        functions, task = given.run(
+            lambda call, data: start_problem(call, options, data, x), options.form, Layout.of(x)
+        )
         blank = Rounding.full(jnp.zeros(task.objective.shape.corners, dtype))
         query = Query(x, jnp.array(False), jnp.array(True), blank, Curvature(*[x] * 5))
         sides = (values := functions.values(query)[0]).arguments

@@ -7,13 +7,36 @@ import jax
 import numpy as np
 
 import lscg_jax as lscg
-from benchmarks import judge
+from benchmarks import judge, stiff
 from benchmarks.fits import CURVES, simulate
 from benchmarks.measure import geometric_mean, header, row
 
 DTYPES = (np.float64, np.float32)
 SEEDS, FEW_SEEDS = 100, 20  # for the default method, since false successes are rare, and the others
+STIFF_SEEDS = 8
 SHARE = 7  # the other methods each take every so many problems, since compiling dominates
+
+
+def compare() -> None:
+    disguised()
+    print()
+    many_variables()
+
+
+def many_variables() -> None:
+    """The stiff problems, with the default method and with `lbfgs`."""
+    header("stiff, method", "dtype", "runs", "converged", "false, with seeds", "the others")
+    for method, dtype in itertools.product(("ls+", "lbfgs"), DTYPES):
+        cases = itertools.product(stiff.KINDS, stiff.SIZES, range(STIFF_SEEDS))
+        _report(method, dtype, {case: stiff.run(*case, dtype, method) for case in cases})
+
+
+def _report(method: str, dtype: type, runs: dict[tuple[object, ...], judge.Run]) -> None:
+    statuses = Counter(run.status.name for run in runs.values())
+    converged = statuses.pop("CONVERGED", 0)
+    others = ", ".join(f"{count} {name}" for name, count in statuses.most_common())
+    false = ", ".join(" ".join(map(str, case)) for case, run in runs.items() if run.false)
+    row(method, dtype.__name__, len(runs), converged, false or "none", others)
 
 
 def disguised() -> None:
@@ -24,17 +47,12 @@ def disguised() -> None:
     ]
     header("method", "dtype", "runs", "converged", "false, with seeds", "the others")
     for (k, method), dtype in itertools.product(enumerate(lscg.methods.NAMES), DTYPES):
-        runs, false = [], []
+        runs = {}
         for solve, case in cases[k % SHARE :: SHARE] if k else cases:
             for seed in range(FEW_SEEDS if k else SEEDS):
-                runs.append(solve(case, seed, dtype, method))
-                if runs[-1].false:
-                    false.append(f"{getattr(case, 'name', case)} {seed}")
+                runs[getattr(case, "label", case), seed] = solve(case, seed, dtype, method)
             jax.clear_caches()
-        statuses = Counter(run.status.name for run in runs)
-        converged = statuses.pop("CONVERGED", 0)
-        others = ", ".join(f"{count} {name}" for name, count in statuses.most_common())
-        row(method, dtype.__name__, len(runs), converged, ", ".join(false) or "none", others)
+        _report(method, dtype, runs)
 
 
 def raw_fits() -> None:

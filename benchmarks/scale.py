@@ -15,7 +15,6 @@ from benchmarks.measure import (
     in_fresh_process,
     peak_gib,
     row,
-    seconds,
     timed,
 )
 from lscg_jax._calls.options import Options
@@ -44,22 +43,19 @@ def cores() -> None:
 
     problem = lscg.problems.get("JOS1")
     start = jnp.asarray(problem.starts(1)[0])
-    times = [
-        1e6 * seconds(lambda: lscg.minimize(problem.fun, start, scaling="paper").x)[1]
-        for _ in range(20_000)
-    ]
-    early, late = np.median(times[:500]), np.median(times[-500:])
-    print(f"\nAn eager, warm `minimize` on JOS1: {early:.0f} µs at first, and {late:.0f} µs fused.")
+    warm = timed(lambda: lscg.minimize(problem.fun, start, scaling="paper").x, budget=2).warm
+    print(f"\nAn eager, warm `minimize` on JOS1: {1e6 * warm:.0f} µs.")
 
 
 def lanes() -> None:
     problem = lscg.problems.get("Toi10", 10)
     options = Options(lscg.methods.nonnegative_ls(), "paper", 50_000)
-    call, data, *_ = split_arguments(problem.fun, (), None, None, None)
+    given = split_arguments(problem.fun, (), None, None, None)
+    call, data = given.run(lambda *both: both, options.form, Layout.of(problem.starts(1)[0]))
 
     @jax.jit
     def run(starts: jax.Array) -> Any:
-        posed = make_problem(call, options, Layout.of(starts, batch_axes=1), starts, data)
+        posed = make_problem(call, options, starts, data)
         return run_in_lanes(fused.job(Descent()), Axes.of_rows(posed, [starts]), posed, 256)
 
     ((solution, _), _), share = run(problem.starts(10_000))

@@ -16,12 +16,31 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 from matplotlib import pyplot  # noqa: E402
 
+from lscg_jax._problem import outputs  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_check_tracer_leaks", True)
 
 
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
     pyplot.close("all")
+
+
+@pytest.fixture
+def standard_promotion():
+    """For a test whose own arithmetic, or that of another library such as Optax, mixes dtypes."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def objectives_may_mix_dtypes():
+    """Strict promotion is for the solver. Objectives are written as users write them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(outputs, "call", jax.numpy_dtype_promotion("standard")(outputs.call))
+        yield

@@ -4,8 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import start_problem
 from lscg_jax._problem import kinks
+from lscg_jax._problem.arguments import split_arguments
+from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.seam import Rounding
+from lscg_jax.methods import nonnegative_ls
 
 
 def two_bowls(x, a=1.0):
@@ -53,3 +58,12 @@ def rounded(fun, x):
         return None
     copy = kinks.Copy(closed, places)
     return lambda x, width: copy(x, Rounding(*jnp.full((7, copy.size), width)), "value")
+
+
+def posed(fun, x, constraints=None, scaling="auto"):
+    """The functions and the task that an engine gets."""
+    options = Options(nonnegative_ls(), scaling)
+    given = split_arguments(fun, (), None, None, None, constraints)
+    return given.run(
+        lambda call, data: start_problem(call, options, data, x), options.form, Layout.of(x)
+    )

@@ -1,8 +1,10 @@
 """Arguments in the forms that people bring from SciPy, pandas and Equinox."""
 
+import collections
 import dataclasses
 import enum
 import functools
+import re
 
 import equinox as eqx
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from helpers import two_bowls
+from helpers import compilations, two_bowls
 
 import lscg_jax as lscg
 
@@ -40,12 +42,25 @@ def test_forms_of_bounds(bounds):
 
 
 @pytest.mark.parametrize(
-    "bounds", [[(-10, 10), (-10, 10)], ([-10, 10], [-10, 10]), [(0, 1), (2, 3)]]
+    ("bounds", "expected"),
+    [
+        ([(0, 3), (0, 3)], [3, 3]),
+        ([(0, None), (-9, 4)], [5, 4]),
+        (([0, 0], [1, 2]), [1, 2]),
+        (([1, 0], [2, 3]), [2, 3]),
+        ((np.array([0, 3]), np.array([0, 3])), [0, 3]),
+    ],
 )
-def test_a_pair_of_pairs_is_lower_and_upper_with_a_warning(bounds):
-    with pytest.warns(UserWarning, match=r"\(lower, upper\).*SciPy") as caught:
-        np.testing.assert_allclose(solve(x0=[0.0, 0], bounds=bounds), bounds[1])
-    assert caught[0].filename == __file__
+def test_two_pairs_are_read_so_that_both_variables_have_room(bounds, expected):
+    np.testing.assert_allclose(solve(x0=[0.0, 0], bounds=bounds), expected, atol=1e-3)
+
+
+def test_two_pairs_with_two_meanings_are_refused_with_a_spelling_for_each():
+    with pytest.raises(ValueError, match="two ways") as caught:
+        solve(x0=[0.0, 0], bounds=[(0, 1), (2, 3)])
+    spellings = re.findall(r"`bounds=(.*?)`", str(caught.value))
+    found = [solve(x0=[0.0, 0], bounds=eval(spelling)) for spelling in spellings]
+    np.testing.assert_allclose(found, [[2, 3], [1, 3]])
 
 
 def test_a_square_array_of_bounds_is_refused():
@@ -68,16 +83,13 @@ def test_a_whole_model_as_the_start_gets_the_remedy():
 
 
 def test_numbers_are_fixed_only_where_they_must_be():
-    traces = []
-
     def fun(x, size, flip, shift):
-        traces.append(size)
         return jnp.sum((x[:size] - (-shift if flip else shift)) ** 2)
 
     np.testing.assert_allclose(solve(fun, args=(2, False, 3)), [3, 3, 0.5], atol=1e-3)
-    before = len(traces)
-    np.testing.assert_allclose(solve(fun, args=(2, False, 4)), [4, 4, 0.5], atol=1e-3)
-    assert len(traces) == before
+    with compilations() as events:
+        np.testing.assert_allclose(solve(fun, args=(2, False, 4)), [4, 4, 0.5], atol=1e-3)
+    assert not events
     np.testing.assert_allclose(solve(fun, args=(1, True, 4)), [-4, 0.5, 0.5], atol=1e-3)
 
 
@@ -158,7 +170,15 @@ def test_a_side_may_leave_names_out_but_not_add_any():
         solved(lower={"stress": 2}, upper={"stress": 1})
 
 
-@pytest.mark.parametrize("sorter", [jax.jit, jax.checkpoint, eqx.filter_jit])
+def mapped(fun):
+    return lambda x: jax.tree.map(jnp.positive, fun(x))
+
+
+def vmapped(fun):
+    return lambda x: {name: rows[0] for name, rows in jax.vmap(fun)(x[None]).items()}
+
+
+@pytest.mark.parametrize("sorter", [jax.jit, jax.checkpoint, eqx.filter_jit, mapped, vmapped])
 def test_nothing_goes_by_position_once_jax_has_sorted_a_dict(sorter):
     def fun(x):
         return {name: 2 * value for name, value in sorter(unsorted)(x).items()}
@@ -167,19 +187,24 @@ def test_nothing_goes_by_position_once_jax_has_sorted_a_dict(sorter):
         lambda: lscg.minimize(fun, [0.0, 0], maximize=[True, False]),
         lambda: lscg.minimize(fun, [0.0, 0], cone=lscg.Cone.from_dual([[1, 0], [1, 1]])),
         lambda: lscg.minimize_toward(fun, [0.0, 0], [0, 1]),
+        lambda: lscg.minimize_toward(fun, [0.0, 0], 0, [2, 1]),
+        lambda: lscg.pareto_front(fun, x0=[0.0, 0], worst=[None, 1]),
         lambda: lscg.minimize(flat, [0.0, 0], constraints=lscg.Constraint(fun, upper=[1, 5])),
     ):
-        with pytest.raises(ValueError, match="cannot go by position. Give it by names"):
+        with pytest.raises(ValueError, match="sorted order.*cannot go by position"):
             call()
     named = solve(fun, [0.0, 0], bounds=(-1, 1), maximize="stress")
     np.testing.assert_allclose(named, [1, -1])
 
 
-def test_a_dict_that_was_written_in_order_goes_by_position():
-    found = solve(
-        lambda x: {"a": x[0], "b": x[1]}, [0.0, 0], bounds=(-1, 1), maximize=[True, False]
-    )
-    np.testing.assert_allclose(found, [1, -1])
+def test_sorted_keys_go_by_position_only_in_an_ordered_dict():
+    def flagged(kind):
+        fun = lambda x: kind(a=x[0], b=x[1])  # noqa: E731
+        return solve(fun, [0.0, 0], bounds=(-1, 1), maximize=[True, False])
+
+    np.testing.assert_allclose(flagged(collections.OrderedDict), [1, -1])
+    with pytest.raises(ValueError, match=re.escape("`maximize=['a']`")):
+        flagged(dict)
 
 
 @pytest.mark.parametrize("box", [scipy.optimize.Bounds(0, 10**10), (0, 10**10), [(0, 10**30)] * 3])

@@ -57,6 +57,7 @@ def test_a_loop_that_ends_on_a_residual_keeps_its_count():
         jax.jit(lambda size: lax.scan(lambda _, s: (0, jnp.ceil(s)), 0, size[None])[1][0]),
     ],
 )
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_kink_that_also_decides_something_is_exact_for_that(decide):
     def fun(x):
         size = jnp.abs(x) - 0.9  # rounding lowers it from 0.1 to below zero

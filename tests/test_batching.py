@@ -196,6 +196,7 @@ def test_least_squares_is_one_kernel_without_products_of_matrices(matrix):
         jax.grad(lambda a: jnp.sum(jnp.take_along_axis(a, np.ones((5, 2, 12), int), 1) ** 2)),
     ],
 )
+@pytest.mark.usefixtures("standard_promotion")
 def test_products_and_scatters_become_loops_with_the_same_values(fun):
     array = normal(5, 9, 12)
     fused = xla.for_one_kernel(jax.jit(fun).trace(array))

@@ -77,6 +77,44 @@ def test_a_changed_object_gives_the_new_answer(call, kind):
     assert solve(fun, args=args) == pytest.approx(7)
 
 
+TARGET = 1.0
+
+
+def test_changed_globals_and_closures_give_the_new_answer(monkeypatch):
+    shift, scale = np.zeros(3), [1.0]
+
+    def fun(x):
+        return (scale[0] * x - TARGET - jnp.sum(shift)) ** 2
+
+    assert solve(fun) == pytest.approx(1)
+    monkeypatch.setitem(globals(), "TARGET", 3.0)
+    assert solve(fun) == pytest.approx(3)
+    shift[:] = 1
+    assert solve(fun) == pytest.approx(6)
+    scale[0] = 2.0
+    assert solve(fun) == pytest.approx(3)
+
+
+def test_a_changed_derivative_rule_or_jacobian_is_seen():
+    target = [1.0]
+
+    @jax.custom_jvp
+    def loss(x):
+        return jax.pure_callback(lambda x: (x - target[0]) ** 2, jax.ShapeDtypeStruct((), float), x)
+
+    loss.defjvp(lambda x, dx: (loss(*x), 2 * (x[0] - target[0]) * dx[0]))
+    for target[0] in (1.0, 4.0):
+        assert solve(loss) == pytest.approx(target[0])
+        assert solve(loss, jac=lambda x: 2 * (x[None] - target[0])) == pytest.approx(target[0])
+
+
+def test_a_new_function_with_the_same_body_compiles_nothing():
+    for k, data in enumerate(normal(2, 5)):
+        with compilations() as events:
+            found = solve(lambda x, data=data: jnp.sum((x - data) ** 2))
+        assert found == pytest.approx(data.mean()) and not (k and events)
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     target: float

@@ -35,7 +35,7 @@ def checked(fun, x, dtype=np.float64, box=None, routine=False, earlier=None):
     site = Site(x, rows, one, rows[0], free, sizes, noise, dtype(0), box, Tolerances.of(eps))
     check = (earlier or Check.blank(x))._replace(routine=jnp.array(routine))
     metric, sample = first_metric(jnp.asarray(x), None), Sample(x, 0 * one, rows)
-    for probes in range(200):
+    for probes in range(5 * len(x) + 200):
         metric, check = advance(check, site, metric, sample, np.bool_(probes == 0), np.False_)
         if check.ended:
             return metric, check, check.findings(site), probes
@@ -53,7 +53,7 @@ def quadratic(eigenvalues, units=1.0):
         images = turn @ np.asarray(metric.axes, float).T
         return np.sort(np.linalg.eigvalsh(images.T @ (np.array(eigenvalues)[:, None] * images)))
 
-    return lambda x: 1 + np.array(eigenvalues) @ (turn @ x) ** 2 / 2, whitened
+    return lambda x: 1 + np.array(eigenvalues, float) @ (turn @ x) ** 2 / 2, whitened
 
 
 @pytest.mark.parametrize("units", [1.0, np.array([1e-9, 1, 1e-3, 1e-6])])

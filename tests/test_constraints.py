@@ -265,3 +265,43 @@ def test_a_front_is_found_though_every_solve_from_the_starts_is_infeasible():
     front = lscg.pareto_front(fun, (np.full(7, -1.0), 2), has_aux=True, constraints=calm)
     assert len(front) == 100 and np.ptp(front.fun[:, 0]) > 2.99
     np.testing.assert_allclose(front.fun.sum(axis=1), 1, atol=1e-6)
+
+
+def test_only_an_infinite_side_is_absent():
+    atoms = lscg.Constraint(lambda x: 6e23 * x[0], upper=1.2e24)
+    result = lscg.minimize(lambda x: (x[0] - 5) ** 2 + x[1] ** 2, [1.0, 1.0], constraints=atoms)
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, 0], atol=1e-6)
+
+
+def test_a_solve_from_a_feasible_start_never_ends_infeasible():
+    def cusp(x):
+        return jnp.array([jnp.sqrt(x).sum(), *x])
+
+    limits = lscg.Constraint(cusp, [-np.inf, 0, 0], [1, 9, 9])
+    result = lscg.minimize(
+        lambda x: jnp.sum((x - np.array([2, 1])) ** 2), [0.1, 0.1], constraints=limits
+    )
+    assert result.status != lscg.Status.INFEASIBLE and result.violation < 1e-6
+
+
+def test_an_answer_that_is_given_back_as_fixed_bounds_is_a_success():
+    def solve(start, bounds):
+        demand = lscg.Constraint(jnp.sum, lower=12)
+        return lscg.minimize(lambda x: prices @ x**2, start, bounds=bounds, constraints=demand)
+
+    prices = np.array([1.3, 2.1, 1.7, 2.9])
+    first = solve(np.ones(4), (0, 9))
+    assert first.success and solve(first.x, (first.x, first.x)).success
+
+
+@pytest.mark.slow
+def test_the_least_of_several_distances_as_one_constraint():
+    i, j = np.triu_indices(4, 1)
+    apart = lscg.Constraint(lambda p: jnp.linalg.norm(p[i] - p[j], axis=1).min(), lower=10)
+    result = lscg.multistart(
+        lambda p: jnp.sum(p**2), 15 * normal(6, 4, 2), constraints=apart, max_iter=200
+    )
+    assert result.success.all() and result.multipliers.shape == (6, 1)
+    np.testing.assert_allclose(result.fun, 200, rtol=1e-6)  # any rhombus with sides of 10
+    np.testing.assert_allclose(result.multipliers, -40, rtol=1e-4)  # the value is 2·d²

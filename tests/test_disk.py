@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import lscg_jax as lscg
-from lscg_jax._runtime import disk
+from lscg_jax._runtime import cache, disk
 from lscg_jax._runtime.host import store
 
 
@@ -31,6 +31,7 @@ def compiles(folder, monkeypatch):
 
     def solve(method="sd"):
         store._slot.cache_clear()
+        cache._entries.clear()
         plans.clear()
         result = lscg.minimize(lambda x: (x - 987654.25) ** 2, 0.0, method, scaling="none")
         assert result.success and result.x == pytest.approx(987654.25)

@@ -28,6 +28,7 @@ def float32():
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:flax", "ignore::DeprecationWarning:equinox")
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+@pytest.mark.usefixtures("standard_promotion")
 def test_examples_run(page, float32):
     """The examples hold their own assertions."""
     exec("\n".join(examples(page)), {})

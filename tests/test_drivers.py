@@ -112,7 +112,7 @@ def test_a_long_solve_changes_over_to_slices_without_a_trace(monkeypatch):
         return rosenbrock(x), 2 * x
 
     expected = crawl(fun, max_iter=60)
-    monkeypatch.setattr(driver, "_FUSE_AFTER", int(expected.n_fun) + 20)
+    monkeypatch.setattr(driver, "_FUSE_AFTER", int(expected.n_fun) // 2)
     for compiles in (1, 0):
         with compilations() as events:
             found = crawl(fun, max_iter=60)
@@ -150,15 +150,25 @@ def test_a_batch_that_outgrows_its_budget_is_finished_by_the_fused_loop(monkeypa
     starts = np.where(np.arange(count)[:, None] % 3, 1.0, normal(count, 2))
     expected = solve(rosenbrock)
     monkeypatch.setattr(driver, "_FUSE_AFTER", count + 1)
-    assert expected.n_fun.max() > (count + 1) / 2
+    assert int(expected.n_fun.max()) > (count + 1) / 2
 
     def fun(x):
         return rosenbrock(x)
 
-    for _ in range(2):  # in part, and then wholly
-        found = solve(fun)
-        np.testing.assert_array_equal(found.n_iter, expected.n_iter)
-        np.testing.assert_allclose(found.history.x, expected.history.x, atol=1e-5)
+    found = solve(fun)
+    np.testing.assert_array_equal(found.n_iter, expected.n_iter)
+    np.testing.assert_allclose(found.history.x, expected.history.x, atol=1e-5)
+
+
+def test_a_batch_gives_the_same_answers_at_every_call(monkeypatch):
+    def ripples(x):
+        return jnp.sum(x**2 - 10 * jnp.cos(6 * x)) + x[1:] @ x[:-1], jnp.sum((x - 1) ** 2)
+
+    starts = 3 * normal(12, 3)
+    first = lscg.multistart(ripples, starts, scaling="none")
+    monkeypatch.setattr(driver, "_FUSE_AFTER", 3 * int(first.n_fun.max()))
+    for _ in range(4):
+        np.testing.assert_array_equal(lscg.multistart(ripples, starts, scaling="none").x, first.x)
 
 
 @slow

@@ -35,7 +35,7 @@ KINKED = {
     "where": lambda x: jnp.where(x < 0, -0.3 * x, x * 0.7).sum(),
     "where of a difference": lambda x: jnp.where(x > (y := x[::-1] / 2), x - y, 0).sum(),
     "cummax": lambda x: lax.cummax(x)[1] - lax.cummin(x, reverse=True)[0],
-    "sort": lambda x: jnp.sort(x) @ np.array([1, 2, 4]),
+    "sort": lambda x: jnp.sort(x) @ np.array([1.0, 2, 4]),
     "top_k": lambda x: lax.top_k(x, 2)[0].sum(),
     "complex norm": lambda x: jnp.linalg.norm(x[:2] + 1j * x[1:]),
 }

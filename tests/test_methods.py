@@ -18,7 +18,7 @@ DESCENT = {"mls": 1 / 3, "armijo-ls": 1e-2, "armijo-ls+": 1e-2, "cd": 0.9, "dy":
 
 
 def curved(x):
-    first = jnp.sum(jnp.arange(1, 5) * (x - 1) ** 2) + jnp.sum(x**4) / 4
+    first = jnp.sum(jnp.arange(1.0, 5) * (x - 1) ** 2) + jnp.sum(x**4) / 4
     return jnp.stack([first, jnp.sum(jnp.cosh(x)) + 5 * (x[0] - x[1] + 1) ** 2])
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import as_numpy, normal, off_segment, rosenbrock, two_bowls
+from helpers import as_numpy, compilations, normal, off_segment, rosenbrock, two_bowls
 from test_subproblem import direction_by_nnls
 
 import lscg_jax as lscg
@@ -48,7 +48,7 @@ def test_success_is_true_from_far_starts(name, dtype):
 def test_a_stiff_variable_does_not_hide_a_flat_one(dtype, stiffness):
     starts = 3 * normal(100, 2).astype(dtype)
     result = lscg.multistart(lambda x: stiffness * (x[0] - 1) ** 2 + (x[1] - 2) ** 2, starts)
-    assert result.success.all() and np.abs(result.x - np.array([[1, 2]])).max() < 5e-3
+    assert result.success.all() and np.abs(np.asarray(result.x) - [1, 2]).max() < 5e-3
 
 
 def test_a_gradient_that_falls_through_the_whole_range_is_not_taken_for_zero():
@@ -193,19 +193,16 @@ def test_the_solver_takes_the_steps_of_minimize():
     assert descent.result(end).success and np.array_equal(path[-1], path[-2])
 
 
-def test_the_objective_is_traced_once_and_then_let_go():
-    traces = []
-
+def test_the_objective_is_compiled_once_and_then_let_go():
     def fun(x, a):
-        traces.append(1)
         return two_bowls(x, a)
 
     for seed in range(3):
-        assert lscg.minimize(
-            fun, normal(2, seed=seed), methods.modified_ls(t=1), args=(seed + 1.0,)
-        ).success
-        assert lscg.multistart(fun, normal(9, 2, seed=seed), args=(seed + 1.0,)).success.all()
-    assert len(traces) == 2
+        with compilations() as events:
+            given = {"method": methods.modified_ls(t=1), "args": (seed + 1.0,)}
+            single = lscg.minimize(fun, normal(2, seed=seed), **given)
+            batch = lscg.multistart(fun, normal(9, 2, seed=seed), **given)
+        assert single.success and np.all(np.asarray(batch.success)) and not (seed and events)
     reference = weakref.ref(fun)
     del fun
     gc.collect()

@@ -5,24 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import normal
+from helpers import normal, posed
 
 import lscg_jax as lscg
 from benchmarks import sparse
 from lscg_jax import Constraint, Status
-from lscg_jax._calls.options import Options
-from lscg_jax._calls.task import start_problem
-from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.matrices import as_array
 from lscg_jax._runtime.seam import Curvature, Query
 
 slow = pytest.mark.slow
 WHOLE = Constraint(jnp.sum, 1, 1)
-
-
-def posed(fun, x, constraints):
-    given = split_arguments(fun, (), None, None, None, constraints)
-    return start_problem(given.call, Options(lscg.methods.nonnegative_ls()), given.data, x)
 
 
 def squared(u):

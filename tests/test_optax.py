@@ -28,6 +28,7 @@ def test_common_descent_is_the_steepest_direction(m):
     )
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_common_descent_chains_before_adam():
     optimizer = optax.chain(
         lscg.optax.common_descent(), optax.adam(optax.cosine_decay_schedule(0.1, 400))
@@ -92,8 +93,10 @@ def test_common_descent_on_gradients_whose_squares_leave_float32(size, normalize
         lambda inner: optax.MultiSteps(inner, 1).gradient_transformation(),
         lambda inner: optax.apply_if_finite(inner, 3),
         lambda inner: optax.masked(inner, {"a": True, "b": False}),
+        lambda inner: optax.partition({0: inner, 1: optax.set_to_zero()}, {"a": 0, "b": 1}),
     ],
 )
+@pytest.mark.usefixtures("standard_promotion")
 def test_wrappers_go_after_common_descent(wrap):
     params, jacobian = {"a": jnp.ones(2), "b": jnp.ones(1)}, {"a": np.eye(2), "b": np.zeros((2, 1))}
     with pytest.raises(ValueError, match="Put the wrapper after it"):
@@ -103,10 +106,35 @@ def test_wrappers_go_after_common_descent(wrap):
     chex.assert_trees_all_close(updates, {"a": np.full(2, -0.5), "b": np.zeros(1)})
 
 
-def test_each_part_of_a_partition_may_have_its_own_common_descent():
-    params = {"a": jnp.ones(2), "b": jnp.ones(2)}
-    optimizer = optax.partition(
-        dict.fromkeys("ab", lscg.optax.common_descent()), {"a": "a", "b": "b"}
-    )
-    updates, _ = optimizer.update(dict.fromkeys("ab", np.eye(2)), optimizer.init(params), params)
-    chex.assert_trees_all_close(updates, dict.fromkeys("ab", np.full(2, 0.5)))
+@pytest.mark.parametrize(
+    "name", ["nash_mtl", "upgrad", "pcgrad", "cagrad", "config", "imtl_g", "aligned_mtl"]
+)
+def test_a_complex_parameter_counts_as_two_real_ones(name):
+    rule, parts = getattr(lscg.optax, name)(), normal(2, 6)
+    expected = rule.update(parts, rule.init(parts[0]))[0]
+    rows = parts[:, :3] + 1j * parts[:, 3:]
+    found = rule.update(rows, rule.init(rows[0]))[0]
+    np.testing.assert_allclose(np.append(found.real, found.imag), expected, atol=1e-8)
+
+
+def test_a_rule_takes_injected_hyperparameters():
+    rows, build = np.array([[1.0, 0], [-1, 1]]), lscg.optax.pcgrad
+    for rule in (build(), optax.inject_hyperparams(build)(n_objectives=2)):
+        np.testing.assert_allclose(jax.jit(rule.update)(rows, rule.init(rows[0]))[0], [0.5, 1.5])
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_famo_trains_on_beside_a_loss_of_zero_and_a_scalar_value():
+    def losses(p):
+        return jnp.sum(jax.nn.relu(p - 10) ** 2), jnp.sum((p - 1) ** 2) + 0.1
+
+    optimizer = optax.chain(lscg.optax.famo(), optax.sgd(0.1), optax.contrib.reduce_on_plateau())
+
+    def step(now, _):
+        values, jacobian = lscg.optax.value_and_jacobian(losses, lazy=True)(now[0])
+        updates, state = optimizer.update(jacobian, now[1], now[0], value=values.sum())
+        return (optax.apply_updates(now[0], updates), state), None
+
+    params = jnp.array([3.0, -2])
+    params = jax.lax.scan(step, (params, optimizer.init(params)), length=60)[0][0]
+    np.testing.assert_allclose(params, 1, atol=1e-3)

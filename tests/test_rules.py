@@ -192,6 +192,7 @@ PARAMS, BATCH = {"shared": normal(4, 8) / 3, "heads": normal(8, 3) / 3}, normal(
 
 
 @pytest.mark.parametrize("name", ["famo", "upgrad", pytest.param("common_descent", marks=slow)])
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_lazy_jacobian_trains_alike(name):
     ((params, state), values), lazy = (trained(name, PARAMS, BATCH, flag) for flag in (False, True))
     chex.assert_trees_all_close(params, lazy[0][0], atol=1e-7)
@@ -214,6 +215,7 @@ def test_a_lazy_jacobian_trains_alike(name):
         ),
     ],
 )
+@pytest.mark.usefixtures("standard_promotion")
 def test_bfloat16_parameters_on_a_mesh(name):
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
     with jax.enable_x64(False):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -113,3 +114,14 @@ def test_a_cheap_piece_keeps_its_span_and_counts_as_work_for_another_thread():
     program = jax.jit(xla.never_inline).lower(span).compile()
     assert program(span).tolist() == [3, 8]
     assert program.cost_analysis()["flops"] >= 1000
+
+
+@pytest.mark.parametrize("category", [DeprecationWarning, FutureWarning])
+def test_only_a_deprecation_that_this_project_causes_fails_its_tests(category):
+    def warn_in(module):
+        warnings.warn_explicit("It is deprecated.", category, "a file", 1, module)
+
+    warn_in("scipy.stats._multivariate")
+    for module in ("lscg_jax.front._call", "benchmarks.judge", __name__):
+        with pytest.raises(category):
+            warn_in(module)

@@ -4,11 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import two_bowls
+from helpers import posed, two_bowls
 
 import lscg_jax as lscg
-from lscg_jax._calls.options import Options
-from lscg_jax._calls.task import start_problem
 from lscg_jax._descent import subproblem
 from lscg_jax._descent.auto import optimality, scaling, site
 from lscg_jax._descent.auto.curvature import Curvature
@@ -22,10 +20,8 @@ from lscg_jax._descent.points import Move, Point
 from lscg_jax._descent.policy import Secant
 from lscg_jax._descent.progress import Progress
 from lscg_jax._descent.states import Iterate
-from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime import fused, jaxprs
-from lscg_jax.methods import nonnegative_ls
 from lscg_jax.methods._factories import TOWARD
 
 EPS = np.finfo(float).eps
@@ -147,8 +143,7 @@ def test_a_step_that_is_aimed_at_a_bound_ends_on_it():
 
 
 def test_a_new_metric_is_stretched_to_the_size_of_x_and_its_steps_stay():
-    given = split_arguments(two_bowls, (), None, None, None)
-    task = start_problem(given.call, Options(nonnegative_ls()), given.data, ONES).task
+    task = posed(two_bowls, ONES).task
     before = Descent().begin(task)
     check = before.policy.check._replace(plan=before.policy.check.plan._replace(stiffness=ONES))
     before = with_own(before._replace(metric=before.metric.stretched(1e-4)), check=check)
@@ -236,8 +231,7 @@ def test_a_restart_that_does_not_help_ends_the_solve():
 @pytest.mark.parametrize(("name", "budget"), [("auto", 2100), ("paper", 900)])
 def test_a_trial_keeps_to_its_budget_of_equations(name, budget):
     """Compiling under `jit` takes time in proportion to them."""
-    given = split_arguments(two_bowls, (), None, None, None)
-    problem = start_problem(given.call, Options(nonnegative_ls(), name), given.data, ONES)
+    problem = posed(two_bowls, ONES, scaling=name)
     job = fused.job(Descent())
     program = jax.make_jaxpr(lambda now: fused.trial(Descent(), problem, now))(job.begin(problem))
     assert len(list(jaxprs.equations(program))) <= budget

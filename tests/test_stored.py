@@ -143,6 +143,7 @@ def training_step(method, scaling):
 
 
 @pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.usefixtures("standard_promotion")
 def test_training_goes_on_from_a_checkpoint_of_each_release(release):
     kept = pickle.loads((DATA / release / "training.pickle").read_bytes())
     for _, state, theta, status in kept.values():

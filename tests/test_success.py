@@ -12,7 +12,7 @@ from helpers import normal, rosenbrock, two_bowls
 from sklearn import datasets
 
 import lscg_jax as lscg
-from benchmarks import judge
+from benchmarks import judge, stiff
 
 DTYPES = [np.float64, np.float32]
 
@@ -40,6 +40,15 @@ def test_no_disguise_makes_a_false_success(case, dtype):
 def test_a_probe_that_is_turned_off_a_curved_valley_confirms_nothing():
     runs = [judge.fit("magnet", seed, np.float32) for seed in (42, 180, 236, 336)]
     assert not any(run.false for run in runs)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "kind", ["second differences", pytest.param("valley", marks=pytest.mark.slow)]
+)
+def test_a_stiff_problem_of_many_variables_has_no_false_success(kind, dtype):
+    runs = [stiff.run(kind, 300, seed, dtype, max_iter=600) for seed in range(12)]
+    assert not any(run.false for run in runs) and any(run.status == 0 for run in runs)
 
 
 def test_the_judge_finds_what_is_false():
@@ -149,7 +158,7 @@ def test_values_in_half_precision():
 
 def test_far_starts_above_a_small_bound():
     with jax.enable_x64(False):
-        starts = 10.0 ** jnp.arange(3, 13)
+        starts = 10.0 ** jnp.arange(3.0, 13)
         result = lscg.multistart(lambda x: x + 1 / x, starts, bounds=(1e-12, None))
     assert result.success.all() and np.allclose(result.x, 1, atol=1e-3)
 

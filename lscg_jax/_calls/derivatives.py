@@ -128,7 +128,11 @@ def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
     dfun, daux, dweights = jax.jvp(outputs, primals, seeds)[1]
     zeros = _map_floats(jnp.zeros_like, found)
     dresult = dataclasses.replace(
-        zeros.solution.result, x=dx, fun=dfun, weights=dweights[:m], multipliers=dweights[m:]
+        zeros.solution.result,
+        x=dx,
+        fun=dfun,
+        weights=dweights[:m],
+        multipliers=objective.multipliers(dweights),
     )
     dresult, daux = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), (dresult, daux))
     # The path to a solution has no implicit derivative.

@@ -7,8 +7,8 @@ from lscg_jax._calls import single
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import start_problem
 from lscg_jax._problem.arguments import split_arguments
+from lscg_jax._problem.call import Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import as_arrays
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve

@@ -1,9 +1,7 @@
 """Solving from many starts: on every core, in bounded memory, or across a mesh of devices."""
 
-import collections
 import dataclasses
 import functools
-import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -16,14 +14,13 @@ from jax.sharding import Mesh
 from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.single import compile_fused
-from lscg_jax._calls.task import make_problem, present, start_problem
+from lscg_jax._calls.task import make_problem, present, start_problem, with_call
 from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime import batch, fused, host, xla
-from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.chunks import Chunked, on_host, progress_bar
 from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.sharded import explicit_mesh, over_mesh
@@ -83,29 +80,38 @@ def multistart(
     mesh = checked_mesh(mesh)
     if lanes is not None and not (isinstance(lanes, numbers.Integral) and lanes > 0):
         raise ValueError(f"`lanes` got {lanes!r}; give a positive integer or None.")
+    layout, traced = Layout.of(starts, batch_axes=1), xla.inside_trace() or not count
     if history:
-        sizes.check_history(options.history_rows, count, Layout.of(starts, batch_axes=1))
-
-    if xla.inside_trace() or not count:
+        sizes.check_history(options.history_rows, count, layout)
+    if traced:
         mesh = (mesh or explicit_mesh(starts)) if count else None
-        solve = functools.partial(given.call.cached(_compile_traced, options, mesh, lanes), starts)
-    elif mesh is None and lanes is None:
-        solve = functools.partial(given.call.cached(_Eager, options), starts, progress=progress)
-    else:
-        chunked = given.call.cached(_compile_chunked, options, mesh, lanes)
-        solve = functools.partial(chunked.on_device, starts, progress=progress)
-    return given.run(solve, options.form, lambda: Layout.of(starts, batch_axes=1))
+
+    def solve(call: Call, data: Data) -> Result:
+        if traced:
+            return call.cached(_compile_traced, options, mesh, lanes)(starts, data)
+        if mesh is None and lanes is None:
+            return call.cached(_Eager, options)(starts, data, progress)
+        return call.cached(_compile_chunked, options, mesh, lanes).on_device(starts, data, progress)
+
+    return with_call(solve, given, options, layout, starts, mesh)
 
 
 def fused_multistart(fun: Any, starts: np.ndarray, options: Options, bounds: Any) -> Result:
     """For a caller who knows that no other function would share the engine, nor call it again."""
+
+    def solve(call: Call, data: Data) -> Result:
+        return _compile_chunked(call, options, None, None, quick=True).on_device(starts, data)
+
     given = split_arguments(fun, (), bounds, None, None)
-    chunked = _compile_chunked(given.call, options, None, None, quick=True)
-    return chunked.on_device(starts, given.data)
+    return given.run(solve, options.form, Layout.of(starts, batch_axes=1))
 
 
 class _Eager:
-    """The host drives, until the work on starts of one shape would have paid for the fused loop."""
+    """The host drives the starts, unless their work would pay for compiling the fused loop.
+
+    The two may round differently. So that a call always gives the same answers, the choice depends
+    on its own starts alone, and never on the work of earlier calls.
+    """
 
     def __init__(self, call: Call, options: Options) -> None:
         def pose(data: Data, start: Any) -> Problem:
@@ -115,16 +121,15 @@ class _Eager:
 
         self._drive = host.driven(engine_for, pose, options.history_rows, many=True)
         self._fused = _compile_chunked(call, options, None, None)
-        self._spent: dict[Any, float] = collections.defaultdict(float)
 
     @on_host
     def __call__(self, starts: Any, data: Data, progress: bool) -> Result:
-        shapes, count = tuple(map(np.shape, jax.tree.leaves(starts))), batch_size(starts)
-        if host.trials_left(self._spent[shapes]) <= count or not host.can_drive(starts, data):
+        count, budget = batch_size(starts), host.trials_left(0)
+        if budget <= count or not host.can_drive(starts, data):
             return self._fused.on_device(starts, data, progress)
         starts = jax.tree.map(np.asarray, starts)
         driver = self._drive(data, jax.tree.map(lambda leaf: leaf[0], starts))
-        program, budget = driver.programs.blank.program, host.trials_left(self._spent[shapes])
+        program = driver.programs.blank.program
         x0 = program.layout.flatten(starts, 1, np)
 
         with progress_bar(count, progress) as advance:
@@ -143,9 +148,7 @@ class _Eager:
                 )
                 solved = jax.tree.map(lambda *parts: np.concatenate(parts), solved, rest)
             result = present(program, solved.outputs.result, solved.aux, solved.history)
-            self._spent[shapes] += host.work(solved.trials)
             if len(left := np.flatnonzero(~solved.done)):
-                self._spent[shapes] = math.inf
                 rows = jax.tree.map(lambda leaf: leaf[left], starts)
                 found = self._fused.in_numpy(rows, data, count, advance)
                 for into, leaf in zip(*map(jax.tree.leaves, (result, found)), strict=True):
@@ -169,9 +172,8 @@ def _compile_chunked(
     def kernel(starts: Any, data: Data, span: Array | None) -> Result:
         if span is None:
             return _compile_traced(call, options, mesh, lanes)(starts, data)
-        layout = Layout.of(starts, batch_axes=1)
-        x0 = layout.flatten(starts, batch_axes=1)
-        problem = make_problem(call, options, layout, x0, data)
+        x0 = call.layout.flatten(starts, batch_axes=1)
+        problem = make_problem(call, options, x0, data)
         job = fused.job(engine_for(problem.task), options.history_rows)
         (solution, aux), history = batch.run_rows(job, problem, [x0], span)
         return present(problem.functions.program, solution.result, aux, history)

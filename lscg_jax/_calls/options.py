@@ -8,8 +8,8 @@ import numpy as np
 
 from lscg_jax._descent.method import Method
 from lscg_jax._descent.states import SCALINGS
-from lscg_jax._problem.outputs import checked_maximize
-from lscg_jax._problem.tracing import Form, Jac
+from lscg_jax._problem.call import Form, Jac
+from lscg_jax._problem.outputs import checked_maximize, positional
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,10 +23,10 @@ class Options:
     hold_weights: bool = False
     maximize: Any = False
     kinks: bool = True
-    by_position: tuple[str, ...] = ()  # further arguments that rely on the objectives' order
     max_objectives: int | None = None
     verbose: bool = False
     hessian: bool = False
+    on_front: bool = False
 
     @property
     def history_rows(self) -> int:
@@ -34,11 +34,11 @@ class Options:
 
     @property
     def form(self) -> Form:
-        mixed = isinstance(self.maximize, tuple) and set(self.maximize) == {True, False}
-        by_position = ("maximize",) * mixed + self.by_position
+        by_flags = isinstance(self.maximize, tuple) and not isinstance(self.maximize[0], str)
+        by_position = positional("maximize", self.maximize) if by_flags else ()
         kinks = self.kinks and self.scaling == "auto"
-        rest = by_position, self.max_objectives, self.hessian
-        return Form(self.jac, self.has_aux, self.maximize, kinks, *rest)
+        rest = by_position, self.max_objectives, self.hessian, self.on_front
+        return Form(str(self.jac), self.has_aux, self.maximize, kinks, *rest)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "maximize", checked_maximize(self.maximize))
@@ -52,7 +52,7 @@ class Options:
         for name in ("kinks", "verbose"):
             if not isinstance(flag := getattr(self, name), bool | np.bool_):
                 raise TypeError(f"`{name}` got {flag!r}; give True or False.")
-        if callable(self.jac):  # it goes with `fun`, so that the options keep nothing alive
+        if callable(self.jac):  # it goes with `fun`, and is traced with it
             object.__setattr__(self, "jac", "auto")
         if str(self.jac) not in ("auto", "forward", "reverse"):
             raise ValueError(

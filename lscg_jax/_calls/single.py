@@ -11,12 +11,12 @@ import numpy as np
 from lscg_jax._calls import derivatives
 from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
-from lscg_jax._calls.task import present
+from lscg_jax._calls.task import present, with_call
 from lscg_jax._calls.verbose import Printer
 from lscg_jax._problem.arguments import Data, Given
+from lscg_jax._problem.call import Call
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch, fused, host
-from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.chunks import on_host
 from lscg_jax._runtime.fused import Problem
 from lscg_jax.result import Result
@@ -25,10 +25,14 @@ Pose = Callable[..., Problem]
 """`pose(call, options, data, x0, *more)`, which is called while tracing."""
 
 
-def solve(pose: Pose, given: Given, options: Options, *start: Any) -> Result:
-    build = _compile_hosted if host.can_drive(given.data, start) else compile_fused
-    run = given.call.cached(build, pose, options)
-    return given.run(lambda data: run(data, *start), options.form, lambda: Layout.of(start[0]))
+def solve(
+    pose: Pose, given: Given, options: Options, *start: Any, by_position: tuple[Any, ...] = ()
+) -> Result:
+    def run(call: Call, data: Data) -> Result:
+        build = _compile_hosted if host.can_drive(data, start) else compile_fused
+        return call.cached(build, pose, options)(data, *start)
+
+    return with_call(run, given, options, Layout.of(start[0]), start, by_position=by_position)
 
 
 def _listener(options: Options) -> Printer | None:

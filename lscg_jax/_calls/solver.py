@@ -1,7 +1,6 @@
 """Solving step by step, in the user's own loop."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +9,13 @@ from jax import Array
 
 from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
-from lscg_jax._calls.task import advance, make_problem, present, start_problem
+from lscg_jax._calls.task import advance, make_problem, present, start_problem, with_call
 from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.task import View
-from lscg_jax._problem.tracing import Jac
 from lscg_jax._problem.variables import Layout, as_arrays
 from lscg_jax._runtime import fused
-from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.fused import Problem, Progress
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
@@ -111,21 +109,23 @@ def solver(
         resolve(method), scaling, max_iter, jac, has_aux, history, False, maximize, kinks
     )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
-    init, step, result = given.call.cached(_compile_solver, options)
 
-    def begin(x0: Any) -> SolverState:
+    def run(which: int, layout: Layout, operand: Any) -> Any:
+        def action(call: Call, data: Data) -> Any:
+            return call.cached(_compile_solver, options)[which](operand, data)
+
+        return with_call(action, given, options, layout, operand)
+
+    def init(x0: Any) -> SolverState:
         x0 = as_arrays("x0", x0)
-        return given.run(lambda data: init(x0, data), options.form, lambda: Layout.of(x0))
+        return run(0, Layout.of(x0), x0)
 
-    def on_state(function: Callable[..., Any], state: SolverState) -> Any:
-        return given.run(lambda data: function(state, data), options.form, lambda: state._layout)
-
-    return Solver(begin, functools.partial(on_state, step), functools.partial(on_state, result))
+    return Solver(init, lambda s: run(1, s._layout, s), lambda s: run(2, s._layout, s))
 
 
 def _compile_solver(call: Call, options: Options) -> list[Any]:
     def problem_of(state: SolverState, data: Data) -> Problem:
-        return make_problem(call, options, state._layout, state._view.x, data)
+        return make_problem(call, options, state._view.x, data)
 
     def advanced(problem: Problem, earlier: SolverState | None) -> SolverState:
         engine, program = engine_for(problem.task), problem.functions.program

@@ -1,7 +1,8 @@
 """From the user's arguments to a problem for a driver, and from its outputs back."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,19 +11,43 @@ from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._descent import states
 from lscg_jax._problem import sizes
-from lscg_jax._problem.arguments import Data, flat_problem
+from lscg_jax._problem.arguments import Data, Given, flat_problem
+from lscg_jax._problem.call import Call
 from lscg_jax._problem.functions import Program
+from lscg_jax._problem.outputs import Positional
 from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.fused import Problem, Progress
 from lscg_jax._runtime.job import Job
+from lscg_jax.methods._conjugate import beta_fingerprints
 from lscg_jax.result import History, Result
 
+T = TypeVar("T")
 
-def make_problem(call: Call, options: Options, layout: Layout, x0: Array, data: Data) -> Problem:
-    sizes.check_history(options.history_rows, 1, layout)
-    functions, objective = flat_problem(call, data, layout, x0, options.form)
+
+def with_call(
+    action: Callable[[Call, Data], T],
+    given: Given,
+    options: Options,
+    layout: Layout,
+    like: Any = (),
+    mesh: Any = None,
+    by_position: tuple[Positional, ...] = (),
+) -> T:
+    """`given.run`, with a call whose key also covers the user's β, as that is now."""
+    betas = beta_fingerprints(options.method.rule, layout.size, layout.dtype)
+
+    def with_betas(call: Call, data: Data) -> T:
+        return action(dataclasses.replace(call, fingerprints=call.fingerprints + betas), data)
+
+    form = options.form
+    form = form._replace(by_position=form.by_position + by_position)
+    return given.run(with_betas, form, layout, like, mesh)
+
+
+def make_problem(call: Call, options: Options, x0: Array, data: Data) -> Problem:
+    sizes.check_history(options.history_rows, 1, call.layout)
+    functions, objective = flat_problem(call, data, x0, options.form)
     if objective.constrained and options.scaling != "auto":
         raise ValueError(f"`scaling` got {options.scaling!r}; with constraints, leave it 'auto'.")
     tol = None if data.tol is None else jnp.asarray(data.tol, x0.dtype)
@@ -33,8 +58,7 @@ def make_problem(call: Call, options: Options, layout: Layout, x0: Array, data: 
 
 
 def start_problem(call: Call, options: Options, data: Data, x0: Any) -> Problem:
-    layout = Layout.of(x0)
-    return make_problem(call, options, layout, layout.flatten(x0), data)
+    return make_problem(call, options, call.layout.flatten(x0), data)
 
 
 def advance(

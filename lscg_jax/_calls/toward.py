@@ -13,12 +13,11 @@ from lscg_jax._calls import single
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
 from lscg_jax._problem.arguments import Data, split_arguments
+from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.outputs import by_name, goes_by_position, in_order
+from lscg_jax._problem.outputs import by_name, in_order, positional
 from lscg_jax._problem.task import Task
-from lscg_jax._problem.tracing import Jac
-from lscg_jax._problem.variables import Layout, as_arrays
-from lscg_jax._runtime.cache import Call
+from lscg_jax._problem.variables import as_arrays
 from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.xla import is_tracer, vary_like
 from lscg_jax.methods._factories import TOWARD
@@ -66,24 +65,24 @@ def minimize_toward(
     """
     aims = {"reference": by_name(reference), "weights": by_name(weights)}
     aims = {name: as_arrays(name, aim) for name, aim in aims.items()}
-    ordered = tuple(name for name, aim in aims.items() if goes_by_position(aim))
+    ordered = tuple(part for name, aim in aims.items() for part in positional(name, aim))
     flags = has_aux, history, False, maximize, kinks
-    options = Options(TOWARD, "auto", max_iter, jac, *flags, ordered, verbose=verbose)
+    options = Options(TOWARD, "auto", max_iter, jac, *flags, verbose=verbose)
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     leaves = jax.tree.leaves(aims["weights"])
     if weights is not None and not any(map(is_tracer, leaves)):
         values = np.asarray(leaves)
         if not (np.all(values >= 0) and np.any(values > 0)):
             raise ValueError(f"`weights` got {values}; none may be negative, and not all zero.")
-    return single.solve(_pose, given, options, as_arrays("x0", x0), *aims.values())
+    start = as_arrays("x0", x0), *aims.values()
+    return single.solve(_pose, given, options, *start, by_position=ordered)
 
 
 def _pose(
     call: Call, options: Options, data: Data, x0: Any, reference: Any, weights: Any
 ) -> Problem:
-    layout = Layout.of(x0)
-    x0 = vary_like(layout.flatten(x0), (reference, weights))
-    functions, task = make_problem(call, options, layout, x0, data)
+    x0 = vary_like(call.layout.flatten(x0), (reference, weights))
+    functions, task = make_problem(call, options, x0, data)
     reference = in_order("reference", reference, functions.program.names)
     weights = in_order("weights", weights, functions.program.names)
     m, n_rows = task.objective.shape.m, task.objective.n_goals

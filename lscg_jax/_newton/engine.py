@@ -107,6 +107,9 @@ class Newton:
                 met, start.enter(task, rounded, state.iterate.x, start.FIRST_BARRIER), after
             )
         after = like(after, state)
+        if task.objective.constrained:
+            seen = answer.query.x, values.exact, answer.query.exact
+            after = restoration.after_evaluation(task, after, *seen)
         after = cond(
             (after.phase == s.SOLVE) & self.running(Whole(after, matrices)),
             lambda: like(iteration.solve(task, after, program, matrices, answer.hessian), state),
@@ -211,8 +214,14 @@ def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple
     lengths = times(entrywise(jnp.abs, rows), jnp.ones_like(task.x0))
     # A vanishing slope must not blow up the rest of its row.
     rest = jnp.where(state.phase == s.START, 0, program.level + eps(lengths) * state.scales.rows)
-    lengths = nonzero(lengths + rest)
-    return Matrices(scale_rows(rows, 1 / lengths), lengths, cleaned(answer.hessian)), finite
+    sloped, lengths = lengths > 0, nonzero(lengths + rest)
+    fixed = jnp.zeros_like(lengths)
+    if (box := task.objective.box) is not None:
+        x = jnp.where(box.lower < box.upper, 0, state.iterate.x)
+        terms = cleaned(task.objective.rows_of(scale_columns(answer.jacobian, x)))
+        fixed = times(entrywise(jnp.abs, terms), jnp.ones_like(x))
+    rows = scale_rows(rows, 1 / lengths)
+    return Matrices(rows, lengths, cleaned(answer.hessian), sloped, fixed), finite
 
 
 def _counted(task: Task, state: State, answer: Answer) -> Counts:
@@ -220,8 +229,9 @@ def _counted(task: Task, state: State, answer: Answer) -> Counts:
     counts, second = state.counts, answer.jacobian_query
     assert second.curvature is not None
     products = jnp.where(state.phase == s.DERIVE, task.objective.shape.products, 1)
-    n_jac = counts.n_jac + second.exact + jnp.where(second.curvature.wanted, products, 0)
-    return like(counts._replace(n_fun=counts.n_fun + answer.query.exact, n_jac=n_jac), counts)
+    n_jac = second.exact.astype(jnp.int32) + jnp.where(second.curvature.wanted, products, 0)
+    n_fun = counts.n_fun + answer.query.exact.astype(jnp.int32)
+    return like(counts._replace(n_fun=n_fun, n_jac=counts.n_jac + n_jac), counts)
 
 
 def _blank(task: Task) -> State:
@@ -248,12 +258,13 @@ def _blank(task: Task) -> State:
         barrier=zero + start.FIRST_BARRIER,
         target=x,
         iterate=s.Iterate(x, fun, fun, zero, pairs, pairs),
-        scales=s.Scales(vector + 1, rows + 1, rows, peak(x), rows),
+        scales=s.Scales(vector + 1, rows + 1, rows, peak(x), rows, pairs > 0),
         tolerances=s.Tolerances(rows, rows, zero, zero, zero),
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, zero, count, entries, entries, zero),
         kinks=s.Kinks(corners, corners, corners, corners, jnp.array(task.earlier is not None)),
         progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, zero, zero),
+        fallback=s.Fallback(x, jnp.array(False), count),
         counts=task.earlier or Counts(count, count, count, count),
     )
 
@@ -263,6 +274,5 @@ def _blank_matrices(task: Task) -> Matrices:
     jacobian, hessian = (
         jax.tree.unflatten(tree, [jnp.zeros(size, dtype)]) for tree, size in shape.derivatives
     )
-    return Matrices(
-        task.objective.rows_of(jacobian), jnp.ones(task.objective.n_rows, dtype), hessian
-    )
+    ones = jnp.ones(task.objective.n_rows, dtype)
+    return Matrices(task.objective.rows_of(jacobian), ones, hessian, ones > 0, 0 * ones)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton import barrier, ending, kinks, linear, restoration, search, start, step, stop
-from lscg_jax._newton.program import Program, residuals
+from lscg_jax._newton.program import Program, excesses, nears_a_far_side, of_rows, residuals
 from lscg_jax._newton.state import (
     CORRECTION,
     DERIVE,
@@ -46,7 +46,26 @@ def derived(task: Task, state: State, program: Program, matrices: Matrices, fini
         tolerances=stop.tolerances(task, state, program, matrices),
         solve=state.solve._replace(shift=0, rounds=0),
     )
+    state = _with_flat_rows_centred(task, state, program, matrices)
     return stopped(state, jnp.where(finite, state.status, int(Status.NON_FINITE)))
+
+
+def _with_flat_rows_centred(
+    task: Task, state: State, program: Program, matrices: Matrices
+) -> State:
+    """An inequality without slope, such as one on fixed variables, has no part in the Newton
+    system. If it is met, its slack and multiplier are put on the central path directly."""
+    point, noise = state.iterate, state.tolerances.row_noise
+    room = -excesses(task, program, point.fun, point.level)
+    flat = of_rows(program.paired, program) & ~matrices.sloped & (program.level == 0)
+    flat, slacks = (
+        jnp.pad(rows, (2 * point.x.size, 0))
+        for rows in (flat & (room > -noise / 2), jnp.maximum(room, noise / 2))
+    )
+    flat &= slacks > 0
+    slacks = jnp.where(flat, slacks, point.slacks)
+    multipliers = jnp.where(flat, state.barrier / nonzero(slacks), point.multipliers)
+    return state._replace(iterate=point._replace(slacks=slacks, multipliers=multipliers))
 
 
 def solve(task: Task, state: State, program: Program, matrices: Matrices, product: Array) -> State:
@@ -54,7 +73,9 @@ def solve(task: Task, state: State, program: Program, matrices: Matrices, produc
     now, system = state.solve, step.system(task, state, program, matrices)
     sharp = jnp.abs(state.progress.theta) <= stop.leniency(task) * stop.tolerance(task)
     inner, found = linear.advance(system, now.shift, now.inner, product, sharp)
-    counts = state.counts._replace(n_subproblem=state.counts.n_subproblem + found.done)
+    counts = state.counts._replace(
+        n_subproblem=state.counts.n_subproblem + found.done.astype(jnp.int32)
+    )
     state = state._replace(solve=now._replace(inner=inner), counts=counts)
     direction = step.direction(task, state, program, matrices, system, found)
     step_size = search.first_step_size(task, state, program, direction)
@@ -131,11 +152,14 @@ def searched(task: Task, state: State, program: Program, values: Values) -> Stat
     before = jnp.where(
         rounds > 0, state.solve.residuals, residuals(task, state, program, state.iterate)
     )
-    left = step_size * before + residuals(task, state, program, trial)
+    # It aims at the slacks of the linear model. A row that has taken its room as its slack hides
+    # that error from the infeasibility, while the goal still pays for it.
+    slacks = state.iterate.slacks + step_size * search.in_hand(state)[0].slacks
+    planned = trial._replace(slacks=jnp.where(program.paired, slacks, 0))
+    left = step_size * before + residuals(task, state, program, planned)
     correcting = state.solve._replace(purpose=CORRECTION, rounds=rounds + 1, residuals=left)
-    corrects = (
-        (line.trials == 0) & (rounds < _MOST_CORRECTIONS) & (judged.after > judged.before / 2)
-    )
+    curved = search.infeasibility(task, state, program, planned) > judged.before / 2
+    corrects = (line.trials == 0) & (rounds < _MOST_CORRECTIONS) & curved
 
     shorter = line._replace(step_size=line.step_size / 2, trials=line.trials + 1)
     backtracked = state._replace(line=shorter, solve=state.solve._replace(purpose=STEP, rounds=0))
@@ -175,6 +199,7 @@ def _moved(
     goals = (rows[: task.objective.n_goals] for rows in both)
     return first_case(
         (diverges(trial.x, state.scales.reach, *goals), stopped(moved, Status.UNBOUNDED)),
+        (nears_a_far_side(task, moved) & (moved.mode == OPTIMIZE), start.anew(moved, trial.x)),
         (restoration.switches(task, moved), restoration.switched(moved)),
         otherwise=barrier.after_step(task, moved, program, judged.after, progress.step_size),
     )

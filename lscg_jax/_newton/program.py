@@ -16,7 +16,6 @@ from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import as_precise, nonzero
 
-NO_BOUND = 1e19  # as in Ipopt. The multiplier of a further one would underflow in float32
 # A preference also minimizes this share of each goal, in its own scale, so that its point is
 # efficient (Steuer and Choo, Math. Program. 26, 1983). In float64 and in float32.
 _TIE_SHARES = 1e-7, 1e-4
@@ -60,6 +59,30 @@ def units(task: Task, state: State) -> Array:
     return jnp.where(box.lower < box.upper, jnp.minimum(sizes, box.upper - box.lower), 0)
 
 
+def distances(task: Task, state: State) -> Array:
+    """From the iterate to each bound and side, over the size of its variable or row."""
+    objective, point, box = task.objective, state.iterate, box_of(task)
+    bounds = jnp.concatenate([point.x - box.lower, box.upper - point.x])
+    rows = -objective.ordered(point.exact) / (
+        state.scales.rows + abs(objective.mapped(point.exact))
+    )
+    if objective.constrained:
+        rows = jnp.where(objective.live, jnp.where(objective.limits, rows, 0), jnp.inf)
+    return jnp.concatenate([bounds / jnp.tile(nonzero(units(task, state)), 2), rows])
+
+
+def in_reach(task: Task, state: State) -> Array:
+    """Users write 1e20 or 1e300 for no limit, and the multiplier of such a side could underflow.
+    So a side gets no slack while the variable or row is lost in round-off beside it."""
+    return distances(task, state) < 1 / task.objective.shape.eps
+
+
+def nears_a_far_side(task: Task, state: State) -> Array:
+    """Whether the iterate has come so near to a side without a slack that it needs one."""
+    near = distances(task, state) < task.objective.shape.eps**-0.5
+    return jnp.any(near & ~state.scales.in_reach)
+
+
 def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     objective, scales, box = task.objective, state.scales.rows, box_of(task)
     goals, limits = jnp.asarray(~objective.limits), jnp.asarray(objective.limits)
@@ -67,10 +90,10 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
         goals &= ~jnp.pad(objective.repeated, (0, objective.n_rows - objective.n_goals))
     equal, mirrored = jnp.zeros_like(limits), jnp.zeros_like(limits)
     if objective.sides is not None:
-        limits &= jnp.pad(jnp.abs(objective.sides) < NO_BOUND, (objective.n_goals, 0))
+        limits &= state.scales.in_reach[-objective.n_rows :]
         equal, mirrored = (objective.equalities & (objective.signs == s) for s in (1, -1))
 
-    optimizing, alone = state.mode == OPTIMIZE, jnp.sum(goals) == 1
+    optimizing, alone = state.mode == OPTIMIZE, jnp.count_nonzero(goals) == 1
     if objective.reference is None:  # each goal is to fall from where it began, in its own scale
         own, offsets = scales, jnp.where(goals & ~alone, state.scales.origin, 0)
     else:
@@ -80,7 +103,7 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     rows = jnp.where(optimizing, (goals & ~alone) | (limits & ~equal & ~mirrored), limits)
     eased = optimizing & rows & limits & (task.max_iter - state.counts.n_iter > LAST_ITERATIONS)
     offsets += jnp.where(eased, _EASING * state.barrier * scales, 0)
-    bounds = ((jnp.abs(side) < NO_BOUND) & (box.lower < box.upper) for side in box)
+    bounds = state.scales.in_reach[: -objective.n_rows] & jnp.tile(box.lower < box.upper, 2)
     cost = jnp.where(optimizing & goals & alone, 1 / own, 0)
     if break_ties and objective.unweighted is not None:
         share: Any = as_precise(objective.shape.eps, *_TIE_SHARES)
@@ -89,7 +112,7 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
             shown = jnp.min(jnp.where(goals[: len(gaps)] & (gaps > 0), gaps, jnp.inf)) / own
             share = jnp.clip(shown, share**3, share)
         cost += jnp.where(optimizing & ~objective.limits, share / scales, 0)
-    return Program(cost, level, offsets, jnp.concatenate([*bounds, rows]), equal & optimizing)
+    return Program(cost, level, offsets, jnp.concatenate([bounds, rows]), equal & optimizing)
 
 
 def goal_scale(task: Task, state: State) -> Array:

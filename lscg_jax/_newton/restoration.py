@@ -13,18 +13,19 @@ from lscg_jax._newton.state import (
     CERTIFY,
     OPTIMIZE,
     RESTORE,
-    START,
+    SOLVE,
     SWITCH,
     State,
     stopped,
     with_progress,
 )
 from lscg_jax._problem.task import Task
-from lscg_jax._runtime.arrays import select
+from lscg_jax._runtime.arrays import first_case, select
 from lscg_jax.result import Status
 
 _LITTLE = 1e-3  # of the infeasibility: a step that removes less has done nothing for it
 _MOST_JAMMED = 5  # such steps in a row
+_MOST_RETURNS = 2  # to a feasible point. The solve goes on with new scales, and may fare better
 _RESTORED = 0.1  # of the violation at which it began
 
 
@@ -56,7 +57,31 @@ def at_least_violation(task: Task, state: State) -> State:
     clear &= -state.progress.theta * state.tolerances.size < _RESTORED * state.iterate.level
     status = jnp.where(clear, int(Status.INFEASIBLE), int(Status.PRECISION_LIMIT))
     certifying = state._replace(phase=SWITCH, mode=CERTIFY)
-    return select(state.mode == RESTORE, certifying, stopped(state, status))
+    fallback = state.fallback._replace(returns=state.fallback.returns + 1)
+    returned = start.anew(state._replace(mode=OPTIMIZE, fallback=fallback), fallback.x)
+    return first_case(
+        (fallback.exists, returned),
+        (state.mode == RESTORE, certifying),
+        otherwise=stopped(state, status),
+    )
+
+
+def after_evaluation(task: Task, state: State, x: Array, fun: Array, wanted: Array) -> State:
+    """Keep x if it is feasible, so that the solve can never end as INFEASIBLE. End the solve at
+    that point once restorations have failed too often."""
+    feasible = jnp.all(violations(task, fun) <= stop.round_off(task, fun))
+    feasible &= wanted & jnp.all(jnp.isfinite(fun))
+    # At an iterate whose derivatives are known, the size of the variables' terms counts too.
+    settled = (state.phase == SOLVE) & stop.is_feasible(task, state, state.iterate.exact)
+    fallback = first_case(
+        (feasible, state.fallback._replace(x=x, exists=feasible)),
+        (settled, state.fallback._replace(x=state.iterate.x, exists=settled)),
+        otherwise=state.fallback,
+    )
+    status = jnp.where(
+        fallback.returns > _MOST_RETURNS, int(Status.LINE_SEARCH_FAILED), state.status
+    )
+    return stopped(state._replace(fallback=fallback), select(wanted, status, state.status))
 
 
 def in_new_mode(task: Task, state: State) -> State:
@@ -68,7 +93,7 @@ def in_new_mode(task: Task, state: State) -> State:
     state = with_progress(state, least=_violation(task, state, mode))
     state = start.enter(task, state, state.iterate.x, jnp.minimum(barrier, start.FIRST_BARRIER))
     # The scales of an infeasible start say little of where a restoration has led.
-    return select(mode == OPTIMIZE, state._replace(phase=START, target=state.iterate.x), state)
+    return select(mode == OPTIMIZE, start.anew(state, state.iterate.x), state)
 
 
 def _violation(task: Task, state: State, mode: Array | int) -> Array:

@@ -21,6 +21,7 @@ _THETA_MAX = 1e2  # times the first infeasibility, (21)
 _KAPPA_SIGMA = 1e10  # the most that a multiplier may differ from μ/s, (16)
 _ROOM = 0.1  # of its slack
 _WORTH = 3  # times the rise that the multipliers predict for removing the residuals
+_PENALTY = 2  # times a multiplier. The merit function is exact with any factor above one
 _MOST_RIDGE = 0.01  # of the scale of what is minimized
 _LONGEST = 20  # units. Where all is linear, nothing else keeps a step finite
 _RESOLVED = 100  # rounding errors of x, above which its distance from a bound is the slack
@@ -114,12 +115,27 @@ def judge(task: Task, state: State, program: Program, trial: Iterate, hidden: Ar
     either &= rise <= noise + _WORTH * (line.direction.price + jnp.maximum(line.direction.slope, 0))
     barred = jnp.any((after >= line.infeasibilities) & (rise - noise >= line.barriers))
     barred |= _leaves_rows_behind(task, state, program, trial, rise - noise)
+    if task.objective.shape.corners and task.objective.constrained:
+        barred |= state.kinks.on & (_merit_rise(task, state, program, trial, rise) > noise)
     accepted = jnp.where(by_armijo, armijo, either) & ~barred
     accepted |= (
         (line.direction.decrement <= hidden) & (rise <= hidden) & (state.progress.failures > 0)
     )
     accepted &= jnp.all(jnp.isfinite(trial.fun)) & (after < line.most)
     return Judgement(accepted, by_armijo, before, after, rise)
+
+
+def _merit_rise(task: Task, state: State, program: Program, trial: Iterate, rise: Array) -> Array:
+    """Of the ℓ1 merit function (Nocedal and Wright, Numerical Optimization, section 19.4).
+
+    A step across a kink can violate a constraint far more than its linear model shows. The filter
+    accepts that for any fall of the goal, and the solve then cycles.
+    """
+    point = state.iterate
+    both = point.multipliers, point.multipliers + state.line.direction.multipliers
+    penalties = _PENALTY * of_rows(jnp.maximum(*map(jnp.abs, both)), program)
+    before, after = (jnp.abs(residuals(task, state, program, p)) for p in (point, trial))
+    return rise + jnp.sum(penalties * (after - before))
 
 
 def _leaves_rows_behind(

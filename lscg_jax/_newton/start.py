@@ -5,8 +5,18 @@ from jax import Array
 
 from lscg_jax._newton import kinks, search, warm
 from lscg_jax._newton.barrier import RISE
-from lscg_jax._newton.program import NO_BOUND, box_of, excesses, formulate, height, of_rows, units
-from lscg_jax._newton.state import DERIVE, ENTER, MEASURE, STEP, Iterate, Matrices, State, stopped
+from lscg_jax._newton.program import box_of, excesses, formulate, height, in_reach, of_rows, units
+from lscg_jax._newton.state import (
+    DERIVE,
+    ENTER,
+    MEASURE,
+    START,
+    STEP,
+    Iterate,
+    Matrices,
+    State,
+    stopped,
+)
 from lscg_jax._problem.functions import SECANT
 from lscg_jax._problem.matrices import entrywise, scale_columns, scale_rows, times, transposed_times
 from lscg_jax._problem.task import Task
@@ -17,6 +27,7 @@ from lscg_jax.result import Status
 FIRST_BARRIER = 1e-2
 _PUSH = 1.0  # times μ: the least slack at the start, in its own scale
 _OF_BOX = 1e-2  # since variables seldom fill theirs
+_NO_BOX = 1e19  # a width that stands for infinity, and says nothing of the size of a variable
 _RETREAT = 1e-2  # the factor on μ, if a first iterate lies outside the domain
 
 
@@ -48,6 +59,11 @@ def at_start(task: Task, state: State, values: Values, matrices: Matrices) -> St
     return stopped(state, jnp.where(valid, state.status, int(Status.NON_FINITE)))
 
 
+def anew(state: State, x: Array) -> State:
+    """Begin again from x, and measure the scales there."""
+    return state._replace(phase=START, target=x, iterate=state.iterate._replace(x=x))
+
+
 def _variable_sizes(task: Task, fun: Array, matrices: Matrices, x: Array, units: Array) -> Array:
     """A variable at zero has no size of its own. It gets that at which it would matter in its rows
     as much as the others do, as a geometric mean. If some variable has a size, that is at most one,
@@ -62,7 +78,7 @@ def _variable_sizes(task: Task, fun: Array, matrices: Matrices, x: Array, units:
     total = transposed_times(present, known * shares) - transposed_times(logs, known)
     guess = units * jnp.exp(total / nonzero(transposed_times(present, known)))
     width = box_of(task).upper - box_of(task).lower
-    most = jnp.where((x == 0) & (width < NO_BOUND), jnp.maximum(_OF_BOX * width, 1), 1)
+    most = jnp.where((x == 0) & (width < _NO_BOX), jnp.maximum(_OF_BOX * width, 1), 1)
     return jnp.where(jnp.all(x == 0), guess, jnp.minimum(jnp.maximum(jnp.abs(x), guess), most))
 
 
@@ -76,6 +92,7 @@ def measured(task: Task, state: State, values: Values) -> State:
     rows = jnp.where(rows > 0, rows, nonzero(objective.magnitudes(state.iterate.exact)))
     sizes, first = rows + objective.magnitudes(state.iterate.exact), state.scales.first
     scales = state.scales._replace(rows=rows, first=jnp.where(first > 0, first, sizes))
+    scales = scales._replace(in_reach=in_reach(task, state._replace(scales=scales)))
     return state._replace(scales=scales, kinks=kinks.sized(state.kinks, values, SECANT))
 
 

@@ -43,6 +43,7 @@ class Scales(NamedTuple):
     origin: Array  # the rows at the start
     reach: Array  # the size of the start
     first: Array  # and of the rows there. Unlike the others, these two outlast a restoration
+    in_reach: Array  # the bounds and sides that are near enough to get a slack
 
 
 class Matrices(NamedTuple):
@@ -51,6 +52,8 @@ class Matrices(NamedTuple):
     rows: Matrix  # their Jacobian, each row divided by its length
     lengths: Array
     hessian: Matrix
+    sloped: Array  # the rows that are not all zero
+    fixed: Array  # the size of the fixed variables' terms in each row, in the user's units
 
 
 class Tolerances(NamedTuple):
@@ -123,6 +126,14 @@ class Progress(NamedTuple):
     least: Array  # violation at which a restoration began
 
 
+class Fallback(NamedTuple):
+    """The latest feasible point, to which a solve returns if a restoration fails."""
+
+    x: Array
+    exists: Array
+    returns: Array
+
+
 class State(NamedTuple):
     phase: Scalar
     mode: Scalar
@@ -136,6 +147,7 @@ class State(NamedTuple):
     line: Line
     kinks: Kinks
     progress: Progress
+    fallback: Fallback
     counts: Counts
 
 

@@ -44,7 +44,9 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
     )
     barriers = jnp.sum((point.multipliers[: 2 * n] * jnp.tile(scale, 2) * near).reshape(2, n), 0)
     least = _DAMPING * state.barrier + task.objective.shape.eps * terms
-    stiffness = jnp.append(jnp.where(scale > 0, barriers + least, 1), ~program.has_level)
+    stiffness = jnp.append(
+        jnp.where(scale > 0, barriers + least, 1), (~program.has_level).astype(own.dtype)
+    )
     pull = jnp.append(state.barrier * (near[:n] - near[n:]), -program.has_level.astype(own.dtype))
 
     slacks, multipliers = of_rows(point.slacks, program), of_rows(point.multipliers, program)

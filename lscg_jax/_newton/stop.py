@@ -43,6 +43,15 @@ def violation_leniency(task: Task) -> float:
     return as_precise(task.objective.shape.eps, 1e3, 10.0)
 
 
+def _violation_share(task: Task) -> float:
+    return as_precise(task.objective.shape.eps, 3e-13, 2e-6)
+
+
+def round_off(task: Task, fun: Array) -> Array:
+    """The violation that a success may have in each row, as far as the values alone show."""
+    return _violation_share(task) * task.objective.magnitudes(fun)
+
+
 def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -> Tolerances:
     point, box, eps = state.iterate, box_of(task), task.objective.shape.eps
     scale, absolute = nonzero(units(task, state)), entrywise(jnp.abs, matrices.rows)
@@ -51,11 +60,14 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     terms = values + matrices.lengths * times(absolute, x)
 
     # A slope such as that of √x says nothing beyond the distance to zero, or to a bound.
-    share = as_precise(eps, 3e-13, 2e-6)
+    share = _violation_share(task)
     edge = jnp.minimum(x, jnp.minimum(point.x - box.lower, box.upper - point.x) / scale)
     moves = jnp.where(x <= share, 2 * x, share * x)  # so little of its unit passes for zero
     moves = jnp.minimum(moves, jnp.maximum(2 * edge, 4 * eps * x))
-    violation = share * values + matrices.lengths * times(absolute, moves)
+    violation = share * (values + matrices.fixed) + matrices.lengths * times(absolute, moves)
+    # No step can mend a row of fixed variables alone. It is met if a success could have left it so.
+    constant = task.objective.limits & ~matrices.sloped & (matrices.fixed > 0)
+    violation = jnp.where(constant, violation_leniency(task) * violation, violation)
 
     # However large a limit's multiplier is, it must not excuse anything.
     minimized = jnp.where((program.cost > 0) | (program.level > 0), own, 0)
@@ -75,7 +87,8 @@ def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -
     )
     # An equality that holds a variable on a bound at zero would drive its multiplier to overflow.
     zeros = matrices.lengths * times(absolute, jnp.minimum(x, eps**2))
-    return Tolerances(2 * (eps * terms + zeros), violation, noise, size, flat)
+    row_noise = jnp.where(constant, 2 * violation, 2 * (eps * (terms + matrices.fixed) + zeros))
+    return Tolerances(row_noise, violation, noise, size, flat)
 
 
 def allowed(task: Task, state: State) -> Array:

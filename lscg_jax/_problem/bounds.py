@@ -1,29 +1,28 @@
 """The forms in which users write `bounds`, as one pair (lower, upper)."""
 
 import math
+import operator
 from typing import Any
 
 import jax
 import numpy as np
 
 from lscg_jax._problem.variables import as_arrays
-from lscg_jax._problem.warn import warn
 from lscg_jax._runtime.xla import is_tracer
 
 _FAR = (-math.inf, math.inf)
-_READINGS = (
-    "as (lower, upper), with lower = {0} and upper = {1}, or in SciPy's way, with x[0] within {0} "
-    "and x[1] within {1}. Say which with scipy.optimize.Bounds(lower, upper)"
-)
 
 
-def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
-    """The user's `bounds` as a pair of pytrees. Values that are not traced are checked too."""
+def checked_bounds(bounds: Any, n: int | None) -> tuple[Any, Any] | None:
+    """The user's `bounds` as a pair of pytrees. Values that are not traced are checked too.
+
+    `n` is the number of variables, or None if the bounds are to give it.
+    """
     if bounds is None:
         return None
     lower, upper = (
         as_arrays("bounds", _without_none(side, far))
-        for side, far in zip(_sides(bounds), _FAR, strict=True)
+        for side, far in zip(_sides(bounds, n), _FAR, strict=True)
     )
     lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
     if len(lows) == 1 or len(highs) == 1:
@@ -40,19 +39,19 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
     return lower, upper
 
 
-def _sides(bounds: Any) -> Any:
+def _sides(bounds: Any, n: int | None) -> Any:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's
         return bounds.lb, bounds.ub
     if isinstance(bounds, tuple | list):
         if len(bounds) == 2:
-            _warn_if_ambiguous(bounds)
-            return bounds
+            numbers = all(type(item) in (tuple, list) and _is_pair(item) for item in bounds)
+            return _of_two_variables(bounds) if numbers and n in (None, 2) else bounds
         if len(bounds) and all(map(_is_pair, bounds)):
             return [pair[0] for pair in bounds], [pair[1] for pair in bounds]
     elif hasattr(bounds, "__array__"):
         table = bounds if isinstance(bounds, jax.Array) else np.asarray(bounds)
         if table.shape == (2, 2):
-            raise ValueError(f"`bounds` is a 2 × 2 array. It reads {_READINGS.format(*table)}.")
+            raise _ambiguous("a 2 × 2 array", *[list(row) for row in table])
         if table.shape[:1] == (2,):
             return table[0], table[1]
         if table.shape[1:] == (2,):
@@ -82,10 +81,44 @@ def _without_none(side: Any, far: float) -> Any:
     return far if side is None else side
 
 
-def _warn_if_ambiguous(bounds: Any) -> None:
-    if not all(map(_is_pair, bounds)):
-        return
-    tuples = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
-    known = not any(map(is_tracer, jax.tree.leaves(bounds)))
-    if tuples or (known and np.array_equal(*bounds)):
-        warn(f"`bounds` reads {_READINGS.format(*bounds)}. The first reading is taken.")
+def _of_two_variables(pairs: Any) -> Any:
+    """Two pairs of numbers may be (lower, upper) or, as in SciPy, one pair for each variable.
+    The reading is taken that leaves both variables room, or else the one that is not crossed."""
+    readings = [
+        [_without_none(list(side), far) for side, far in zip(sides, _FAR, strict=True)]
+        for sides in (pairs, zip(*pairs, strict=True))
+    ]
+    if not any(map(is_tracer, jax.tree.leaves(pairs))) and readings[0] == readings[1]:
+        return readings[0]
+    for relation in (operator.lt, operator.le):
+        fitting = [sides for sides in readings if _may_hold(relation, sides[0], sides[1])]
+        if len(fitting) == 2:
+            raise _ambiguous("two pairs", *pairs)
+        if fitting:
+            return fitting[0]
+    return pairs
+
+
+def _may_hold(relation: Any, first: list[Any], second: list[Any]) -> bool:
+    pairs = zip(first, second, strict=True)
+    return all(is_tracer(a) or is_tracer(b) or relation(float(a), float(b)) for a, b in pairs)
+
+
+def _ambiguous(kind: str, first: Any, second: Any) -> ValueError:
+    (a, b), (c, d) = (
+        ["..." if is_tracer(end) else end if end is None else float(end) for end in pair]
+        for pair in (first, second)
+    )
+
+    def spelled(lower: list[Any], upper: list[Any]) -> str:
+        sides = (
+            ", ".join(f"{far if end is None else end}".replace("inf", "np.inf") for end in side)
+            for side, far in zip((lower, upper), _FAR, strict=True)
+        )
+        return "`bounds=(np.array([{}]), np.array([{}]))`".format(*sides)
+
+    return ValueError(
+        f"`bounds` is {kind}, which two variables can read in two ways. For (lower, upper), write "
+        f"{spelled([a, b], [c, d])}. For a pair for each variable, as in SciPy, write "
+        f"{spelled([a, c], [b, d])}. The same sides in scipy.optimize.Bounds will do too."
+    )

@@ -65,6 +65,18 @@ def checked_cone(cone: Any) -> Cone | None:
     return cone
 
 
+def is_symmetric(cone: Cone) -> bool:
+    """Whether it is known to be the same cone in any order of the objectives."""
+    if is_tracer(cone.dual):
+        return False
+    with jax.transfer_guard("allow"):
+        rows = np.asarray(cone.dual)
+    order = np.arange(rows.shape[1])
+    # A rotation and one exchange generate all permutations.
+    others = np.concatenate([rows[:, np.roll(order, 1)], rows[:, [*order[1::-1], *order[2:]]]])
+    return bool(np.all(np.abs(others[:, None] - rows[None]).max(axis=2).min(axis=1) < _TOLERANCE))
+
+
 def dual_rows(cone: Cone | None, m: int, dtype: Any) -> jax.Array | None:
     """The matrix W of a cone, checked against the number of objectives. None for the orthant."""
     if cone is None:

@@ -48,14 +48,16 @@ class Constraint:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rule:
-    """A checked constraint. A side that is infinite throughout is None, and costs nothing."""
+    """A checked constraint, without its sides."""
 
     g: Any  # a function, or a matrix
-    lower: Any
-    upper: Any
     args: Any  # its own, or None for those of `fun`
     on_aux: bool = dataclasses.field(metadata={"static": True})
-    by_position: bool = dataclasses.field(metadata={"static": True})  # its sides need an order
+    by_position: tuple[outputs.Positional, ...] = dataclasses.field(metadata={"static": True})
+
+
+Sides = tuple[Any, Any]
+"""Lower and upper. A side that is infinite throughout is None, and costs nothing."""
 
 
 class Block(NamedTuple):
@@ -66,14 +68,15 @@ class Block(NamedTuple):
     sign: int
 
 
-def checked_constraints(constraints: Any) -> tuple[Rule, ...]:
+def checked_constraints(constraints: Any) -> tuple[tuple[Rule, ...], list[Sides]]:
     if constraints is None:
-        return ()
+        return (), []
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return tuple(_rule(item, f"Constraint {k}") for k, item in enumerate(listed))
+    checked = [_rule(item, f"Constraint {k}") for k, item in enumerate(listed)]
+    return tuple(rule for rule, _ in checked), [sides for _, sides in checked]
 
 
-def _rule(item: Any, name: str) -> Rule:
+def _rule(item: Any, name: str) -> tuple[Rule, Sides]:
     g: Any
     if isinstance(item, Constraint):
         g, lower, upper, args = item.g, item.lower, item.upper, None
@@ -100,8 +103,8 @@ def _rule(item: Any, name: str) -> Rule:
 
     lower, upper = _side(lower, -np.inf, name), _side(upper, np.inf, name)
     _check_uncrossed(lower, upper, name)
-    by_position = outputs.goes_by_position(lower) or outputs.goes_by_position(upper)
-    return Rule(g, lower, upper, args, getattr(item, "on_aux", False), by_position)
+    by_position = outputs.positional("lower", lower) + outputs.positional("upper", upper)
+    return Rule(g, args, getattr(item, "on_aux", False), by_position), (lower, upper)
 
 
 def _check_uncrossed(lower: Any, upper: Any, name: str) -> None:
@@ -147,8 +150,10 @@ def entries(
 
     given = aux if rule.on_aux else x, *(args if rule.args is None else rule.args)
     output = _called(rule, number, given)
-    if rule.by_position:
-        outputs.check_order(f"Constraint {number}", "lower` or `upper", output, rule.g, *given)
+    for argument in rule.by_position:
+        outputs.check_order(f"Constraint {number}", output, argument)
+        for inner in _inner_dicts(output):
+            outputs.check_order(f"Constraint {number}", inner, argument._replace(entries=None))
 
     def joined(node: Any) -> Any:
         parts = list(node.values()) if isinstance(node, Mapping) else node
@@ -165,6 +170,14 @@ def entries(
     if isinstance(output, Mapping):
         return values, {name: jnp.shape(joined(part)) for name, part in output.items()}
     return jnp.ravel(values), jnp.shape(values)
+
+
+def _inner_dicts(output: Any) -> list[Any]:
+    """The dicts within a constraint's output, whose entries are taken in JAX's order."""
+    parts = list(output.values()) if isinstance(output, Mapping) else output
+    nodes = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Mapping))
+    dicts = [jax.tree.map(lambda leaf: leaf, node) for node in nodes if isinstance(node, Mapping)]
+    return dicts + [inner for node in dicts for inner in _inner_dicts(node)]
 
 
 def _called(rule: Rule, number: int, given: tuple[Any, ...]) -> Any:
@@ -192,21 +205,32 @@ def _runs(g: Callable[..., Any], x: Any) -> bool:
     return True
 
 
+def single_sides(limits: list[Sides], shapes: tuple[Shapes, ...]) -> np.ndarray:
+    """For each entry, +1 if it has an upper side alone, −1 if a lower one alone, and else 0."""
+    signs = [(upper is not None) - (lower is not None) for lower, upper in limits]
+    return np.repeat(np.array(signs, int), np.array([*map(_size, shapes)], int))
+
+
 def layout_rows(
-    rules: tuple[Rule, ...], shapes: list[Shapes], first: int, dtype: Any
+    limits: list[Sides], shapes: tuple[Shapes, ...], repeats: Any, first: int, dtype: Any
 ) -> tuple[tuple[Block, ...], Array | None]:
     """The blocks of rows, for entries that follow the `first` values, and each row's side.
 
+    With `repeats`, each entry is split into so many.
     Traced sides that are crossed become NaN, which stops that start.
     """
     blocks, sides = [], []
-    for number, (rule, shape) in enumerate(zip(rules, shapes, strict=True)):
+    for number, ((lower, upper), shape) in enumerate(zip(limits, shapes, strict=True)):
         size = _size(shape)
         given = {
             sign: _spread(side, sign * np.inf, shape, f"Constraint {number}", dtype)
-            for sign, side in ((1, rule.upper), (-1, rule.lower))
+            for sign, side in ((1, upper), (-1, lower))
             if side is not None and size
         }
+        if repeats is not None:
+            own, repeats = np.array(repeats[:size], int), repeats[size:]
+            given = {sign: side[np.repeat(np.arange(size), own)] for sign, side in given.items()}
+            size = int(own.sum())
         crossed = given[-1] > given[1] if len(given) == 2 else False
         for sign, side in given.items():
             blocks.append(Block(first, first + size, sign))

@@ -28,6 +28,7 @@ class Shape:
     maximize: tuple[bool, ...]
     blocks: tuple[Block, ...]
     eps: float  # of the coarsest floating type among the variables and the values
+    repeats: tuple[int, ...] | None = None  # into how many each entry of a constraint is split
     storage: str | None = None  # of the Hessian, for a problem with constraints or kinks
     products: int = 0  # that a Hessian takes
     corners: int = 0  # of the copy with rounded kinks
@@ -150,6 +151,14 @@ class Objective:
             total += sign * jnp.pad(rest[: stop - start], (start, self.shape.size - stop))
             rest = rest[stop - start :]
         return total
+
+    def multipliers(self, weights: Array) -> Array:
+        """Weights on the values, as a multiplier for each entry of the user's constraints."""
+        entries, repeats = weights[self.shape.m :], self.shape.repeats
+        if repeats is None:
+            return entries
+        owners = np.repeat(np.arange(len(repeats), dtype=np.int32), repeats)
+        return jax.ops.segment_sum(entries, owners, len(repeats))
 
     def magnitudes(self, fun: Array) -> Array:
         """The sizes of the terms in `ordered`, to which its rounding error is proportional."""

@@ -1,16 +1,15 @@
 """What the user's function returns: its values, their names, and which of them to maximize."""
 
+import collections
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
-from lscg_jax._runtime import jaxprs
 from lscg_jax._runtime.xla import is_tracer
 
 Names = tuple[str, ...] | None
@@ -47,30 +46,57 @@ def _without_jit(fun: Any) -> Any:
     return fun
 
 
-def check_order(subject: str, argument: str, output: Any, fun: Any, *args: Any) -> None:
-    """Refuse an `argument` that goes by position, if JAX may have sorted the dict that it meets."""
-    if type(output) is not dict or len(output) < 2 or list(output) != sorted(output):
-        return
-    closed = jax.make_jaxpr(lambda: [_without_jit(fun)(*args)][:0])()
-    for equation in jaxprs.equations(closed):
-        for inner in jaxprs_in_params(equation.params):
-            paths = str(inner.debug_info.result_paths)
-            if all(f"[{name!r}]" in paths for name in output):
-                raise ValueError(
-                    f"{subject} returns a dict that has passed through `jax.jit` or the like, "
-                    f"which sorts its keys to {list(output)}. So `{argument}` cannot go by "
-                    "position. Give it by names, or write the dict as an OrderedDict."
-                )
+class Positional(NamedTuple):
+    """An argument whose meaning depends on the order of a function's values."""
+
+    name: str
+    entries: Any  # one for each value, or None if it has no form that goes by name
 
 
-def goes_by_position(given: Any) -> bool:
-    """Whether an argument with an entry for each value would change with their order."""
-    if isinstance(given, Mapping):
-        return False
-    leaves = jax.tree.leaves(given)
+def positional(name: str, given: Any) -> tuple[Positional, ...]:
+    """The argument, unless it goes by name or is the same for all values."""
+    if given is None or isinstance(given, Mapping):
+        return ()
+    leaves = jax.tree.leaves(given, is_leaf=lambda node: node is None)
     if any(map(is_tracer, leaves)):
-        return sum(map(jnp.size, leaves)) > 1
-    return len({item for leaf in leaves for item in np.ravel(leaf).tolist()}) > 1
+        count = sum(1 if leaf is None else jnp.size(leaf) for leaf in leaves)
+        return (Positional(name, [...] * count),) if count > 1 else ()
+    with jax.transfer_guard("allow"):
+        entries = [item for leaf in leaves for item in np.ravel(np.asarray(leaf)).tolist()]
+    return (Positional(name, entries),) if len(set(entries)) > 1 else ()
+
+
+def check_order(subject: str, output: Any, argument: Positional) -> None:
+    """Refuse the argument if the output is a plain dict whose keys are sorted.
+
+    JAX sorts the keys of every dict that it rebuilds, and `vmap` and `jax.tree.map` leave no trace
+    of that. So only keys that are not sorted, or an `OrderedDict`, show the order as written.
+    """
+    if not is_sorted_by_jax(output):
+        return
+    name, entries, remedy = *argument, "Return a collections.OrderedDict"
+    if entries is not None:
+        fits = len(entries) == len(output)
+        named: Any = dict(zip(output, entries if fits else [...] * len(output), strict=True))
+        if name == "maximize":
+            named = [key for key, flag in named.items() if flag]
+        call = f"{name}={named!r}".replace(": Ellipsis", ": ...")
+        remedy = f"Give it by names, as in `{call}`, or return a collections.OrderedDict"
+    raise ValueError(
+        f"{subject} returns a dict whose keys {list(output)} are in sorted order. JAX sorts a dict "
+        "in `jit`, `vmap`, `jax.tree.map` and the like, so the order as written may be lost, and "
+        f"`{name}` cannot go by position. {remedy}."
+    )
+
+
+def is_sorted_by_jax(node: Any) -> bool:
+    """Whether it is a dict that JAX may have sorted."""
+    sortable = isinstance(node, Mapping) and not isinstance(node, collections.OrderedDict)
+    return sortable and len(node) > 1 and list(node) == sorted(node, key=_sort_key)
+
+
+def _sort_key(key: Any) -> tuple[str, Any]:
+    return type(key).__name__, key
 
 
 def by_name(given: Any) -> Any:

@@ -134,7 +134,7 @@ def flat_result(
         theta=view.theta,
         weights=weights[:m] / total,
         violation=objective.violation(view.fun) if objective.constrained else jnp.zeros_like(total),
-        multipliers=weights[m:] / total,
+        multipliers=objective.multipliers(weights) / total,
         success=view.status == int(Status.CONVERGED),
         status=view.status,
         **counts._asdict(),

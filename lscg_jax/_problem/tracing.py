@@ -1,103 +1,64 @@
-"""Tracing the user's functions once, into a program for the values and one for their Jacobian."""
+"""From the recordings of the user's functions to programs for their values and derivatives."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lscg_jax._problem import constraints, kinks, outputs, second_order, sizes, sparsity
+from lscg_jax._problem.call import Call, Form, Parts
 from lscg_jax._problem.functions import Functions, Program, Replays
-from lscg_jax._problem.jacobians import autodiff, flat_jacobian
+from lscg_jax._problem.jacobians import autodiff
 from lscg_jax._problem.objective import Objective, Shape
-from lscg_jax._problem.variables import Box, Layout
+from lscg_jax._problem.variables import Box
 from lscg_jax._runtime import parts, xla
-
-Jac = str | Callable[..., Any]
-
-
-class Form(NamedTuple):
-    """The options that say how to read the user's function."""
-
-    jac: Jac
-    has_aux: bool
-    maximize: outputs.Maximize
-    kinks: bool
-    by_position: tuple[str, ...] = ()  # the arguments that rely on the objectives' order
-    max_objectives: int | None = None
-    hessian: bool = False  # even without constraints or kinks, if it is exact
 
 
 def trace_problem(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    rules: tuple[constraints.Rule, ...],
-    layout: Layout,
-    form: Form,
-    box: Box | None,
-    like: Any,
+    call: Call, parameters: Parts, limits: Any, form: Form, box: Box | None, x: Array
 ) -> tuple[Functions, Objective]:
-    """Trace and check `fun`. Under `shard_map`, x differs between devices wherever `like` does."""
-    dtypes = list(layout.dtypes)
-    seen: dict[str, Any] = {}
-
-    def limited(x: Array, aux: Any) -> list[Array]:
-        tree = layout.unflatten(x)
-        found = [constraints.entries(rule, k, tree, x, aux, args) for k, rule in enumerate(rules)]
-        seen["shapes"] = [shape for _, shape in found]
-        return [values for values, _ in found]
-
-    def joined(parts: list[Array]) -> Array:
-        dtypes.extend(part.dtype for part in parts)
-        return jnp.concatenate([part.astype(layout.dtype) for part in parts])
-
-    def evaluate(x: Array) -> tuple[Array, Any]:
-        tree = layout.unflatten(x)
-        output, aux = outputs.call(fun, form.has_aux, tree, *args)
-        if form.by_position:
-            outputs.check_order("`fun`", form.by_position[0], output, fun, tree, *args)
-        values = outputs.as_values(output)
-        seen.update(names=outputs.names_of(output), m=values.size)
-        return joined([values, *limited(x, aux)]), jax.tree.map(jnp.asarray, aux)
-
-    x = xla.vary_like(jnp.zeros(layout.size, layout.dtype), like)
-    exact = xla.trace(evaluate, x)
-    if not xla.varying_axes(exact.tracers) <= xla.varying_axes(x):
-        x = xla.vary_like(x, exact.tracers)
-        exact = xla.trace(evaluate, x)
-    m, names, size = seen["m"], seen["names"], exact.shapes[0].size
+    """`limits` has the sides of each constraint, and x the type of the points to evaluate."""
+    layout, m, names, recordings = call.layout, call.m, call.names, call.recordings
     if m > (form.max_objectives or m):
         raise ValueError(f"`fun` returns {m} objectives; the limit here is {form.max_objectives}.")
-    flags = outputs.maximized(form.maximize, names, m)
-    blocks, sides = constraints.layout_rows(rules, seen["shapes"], m, layout.dtype)
+    exact = xla.trace(functools.partial(recordings.values, parameters.values), x)
+    given, repeats = recordings.jacobian is not None, None
+    signs = np.pad(constraints.single_sides(limits, call.shapes), (m, 0))
+    if form.kinks and not given and (split := kinks.split(exact.jaxpr, signs)):
+        tree, repeats = jax.tree.structure(exact.shapes), split[1][m:]
+        exact = xla.trace(lambda x: jax.tree.unflatten(tree, split[0](x)), x)
+    size, flags = exact.shapes[0].size, outputs.maximized(form.maximize, names, m)
+    blocks, sides = constraints.layout_rows(limits, call.shapes, repeats, m, layout.dtype)
 
     def values(x: Array) -> Array:
         return exact.replay(exact.tracers, x)[0]
 
+    def entries(x: Array) -> Array:
+        alone = recordings.constraints
+        return values(x)[m:] if alone is None else alone(parameters.constraints, x)
+
     def given_jacobian(x: Array) -> Array:
-        assert callable(form.jac)
-        rows = flat_jacobian(form.jac(layout.unflatten(x), *args), layout, m, names, "jac")
+        rows = recordings.jacobian(parameters.jacobian, x)
         if size == m:
             return rows
-        on_aux = any(rule.on_aux for rule in rules)
-        rest = autodiff(lambda x: values(x)[m:] if on_aux else joined(limited(x, None)), "auto", x)
+        rest = autodiff(entries, "auto", x)
         return jnp.concatenate([rows, rest.replay(rest.tracers, x)])
 
     @functools.cache
     def jacobian() -> xla.Traced:
         sizes.check_jacobian(size, layout)
-        return xla.trace(given_jacobian, x) if callable(form.jac) else autodiff(values, form.jac, x)
+        return xla.trace(given_jacobian, x) if given else autodiff(values, form.jac, x)
 
-    given = callable(form.jac)
     places = kinks.find(exact.jaxpr.jaxpr) if form.kinks and not given else {}
-    source = second_order.Source(exact, x, box, m, str(form.jac), jacobian, given)
+    source = second_order.Source(exact, x, box, m, form.jac, jacobian, given)
     second = second_order.trace(source, places, sides is not None, form.hessian)
     traced = {"values": exact} | (second.traced if second else {"jacobian": jacobian()})
 
-    shape = Shape(layout.size, m, size, flags, blocks, max(float(jnp.finfo(d).eps) for d in dtypes))
+    shape = Shape(layout.size, m, size, flags, blocks, call.eps, repeats)
     hessian = traced.get("hessian", traced.get("rounded_hessian"))
     derivatives = jax.tree.map(_plain, (traced["jacobian"].shapes, hessian and hessian.shapes))
     if second:

@@ -66,7 +66,7 @@ def run_rows(job: Job, inputs: Any, batched: list[Array], span: Array | None) ->
 def _run_on_accelerator(job: Job, axes: Axes, inputs: Any, lanes: int) -> Any:
     if axes.count > 1:
         try:
-            return run_in_lanes(job, axes, inputs, lanes)[0]
+            return jax.jit(lambda inputs: run_in_lanes(job, axes, inputs, lanes)[0])(inputs)
         except (NotImplementedError, ValueError):
             pass  # the objective has no batching rule, as with some callbacks
     return run_serially(job, axes, inputs, fuse=False)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lscg_jax._runtime import callbacks
 from lscg_jax._runtime.arrays import select
 from lscg_jax._runtime.job import Job, Log
 from lscg_jax._runtime.seam import Answer, Engine, Functions, keeps_aux
@@ -50,7 +51,7 @@ def job(engine: Engine, history: int = 0, listener: Callable[[Any], None] | None
     def advance(problem: Problem, now: Progress) -> Progress:
         now = trial(engine, problem, now)
         if listener is not None:
-            jax.debug.callback(listener, engine.report(problem.task, now.state))
+            callbacks.report(listener, engine.report(problem.task, now.state))
         return now
 
     def begin(problem: Problem) -> Progress:

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 T = TypeVar("T")
 
@@ -32,16 +31,6 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
-
-
-def constants(closed: Any) -> Iterator[Any]:
-    """Yield the arrays that a jaxpr, or any nested in it, holds."""
-    yield from getattr(closed, "consts", ())
-    for equation in equations(closed):
-        yield from (a.val for a in equation.invars if isinstance(a, Literal) and np.ndim(a.val))
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else (value,):
-                yield from getattr(inner, "consts", ())
 
 
 def loop_parts(equation: Any, inputs: list[T]) -> tuple[Any, list[T], list[T], list[T]]:

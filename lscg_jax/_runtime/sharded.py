@@ -1,11 +1,13 @@
 """A batch spread over the devices of a mesh."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
 
 
 def explicit_mesh(tree: Any) -> Any:
@@ -35,3 +37,17 @@ def over_mesh(fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any
     if padding or (isinstance(mesh, Mesh) and mesh.is_multi_process):
         outputs = jax.tree.map(lambda leaf: leaf[:count], place(outputs, whole))
     return outputs
+
+
+def as_on_mesh(fun: Callable[[Any, Any], T], mesh: Mesh, row: Any, shared: Any) -> T:
+    """`fun(row, shared)`, called with tracers of the types that they have within `over_mesh`.
+    Nothing is computed, so the result must hold none of those tracers."""
+    results = []
+
+    def on_device(rows: Any, shared: Any) -> Any:
+        results.append(fun(rows[0], shared))
+        return rows
+
+    rows = jax.ShapeDtypeStruct((mesh.size, *row.shape), row.dtype)
+    jax.eval_shape(lambda *given: over_mesh(on_device, mesh, *given), rows, shared)
+    return results[0]

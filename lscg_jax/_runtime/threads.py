@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import os
+import threading
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,14 +18,18 @@ def cores() -> int:
 
 
 def start(work: Callable[[], T], stream: int = 0) -> concurrent.futures.Future[T]:
-    """Run `work` on a new thread, in the caller's precision, and on this stream of the device."""
-    x64 = jax.enable_x64.value
+    """Run `work` on a new thread, in the caller's precision, and on this stream of the device.
 
-    def run() -> T:
-        with jax.enable_x64(x64), jax.transfer_guard("allow"), xla.stream(stream):
-            return work()
+    An executor would refuse the work once the main thread has ended, though others may go on.
+    """
+    x64, future = jax.enable_x64.value, concurrent.futures.Future[T]()
 
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    future = pool.submit(run)
-    pool.shutdown(wait=False)
+    def run() -> None:
+        try:
+            with jax.enable_x64(x64), jax.transfer_guard("allow"), xla.stream(stream):
+                future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run).start()
     return future

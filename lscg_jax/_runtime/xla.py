@@ -13,6 +13,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
 
 from lscg_jax._runtime.jaxprs import equations
 from lscg_jax._runtime.rewrite import as_loops
@@ -200,16 +201,19 @@ def trace(fun: Callable[..., Any], *operands: Any) -> Traced:
     return Traced(replay, tracers, shapes, closed)
 
 
-def without_arrays(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """`pure` and the arrays that `fun` closes over, such that `pure(arrays, x)` is `fun(x)`."""
-    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
-    arrays, tree = [jnp.asarray(const) for const in closed.consts], jax.tree.structure(shapes)
-    jaxpr = closed.jaxpr
+def numpy_callback(fun: Callable[..., Any], shapes: list[Any], operands: list[Any]) -> list[Any]:
+    """`jax.pure_callback`, without its copy of the operands into JAX arrays on a CPU. JAX 0.10
+    makes a large copy on the thread pool that the callback occupies, and may wait for ever."""
 
-    def pure(arrays: list[Any], x: Any) -> Any:
-        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(x)))
+    def into_buffers(_: Any, outputs: Any, *inputs: Any) -> None:
+        for output, result in zip(outputs, fun(*map(np.asarray, inputs)), strict=True):
+            np.asarray(output)[...] = result
 
-    return pure, arrays
+    return lax.platform_dependent(
+        *operands,
+        cpu=buffer_callback(into_buffers, shapes, vmap_method="sequential"),
+        default=functools.partial(jax.pure_callback, fun, shapes, vmap_method="sequential"),
+    )
 
 
 def is_tracer(value: Any) -> bool:

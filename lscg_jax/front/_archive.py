@@ -163,6 +163,7 @@ class Archive:
         finally:
             found, parts = join(*parts), []  # each point holds a metric, so copies are large
             self.add(found)
+        self.solves.end_round()
         unfinished = found.values[found.feasible & (found.outcome == Status.MAX_ITER)]
         if len(unfinished):
             new, old = self.normalize(unfinished), self.normalize(before)

@@ -16,9 +16,13 @@ from tqdm import tqdm
 
 from lscg_jax._calls.multistart import checked_mesh
 from lscg_jax._calls.options import Options
+from lscg_jax._calls.task import with_call
 from lscg_jax._problem.arguments import split_arguments
+from lscg_jax._problem.bounds import checked_bounds
+from lscg_jax._problem.call import Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.tracing import Jac
+from lscg_jax._problem.outputs import positional
+from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.chunks import on_host
 from lscg_jax._runtime.memory import check_memory
 from lscg_jax._runtime.xla import inside_trace
@@ -130,18 +134,21 @@ def pareto_front(
         has_aux,
         maximize=maximize,
         kinks=kinks,
-        by_position=("worst",) * (worst is not None and not isinstance(worst, Mapping)),
         max_objectives=_MAX_OBJECTIVES,
+        on_front=True,
     )
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     starts = given_starts(starts, x0)
-    rng, earlier = _generator(key), earlier_points(resume, starts, given.data.bounds)
-    begin = make_starts(given.data.bounds, starts, earlier, rng)
-    build = functools.partial(Solves, given.call, options, begin.layout, mesh)
+    box = checked_bounds(bounds, None if starts is None else Layout.of(starts, batch_axes=1).size)
+    rng, earlier = _generator(key), earlier_points(resume, starts, box)
+    begin = make_starts(box, starts, earlier, rng)
+    build = functools.partial(Solves, options, mesh)
     size = n_points * begin.layout.size * begin.layout.dtype.itemsize
     check_memory(size, f"A front of {n_points:,} such points", "Lower `n_points`.")
     try:
-        solves = given.run(build, options.form, lambda: begin.layout)
+        solves = with_call(
+            build, given, options, begin.layout, (), mesh, positional("worst", worst)
+        )
     except (TypeError, ValueError, IndexError) as error:
         if x0 is not None or starts is None or any(begin.layout.shapes):
             raise

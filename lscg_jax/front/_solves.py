@@ -17,17 +17,16 @@ from lscg_jax._calls.task import make_problem
 from lscg_jax._descent.auto import on_front
 from lscg_jax._newton import warm as newton
 from lscg_jax._problem.arguments import Data
+from lscg_jax._problem.call import Call
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.task import Enough, Solution, Task
-from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import batch, fused, host
-from lscg_jax._runtime.cache import Call
 from lscg_jax._runtime.chunks import Chunked, gathered, on_device
 from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.seam import Query
-from lscg_jax._runtime.sharded import over_mesh
+from lscg_jax._runtime.sharded import as_on_mesh, over_mesh
 from lscg_jax.front._cost import Cost
 from lscg_jax.front._points import Aims
 
@@ -85,25 +84,23 @@ class Solves:
         dual: rows that order the values, so that lower is better in each.
     """
 
-    def __init__(
-        self, call: Call, options: Options, layout: Layout, mesh: Mesh | None, data: Data
-    ) -> None:
+    def __init__(self, options: Options, mesh: Mesh | None, call: Call, data: Data) -> None:
         edges = None if data.cone is None else _edges(data.cone.dual)
         goals = None if edges is None else len(edges)
-        self._programs = call.cached(_Programs, options, layout, mesh, goals)
-        self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), layout
+        self._programs = call.cached(_Programs, options, mesh, goals)
+        self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), call.layout
         self.max_iter, self.together = options.max_iter, mesh is not None
         self._devices = 1 if mesh is None else mesh.size
         self._given = call, options, mesh, data, goals
 
-        self._driver = None
+        self._driver, self._spent, self._trials = None, 0.0, [np.zeros(0, int)]
         if mesh is None and host.can_drive(data):
             self._driver = self._programs.drive(self._data)
             programs, self._task = self._driver.programs, self._driver.task
             self.cost = Cost.of(programs.blank.program)
             found = _named(programs.outputs, programs.blank.aux, programs.blank.program.names)
         else:
-            found, self.cost = self._programs.describe.eval_shape(self._data)
+            found, self.cost = self._programs.describe(self._data)
         self.blank: Found = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), found)
         self.dual = np.eye(found.result.fun.size) if edges is None else edges
         self.dual = self.dual * np.where(found.result.maximize, -1, 1)
@@ -135,17 +132,24 @@ class Solves:
         rows = Rows(x, reference, order, unweighted, repeated, limits, warm, enough)
         if self._driver is None:
             return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))
-        solved = host.solve_many(self._driver, rows.task(self._task), deadline=deadline)
+        tasks = rows.task(self._task)
+        solved = host.solve_many(self._driver, tasks, deadline=deadline, spent=self._spent)
+        self._trials.append(solved.trials)
         return _named(solved.outputs, solved.aux, self.blank.result.names)
+
+    def end_round(self) -> None:
+        """Count the round's work as a whole, since the clock has decided how it was cut."""
+        self._spent += host.work(np.concatenate(self._trials))
+        del self._trials[1:]
 
     def by_newton(self, jacobians: float) -> "Solves | None":
         """The same solves with Hessians, if they would then count for fewer than so many."""
         call, options, mesh, data, goals = self._given
         options = dataclasses.replace(options, hessian=True)
-        programs = call.cached(_Programs, options, self.layout, mesh, goals)
-        cost = programs.describe.eval_shape(self._data)[1]
+        programs = call.cached(_Programs, options, mesh, goals)
+        cost = programs.describe(self._data)[1]
         cheaper = cost.second_order and cost.newton < jacobians
-        return Solves(call, options, self.layout, mesh, data) if cheaper else None
+        return Solves(options, mesh, call, data) if cheaper else None
 
     def ordered_weights(self, weights: np.ndarray) -> np.ndarray:
         """Weights on the objectives, as weights on the ordered values."""
@@ -170,12 +174,11 @@ def _edges(rows: Any) -> np.ndarray:
 class _Programs:
     """Each is traced and compiled when it is first used."""
 
-    def __init__(
-        self, call: Call, options: Options, layout: Layout, mesh: Mesh | None, goals: int | None
-    ) -> None:
-        def pose(data: Data) -> Problem:
-            x = jnp.zeros(layout.size, layout.dtype)
-            functions, task = make_problem(call, options, layout, x, data)
+    def __init__(self, call: Call, options: Options, mesh: Mesh | None, goals: int | None) -> None:
+        layout = call.layout
+
+        def pose(data: Data, x: Array) -> Problem:
+            functions, task = make_problem(call, options, x, data)
             shape = task.objective.shape
             k, number = goals or shape.m, functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype)
             if traces_by_newton(task.objective):
@@ -190,15 +193,18 @@ class _Programs:
             rows = Rows(number(x.shape), *goal, count, warm, Enough(number((k,)), count))
             return Problem(functions, rows.task(task))
 
-        def describe(data: Data) -> tuple[Found, Cost]:
-            functions, task = pose(data)
-            task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
-            found = engine_for(task).finish(task, engine_for(task).begin(task))
-            program = functions.program
-            return _named(found, fused.blank_aux(functions), program.names), Cost.of(program)
+        def describe(x: Array, data: Data) -> tuple[Found, Cost]:
+            def blank(data: Data) -> tuple[Found, Cost]:
+                functions, task = pose(data, x)
+                task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
+                found = engine_for(task).finish(task, engine_for(task).begin(task))
+                program = functions.program
+                return _named(found, fused.blank_aux(functions), program.names), Cost.of(program)
+
+            return jax.eval_shape(blank, data)
 
         def solve(rows: Rows, data: Data, span: Array | None) -> Found:
-            functions, task = make_problem(call, options, layout, rows.x0, data)
+            functions, task = make_problem(call, options, rows.x0, data)
             problem = Problem(functions, rows.task(task))
             found, aux = _run(
                 fused.job(engine_for(problem.task)), problem, jax.tree.leaves(rows), span
@@ -212,9 +218,13 @@ class _Programs:
                 return _with_limits(objective, problem.functions.values(query)[0].exact, jnp)
 
             job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
-            return _run(job, make_problem(call, options, layout, x, data), [x], span)[0]
+            return _run(job, make_problem(call, options, x, data), [x], span)[0]
 
-        self.drive, self.describe = host.driven(engine_for, pose, many=True), jax.jit(describe)
+        x: Any = np.zeros(layout.size, layout.dtype)
+        self.drive = host.driven(engine_for, lambda data: pose(data, x), many=True)
+        self.describe = lambda data: (
+            describe(x, data) if mesh is None else as_on_mesh(describe, mesh, x, data)
+        )
         self.solve, self.evaluate = _chunked(solve, mesh), _chunked(evaluate, mesh)
 
 

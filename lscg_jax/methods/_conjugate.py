@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.method import Turn
-from lscg_jax._descent.points import Move
+from lscg_jax._descent.points import Move, Point
 from lscg_jax._runtime.arrays import norm
+from lscg_jax._runtime.fingerprint import Fingerprint
 
 
 class Slopes:
@@ -77,3 +80,19 @@ class Conjugate:
             sufficient | ~conjugate | (not self.refine),
             None,
         )
+
+
+def beta_fingerprints(rule: Any, n: int, dtype: Any) -> tuple[Fingerprint, ...]:
+    """What a user's own β computes now, since it may read a global that has changed."""
+    if not isinstance(rule, Conjugate):
+        return ()
+    if getattr(rule.beta, "__module__", "").startswith("lscg_jax."):
+        return ()
+
+    def beta(v: Array, previous: Array, direction: Array, rows: Array) -> Array:
+        here, before = (Point(v, v[:1], rows, steepest, v[:1], None) for steepest in (v, previous))
+        move = Move(here, before, direction, v[0], v[0] > 0, v[:1], v)
+        return jnp.asarray(rule.beta(Slopes(move)))
+
+    shapes = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), (n,), (n,), (1, n)))
+    return (Fingerprint(jax.make_jaxpr(beta)(*shapes)),)

@@ -1,10 +1,8 @@
 """The iteration of `minimize`, as an optimizer for full batches."""
 
-import collections
 import dataclasses
 import functools
 import inspect
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,21 +13,21 @@ from jax import Array
 
 from lscg_jax import _released
 from lscg_jax._calls.options import Options
-from lscg_jax._calls.task import advance, start_problem
+from lscg_jax._calls.task import advance, start_problem, with_call
 from lscg_jax._descent.engine import Descent, conclude
 from lscg_jax._descent.states import START, Evaluation, State, Task
-from lscg_jax._problem.arguments import checked_tol, split_arguments
+from lscg_jax._problem.arguments import Data, checked_tol, split_arguments
+from lscg_jax._problem.call import Call
 from lscg_jax._problem.cone import Cone, checked_cone
 from lscg_jax._problem.jacobians import flat_jacobian
-from lscg_jax._problem.outputs import as_values, call, check_order, in_order
+from lscg_jax._problem.outputs import as_values, in_order
+from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import fused
 from lscg_jax._runtime.arrays import cond, dot, peak
-from lscg_jax._runtime.eager import Recognizer
-from lscg_jax._runtime.fused import Problem, Progress
-from lscg_jax._runtime.seam import Query
-from lscg_jax._runtime.xla import inside_trace
+from lscg_jax._runtime.fused import Progress
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
+from lscg_jax.optax import _slots
 
 _ROUNDINGS = 4  # of x, in forming an update and adding it
 _RECOMPILED = (
@@ -92,49 +90,19 @@ def conjugate_gradient(
 
     The other arguments are those of `minimize`.
     """
-    if not isinstance(n_objectives, numbers.Integral) or int(n_objectives) < 1:
-        raise ValueError(f"`n_objectives` got {n_objectives!r}; give the number of objectives.")
+    if n_objectives is None:
+        raise ValueError("`n_objectives` got None; give the number of objectives.")
     options = Options(resolve(method), scaling, max_iter=2**31 - 1, maximize=maximize, kinks=False)
-    cone, tol, m = checked_cone(cone), checked_tol(tol), int(n_objectives)
-
-    def problem_of(fun: Callable[[Any], Any], params: Any, options: Options = options) -> Problem:
-        given = split_arguments(fun, (), None, cone, tol)
-        problem = start_problem(given.call, options, given.data, params)
-        if (found := problem.task.objective.shape.m) != m:
-            raise ValueError(
-                f"`n_objectives` is {m}, but `value_fn` returns {found} values; make them agree."
-            )
-        return problem
+    cone, tol, m = checked_cone(cone), checked_tol(tol), _slots.checked_count(n_objectives)
 
     def init(params: Any) -> DescentState:
+        def begin(call: Call, data: Data) -> DescentState:
+            state = Descent().begin(start_problem(call, unnamed, data, params).task)
+            return DescentState(_named(state), state.iterate.theta)
+
         unnamed = dataclasses.replace(options, maximize=False)
-        state = Descent().begin(problem_of(lambda _: jnp.zeros(m), params, unnamed).task)
-        return DescentState(_named(state), state.iterate.theta)
-
-    def step(fun: Any, params: Any, state: DescentState, value: Any, grad: Any) -> Any:
-        functions, task = problem = problem_of(fun, params)
-        layout, names = functions.program.layout, functions.program.names
-        values = as_values(in_order("value", value, names)).astype(task.x0.dtype)
-        rows = task.objective.mapped(flat_jacobian(grad, layout, m, names, "grad"))
-        blank = Descent().begin(task)
-        last = _restored(state.inner, blank)
-        inner = cond(
-            _continues(task, last, state.last_step, values),
-            lambda: last,
-            lambda: conclude(task, blank, Evaluation(task.x0, values, rows)),
-        )
-        inner = advance(fused.job(Descent()), problem, Progress(inner, None))[0].state
-        moved = inner.iterate.point.x - task.x0
-        return layout.unflatten(moved), DescentState(_named(inner), peak(moved))
-
-    def probe(fun: Any, params: Any, *_: Any) -> Any:
-        functions, task = problem_of(fun, params)
-        query = Query(task.x0, jnp.array(True))
-        return {
-            repr(functions.program.names): (functions.values(query), functions.derivatives(query))
-        }
-
-    eager_step = Recognizer(step, probe)
+        given = split_arguments(lambda _: jnp.zeros(n_objectives), (), None, cone, tol)
+        return given.run(begin, unnamed.form, Layout.of(params), params)
 
     def update(
         updates: Any,
@@ -148,19 +116,40 @@ def conjugate_gradient(
     ) -> tuple[Any, DescentState]:
         if params is None:
             raise ValueError("`params` got None; a line search needs the current parameters.")
-        keywords = _accepted(value_fn, extra)
 
-        def fun(x: Any) -> Any:
-            bound = functools.partial(value_fn, **keywords)
-            values = call(bound, False, x)[0]
-            for argument in [*options.form.by_position, *["cone"] * (cone is not None)]:
-                check_order("`value_fn`", argument, values, bound, x)
-            # A traced dict would come back sorted by its keys.
-            return collections.OrderedDict(values) if isinstance(values, dict) else values
+        def step(call: Call, data: Data) -> tuple[Any, DescentState]:
+            if m not in (None, call.m):
+                raise ValueError(
+                    f"`n_objectives` is {m}, but `value_fn` returns {call.m} values; make them "
+                    "agree."
+                )
+            return call.cached(_compile_step, options)(data, params, state, value, grad)
 
-        return (step if inside_trace() else eager_step)(fun, params, state, value, grad)
+        fun = functools.partial(value_fn, **_accepted(value_fn, extra))
+        given = split_arguments(fun, (), None, cone, tol)
+        return with_call(step, given, options, Layout.of(params), (params, state))
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _compile_step(call: Call, options: Options) -> Any:
+    @jax.jit
+    def step(data: Data, params: Any, state: DescentState, value: Any, grad: Any) -> Any:
+        _, task = problem = start_problem(call, options, data, params)
+        values = as_values(in_order("value", value, call.names)).astype(task.x0.dtype)
+        rows = task.objective.mapped(flat_jacobian(grad, call.layout, call.m, call.names, "grad"))
+        blank = Descent().begin(task)
+        last = _restored(state.inner, blank)
+        inner = cond(
+            _continues(task, last, state.last_step, values),
+            lambda: last,
+            lambda: conclude(task, blank, Evaluation(task.x0, values, rows)),
+        )
+        inner = advance(fused.job(Descent()), problem, Progress(inner, None))[0].state
+        moved = inner.iterate.point.x - task.x0
+        return call.layout.unflatten(moved), DescentState(_named(inner), peak(moved))
+
+    return step
 
 
 def _continues(task: Task, state: State, last_step: Array, values: Array) -> Array:

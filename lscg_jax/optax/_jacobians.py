@@ -68,6 +68,18 @@ def _for_each_loss(fun: Callable[[Array], Any], values: Array) -> Any:
     return jax.tree.map(lambda *rows: jnp.stack(rows), *map(fun, seeds))
 
 
+def real_dtype(tree: Any) -> Any:
+    """float64 if a leaf has that precision, as a complex one may, and else float32."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    return jnp.float64 if any(d in (jnp.float64, jnp.complex128) for d in dtypes) else jnp.float32
+
+
+def _real_leaves(tree: Any) -> list[Array]:
+    """A complex parameter counts as two real ones, so that inner products are Re(conj(a)·b)."""
+    leaves = jax.tree.leaves(tree)
+    return [*map(jnp.real, leaves), *(jnp.imag(a) for a in leaves if jnp.iscomplexobj(a))]
+
+
 def count_rows(jacobian: Any, params: Any) -> int:
     if isinstance(jacobian, Lazy):
         return len(jacobian.values)
@@ -89,6 +101,8 @@ def combined(jacobian: Any, weights: Array) -> Any:
         return jacobian.pullback(weights.astype(jacobian.values.dtype))[0]
 
     def combine(leaf: Array) -> Array:
+        if jnp.iscomplexobj(leaf):
+            return lax.complex(combine(leaf.real), combine(leaf.imag))
         total = jnp.tensordot(weights, leaf.astype(weights.dtype), 1, precision="highest")
         return total.astype(leaf.dtype)
 
@@ -110,11 +124,10 @@ def products(jacobian: Any) -> Products:
 @jax.jit
 def _row_by_row(jacobian: Any) -> Products:
     """On a CPU, m products with a vector are faster than one of two such flat matrices."""
-    leaves = jax.tree.leaves(jacobian)
-    dtype = jnp.result_type(jnp.float32, *leaves)
+    leaves, dtype = _real_leaves(jacobian), real_dtype(jacobian)
     peaks = [jnp.max(abs(leaf), tuple(range(1, leaf.ndim)), initial=0) for leaf in leaves]
     # Sizes are divided out by their roots, as the reciprocal of one may be out of range.
-    roots = jnp.sqrt(nonzero(jnp.stack(peaks).max(axis=0).astype(dtype)))
+    roots = jnp.sqrt(nonzero(jnp.stack([peak.astype(dtype) for peak in peaks]).max(axis=0)))
     damping = lax.rsqrt(jnp.max(roots))  # which keeps sums of the largest floats finite
 
     def column(given: tuple[list[Array], Array]) -> Array:
@@ -138,15 +151,15 @@ def _times(rows: Array, vector: Array) -> Array:
 def _one_at_a_time(jacobian: Lazy) -> Products:
     """Each gradient by a backward pass, and its products with all by the transpose of that pass."""
     values = jacobian.values
-    dtype = jnp.result_type(jnp.float32, values)
+    dtype = real_dtype(values)
 
     def gradient_of(seed: Array) -> Any:
         return jacobian.pullback(seed)[0]
 
     def by_more_passes(vector: Any) -> Array:
         def product(seed: Array) -> Array:
-            pairs = zip(*map(jax.tree.leaves, (gradient_of(seed), vector)), strict=True)
-            return jnp.stack([jnp.sum(a.astype(dtype) * b) for a, b in pairs]).sum()
+            pairs = zip(*map(_real_leaves, (gradient_of(seed), vector)), strict=True)
+            return jnp.stack([jnp.sum(a.astype(dtype) * b.astype(dtype)) for a, b in pairs]).sum()
 
         return _for_each_loss(product, values)
 
@@ -154,12 +167,20 @@ def _one_at_a_time(jacobian: Lazy) -> Products:
         gradient = gradient_of(seed)
         peaks = [jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(gradient)]
         size = nonzero(jnp.stack(peaks).max())
-        unit = jax.tree.map(lambda leaf: (leaf / size).astype(leaf.dtype), gradient)
+        unit = jax.tree.map(lambda leaf: _divided(leaf, size), gradient)
         try:
-            return jax.vjp(gradient_of, seed)[1](unit)[0].astype(dtype), size
+            return jax.vjp(gradient_of, seed)[1](jax.tree.map(jnp.conj, unit))[0].astype(
+                dtype
+            ), size
         except ValueError:  # a pass with a `while` loop or a callback has no transpose
             return by_more_passes(unit), size
 
     columns, sizes = _for_each_loss(column, values)
     gram = columns / sizes[None]
     return Products((gram + gram.T) / 2, sizes)
+
+
+def _divided(leaf: Array, size: Array) -> Array:
+    if jnp.iscomplexobj(leaf):
+        return lax.complex(_divided(leaf.real, size), _divided(leaf.imag, size))
+    return (leaf.astype(size.dtype) / size).astype(leaf.dtype)

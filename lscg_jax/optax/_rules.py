@@ -67,7 +67,9 @@ def pcgrad(gradients: Gradients, orders: Array) -> Array:
 
         return lax.scan(project, jnp.eye(m, dtype=cosines.dtype)[i], order)[0]
 
-    return gradients.from_unit(dot(gradients.lengths, jax.vmap(surgery)(jnp.arange(m), orders)))
+    return gradients.from_unit(
+        dot(gradients.lengths, jax.vmap(surgery)(jnp.arange(m, dtype=orders.dtype), orders))
+    )
 
 
 def cagrad(gradients: Gradients, preferences: Array, c: Array) -> Array:

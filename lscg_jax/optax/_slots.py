@@ -1,6 +1,5 @@
 """What the rules share: their checks, and room for a number of losses that `init` is not told."""
 
-import numbers
 import traceback
 from typing import Any
 
@@ -11,18 +10,25 @@ import optax
 from jax import Array
 
 from lscg_jax._runtime.xla import is_tracer
+from lscg_jax.optax._jacobians import real_dtype
 
 ROOM = 128
+_WRAPPERS = "MultiSteps", "apply_if_finite", "conditionally_mask", "conditionally_transform"
 
 
-def check_count(m: Any) -> None:
-    if m is not None and (not isinstance(m, numbers.Integral) or int(m) < 1):
+def checked_count(m: Any) -> int | None:
+    """`optax.inject_hyperparams` makes the number an array, which `update` then gets as a tracer.
+    By then the state has its size."""
+    if m is None or is_tracer(m):
+        return None
+    if np.ndim(m) or np.asarray(m).dtype.kind not in "iu" or m < 1:
         raise ValueError(f"`n_objectives` got {m!r}; give the number of objectives.")
+    return int(m)
 
 
-def check_fits(rows: int, m: int | None) -> None:
-    if rows != m and (m is not None or rows > ROOM):
-        room = f"{m}" if m else f"{ROOM} at most, unless it is given `n_objectives`"
+def check_fits(rows: int, m: int | None, slots: Array) -> None:
+    if rows > len(slots) or m not in (None, rows):
+        room = f"{m}" if m else f"{len(slots)} at most, unless it is given `n_objectives`"
         raise ValueError(f"The Jacobian has {rows} losses, but the rule was built for {room}.")
 
 
@@ -39,7 +45,7 @@ def checked_preferences(preferences: Any, m: int | None) -> Any:
 
 
 def blank(m: int | None, params: Any) -> Array:
-    return jnp.zeros(m or ROOM, jnp.result_type(jnp.float32, *jax.tree.leaves(params)))
+    return jnp.zeros(m or ROOM, real_dtype(params))
 
 
 def filled(slots: Array, values: Array) -> Array:
@@ -59,10 +65,10 @@ def check_wrappers(rule: str, params: Any) -> None:
         for frame in frames
         if frame.f_globals.get("__name__", "").startswith("optax.")
     }
-    wrappers = callers & {"MultiSteps", "apply_if_finite", "conditionally_mask", "masked"}
+    wrappers = [name for name in _WRAPPERS if name in callers]
     nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
-    if "partition" in callers or not any(isinstance(node, optax.MaskedNode) for node in nodes):
-        wrappers.discard("masked")  # every leaf gets a transformation
+    if any(isinstance(node, optax.MaskedNode) for node in nodes):  # other leaves bypass the rule
+        wrappers.append("partition" if "partition" in callers else "masked")
     for name in wrappers:
         raise ValueError(
             f"`optax.{name}` cannot wrap `{rule}`, whose input is a Jacobian. Put the "

@@ -101,7 +101,9 @@ def pcgrad(*, key: Any = 0, n_objectives: int | None = None) -> Transformation:
         raise TypeError(f"`key` got {key!r}; give an integer or a JAX random key.")
 
     def orders(m: int, steps: Array) -> list[Array]:
-        first = jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key
+        given: Any = key
+        seed = np.ndim(given) == 0 and jnp.issubdtype(getattr(key, "dtype", int), jnp.integer)
+        first = jax.random.key(given) if seed else given
         return [jnp.argsort(jax.random.uniform(jax.random.fold_in(first, steps), (m, m)), axis=1)]
 
     return _transformation("pcgrad", _rules.pcgrad, n_objectives, orders)
@@ -158,7 +160,7 @@ def _with_preferences(
     name: str, rule: Callable[..., Array], preferences: Any, m: int | None, *more: float
 ) -> Transformation:
     if preferences is not None:
-        preferences = _slots.checked_preferences(preferences, m)
+        preferences = _slots.checked_preferences(preferences, _slots.checked_count(m))
         m = len(preferences)
 
     def operands(m: int, _: Array) -> list[Array]:
@@ -174,7 +176,7 @@ def _transformation(
     m: int | None,
     operands: Callable[[int, Array], list[Array]] = lambda *_: [],
 ) -> Transformation:
-    _slots.check_count(m)
+    m = _slots.checked_count(m)
 
     def init(params: Any) -> RuleState:
         _slots.check_wrappers(name, params)
@@ -182,7 +184,7 @@ def _transformation(
 
     def update(updates: Any, state: RuleState, params: Any = None, **_: Any) -> tuple[Any, Any]:
         rows = count_rows(updates, params)
-        _slots.check_fits(rows, m)
+        _slots.check_fits(rows, m, state.slots)
         weights = _weights(rule, products(updates), *operands(rows, state.steps))
         slots = _slots.filled(state.slots, weights)
         return combined(updates, weights), RuleState(

@@ -96,15 +96,11 @@ def _solve(
     problem: Problem, name: str, method: Method, starts: np.ndarray, options: Any, shared: bool
 ) -> Table:
     bounds = (problem.lower, problem.upper) if problem.bounded else None
-
-    def fun(x: jax.Array) -> Any:  # a function of its own lets what is compiled go with this batch
-        return problem.fun(x)
-
     with jax.enable_x64(True):
         if shared:
-            result = multistart(fun, starts, method, bounds=bounds, **options)
+            result = multistart(problem.fun, starts, method, bounds=bounds, **options)
         else:
-            result = fused_multistart(fun, starts, Options(method, **options), bounds)
+            result = fused_multistart(problem.fun, starts, Options(method, **options), bounds)
         result = jax.tree.map(np.asarray, result)
     constants = {"problem": problem.name, "n": problem.n, "m": result.fun.shape[1], "method": name}
     return Table(

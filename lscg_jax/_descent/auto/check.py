@@ -73,7 +73,7 @@ class Check(NamedTuple):
             free=site.free,
             probed=self.plan.probed(site),
             flatness=jnp.asarray(traits.flatness, site.x.dtype),
-            coarse=self.coarse,
+            coarse=self.coarse | self.plan.may_be_plateau(site),
             exists=yes,
             own=yes,
             trusted=self.finite & traits.sound & ~self.lower,

@@ -8,10 +8,12 @@ from jax import Array
 from lscg_jax._descent.auto import optimality
 from lscg_jax._descent.auto.optimality import Optimality, Sizes, Tolerances
 from lscg_jax._descent.states import Iterate
+from lscg_jax._runtime.arrays import absolute_dot, as_precise
 
 _ALIKE = 4  # weights within this factor of the check's give curvatures within it, too
 # A value is zero if it is within so many negligible gains, and this share of what it first was.
 _ZERO_GAINS, _ZERO_SHARE = 10, 1e-8
+_ZERO_STEPS = 4  # of `xtol`, which is as long as a step within the `MARGIN`
 
 
 class Curvature(NamedTuple):
@@ -53,6 +55,11 @@ class Curvature(NamedTuple):
         zero = jnp.minimum(
             _ZERO_GAINS * negligible, _ZERO_SHARE * jnp.sum(weights * first / here.scale)
         )
+        if len(weights) == 1 and as_precise(point.x, False, True):
+            # Round-off may cost so much in float32 that a value which is far from zero would pass.
+            # A true zero is within a short step, even by its slope alone.
+            reach = _ZERO_STEPS * tolerances.xtol * absolute_dot(here.gradients, sizes.variables)
+            zero = jnp.minimum(zero, jnp.sum(weights * (reach + sizes.underflow) / here.scale))
         resolved = ~self.coarse | (jnp.sum(weights * values) <= zero)
         if point.room is not None:
             resolved &= jnp.all(self.free | (point.steepest == 0))

@@ -33,7 +33,9 @@ class Either(NamedTuple):
     @property
     def traits(self) -> Traits:
         flatness = self.sketch.traits.flatness
-        sound = jnp.where(self.whole, self.sweep.sound, flatness <= _TOO_FLAT)
+        sound = jnp.where(
+            self.whole, self.sweep.sound, self.sketch.traits.sound & (flatness <= _TOO_FLAT)
+        )
         return Traits(
             self.whole, self.sketch.mixed & ~self.whole, self.sketch.idle, sound, flatness
         )
@@ -53,6 +55,9 @@ class Either(NamedTuple):
 
     def absorb(self, site: Site, metric: Dense, reading: Reading, routine: Array) -> Any:
         return self._chosen(lambda plan: plan.absorb(site, metric, reading, routine))
+
+    def may_be_plateau(self, site: Site) -> Array:
+        return self.whole & self.sweep.may_be_plateau(site)
 
     def probed(self, site: Site) -> Array:
         return jnp.where(self.whole, self.sweep.probed(site), self.sketch.probed(site))

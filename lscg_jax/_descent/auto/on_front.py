@@ -10,16 +10,17 @@ from lscg_jax._descent.auto.curvature import Curvature
 from lscg_jax._descent.auto.policy import Auto
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.state import AutoState, with_own
-from lscg_jax._descent.metric import Dense, Diagonal, Metric, first_metric
+from lscg_jax._descent.metric import ALWAYS_DENSE, Dense, Diagonal, Metric, first_metric
 from lscg_jax._descent.policy import Verdict
 from lscg_jax._descent.states import START, State
-from lscg_jax._runtime.arrays import select
+from lscg_jax._runtime.arrays import dot, select
 from lscg_jax.result import Status
 
 _WINDOW = 1.5  # the growth of the count of steps from one mark to the next
 # Steps before their decrease tells of the error: in a metric that has seen the whole Hessian
 # nearby, and in any other, where the first ones only remove the stiff part of the error.
 _LEAST_STEPS, _LEAST_BLIND_STEPS = 2, 30
+_HARMLESS = 1e-3  # of the values: what a slope may gain over the size of x, if it has no curvature
 
 
 class WarmStart(NamedTuple):
@@ -78,9 +79,18 @@ class OnFront(Auto):
         )
 
     def covers(self, state: State) -> Array:
-        """A neighbour with other weights may not have probed all that matters here."""
-        curvature = state.policy.curvature
-        return curvature.own | jnp.all(curvature.probed | (state.iterate.point.steepest == 0))
+        """A neighbour with other weights may not have probed all that matters here. If it has only
+        sketched the Hessian, it has not seen how flat that is along the slope that is left here."""
+        curvature, here = state.policy.curvature, state.iterate
+        covered = jnp.all(curvature.probed | (here.point.steepest == 0))
+        if here.point.x.size > ALWAYS_DENSE:
+            weights = here.point.weights / here.scale
+            slopes = jnp.where(here.point.steepest == 0, 0, dot(weights, here.gradients))
+            linear = jnp.sum(jnp.abs(slopes) * self.sizes(state, here.point.x))
+            value = jnp.sum(weights * self.task.objective.magnitudes(here.fun))
+            swept = isinstance(state.metric, Dense) and jnp.any(state.metric.coupled)
+            covered &= swept | (linear <= _HARMLESS * value)
+        return curvature.own | covered
 
     def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
         state, verdict = super().review(before, state, fell)

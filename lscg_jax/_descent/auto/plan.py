@@ -36,5 +36,8 @@ class Plan(Protocol):
         self, site: Site, metric: Any, reading: Reading, routine: Array
     ) -> tuple[Any, Any]: ...
 
+    def may_be_plateau(self, site: Site) -> Array | bool:
+        """Whether it has found a flat direction that it cannot tell from the way off a plateau."""
+
     def probed(self, site: Site) -> Array:
         """The variables whose curvature was measured."""

@@ -59,6 +59,12 @@ class Auto(Policy):
     def tolerance(self) -> Array | float:
         return self.tolerances.theta if self.task.tol is None else self.task.tol
 
+    @property
+    def span(self) -> Array | float:
+        """The probes need not span a gain that the user's `tol` allows."""
+        span, tol = self.tolerances.span, self.task.tol
+        return span if tol is None else jnp.maximum(span, tol / self.tolerances.theta)
+
     @functools.cached_property
     def search(self) -> LineSearch:
         given = self.task.method.search
@@ -161,9 +167,7 @@ class Auto(Policy):
         found = optimality.measure(here, state.metric, sizes, curvature.flatness, tolerances)
 
         first = self.task.objective.magnitudes(state.start.fun)
-        if self.task.tol is not None:  # the probes then need not span a gain that it allows
-            loose = jnp.maximum(tolerances.span, self.task.tol / tolerances.theta)
-            tolerances = tolerances._replace(span=loose)
+        tolerances = tolerances._replace(span=self.span)
         holds = curvature.trusted & curvature.holds(here, found, sizes, first, tolerances)
         holds &= self.covers(state)
         # A neighbour's curvature is meant for where this solve will arrive, not for its start.
@@ -192,7 +196,8 @@ class Auto(Policy):
 
         exhausted = ~searched & (state.progress.stalls >= _MAX_STALLS)
         noise = jnp.sum(here.point.weights * here.noise)
-        by_rounding = own.curvature.coarse | (found.gain <= _NEARLY * (found.negligible + noise))
+        in_one_step = found.gain / own.curvature.flatness
+        by_rounding = own.curvature.coarse | (in_one_step <= _NEARLY * (found.negligible + noise))
         verdict = Verdict(critical, critical & own.holds, exhausted, by_rounding)
         return with_own(state._replace(phase=phase), schedule=schedule), verdict
 
@@ -215,7 +220,7 @@ class Auto(Policy):
         own, here, objective = state.policy, state.iterate, self.task.objective
         routine = jnp.where(state.phase == PROBE, own.check.routine, state.phase == RENEW)
         known = own.optimality, self._sizes(state), objective.box
-        site = site_at(here, state.metric, *known, routine, self.tolerances)
+        site = site_at(here, state.metric, *known, routine, self.tolerances, self.span)
         sample = Sample(found.x, objective.mapped(found.fun - here.fun), found.gradients)
         state = with_own(state, check=own.check._replace(routine=routine))
         return after_probe(state, site, sample, self.task.max_iter)

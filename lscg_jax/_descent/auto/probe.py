@@ -27,7 +27,10 @@ _MAX_FACTOR = 1e3  # where it does
 _TOWARD_WALL = 0.8  # of the bracket: on a plateau, whatever there is to find lies next to the wall
 _STAND_IN = 100  # times a slope that is only rounding, so that the descent does not follow it
 _COARSE = 1e-4  # of the values: a lift that only rounding asks for, and that may be too much
-_FALLS_SHARE = 1e-3  # of a value's fall since the start, which counts toward its size
+_GROSS = 1e-3  # of the values: in float32, a misfit that is too much whatever the lift
+# Of a value's fall since the start, which counts toward its size. In float32 the fall from a far
+# start would excuse probes that reach across the whole problem.
+_FALLS_SHARE = 1e-3
 _MISFIT = 0.02  # of the lift: by more the values must not differ from a quadratic's
 
 
@@ -92,6 +95,7 @@ class Reading(NamedTuple):
     finite: Array
     coarse: Array  # rounding made the step so long that the objectives are not quadratic over it
     lower: Array  # every objective fell here, by more than its slope explains
+    misfits: Array | bool = False  # they are not quadratic over the step, for whatever reason
 
 
 def read(site: Site, probe: Probe, sample: Sample, mixed: Array | bool) -> tuple[Reading, Probe]:
@@ -127,12 +131,14 @@ def read(site: Site, probe: Probe, sample: Sample, mixed: Array | bool) -> tuple
     flat = short & ~(lift > stand_in)
 
     needed = span * (site.negligible + jnp.where(flat, 0, rounding))
-    size = (
-        site.value + _FALLS_SHARE * jnp.sum(weights * site.sizes.falls) + jnp.where(flat, 0, apart)
-    )
+    falls = as_precise(step, _FALLS_SHARE, 0) * jnp.sum(weights * site.sizes.falls)
+    size = site.value + falls + jnp.where(flat, 0, apart)
     misfit = jnp.sum(weights * jnp.abs(sample.rises - slopes - lifts / 2))
     # In float64 any such probe is local, so a misfit within the noise says nothing.
     misfit -= as_precise(step, 1, 0) * jnp.sum(weights * site.noise)
+    # A misfit that the slopes explain may come from a wrong Jacobian.
+    gross = misfit > as_precise(step, jnp.inf, _GROSS) * size + 2 * jnp.sum(weights * abs(slopes))
+    visible = (needed > _COARSE * size) | gross
     explained = 2 * (site.noise + jnp.abs(slopes)) + span * (site.negligible + rounding)
     reading = Reading(
         step=probe.step,
@@ -143,8 +149,9 @@ def read(site: Site, probe: Probe, sample: Sample, mixed: Array | bool) -> tuple
         full=extent > _FULL,
         done=~(long | short) | (short & at_end) | (probe.tries >= _MAX_TRIES),
         finite=finite,
-        coarse=(needed > _COARSE * size) & (misfit > _MISFIT * jnp.maximum(lift, needed)),
+        coarse=visible & (misfit > _MISFIT * jnp.maximum(lift, needed)),
         lower=finite & jnp.all(sample.rises < -explained),
+        misfits=~(misfit <= _MISFIT * lift + _AIM * site.negligible),
     )
     factor = jnp.where(lift > 0, jnp.sqrt(_AIM * least) / root, jnp.inf)
     factor = jnp.minimum(factor, jnp.where(reading.full, _BLIND, 1 / nonzero(extent)))

@@ -27,6 +27,7 @@ class Site(NamedTuple):
     short_step: Array  # as in `Optimality`
     box: Box | None
     tolerances: Tolerances
+    spanned: Array | float = jnp.inf  # the largest gain at which this check could confirm anything
 
     @property
     def value(self) -> Array:
@@ -47,6 +48,7 @@ def site_at(
     box: Box | None,
     routine: Array,
     tolerances: Tolerances,
+    span: Array | float,
 ) -> Site:
     x, rows, weights = here.point.x, here.gradients, here.point.weights
     if len(weights) > 1 and here.point.offsets is None:
@@ -70,6 +72,7 @@ def site_at(
         found.short_step,
         box,
         tolerances,
+        span * found.negligible,
     )
 
 

@@ -4,6 +4,10 @@ The units come from probes that move all variables at once, with scattered signs
 much each entry of the gradient changes equilibrates the Hessian (Bradley and Murray,
 arXiv 1110.2805). Conjugate gradients on the Newton equation then show how much more there is to
 gain than those units suggest.
+
+Conjugate gradients reach the flattest directions last, and those may hold nearly all the gain. So
+they confirm a success only once they have converged: either their residual has all but vanished, or
+it is a slope that could gain next to nothing over the whole size of x, even with no curvature.
 """
 
 import math
@@ -15,6 +19,7 @@ from jax import Array
 from lscg_jax._descent.auto.plan import Traits
 from lscg_jax._descent.auto.probe import Probe, Reading
 from lscg_jax._descent.auto.site import Site
+from lscg_jax._descent.metric import MAX_DENSE
 from lscg_jax._runtime.arrays import cond, nonzero, safe_norm, scattered
 
 _PROBES = 4  # in a round; they leave an error of a third in the logarithm of a row's norm
@@ -27,7 +32,8 @@ _PASSING, _PERSISTENT = 0.25, 0.1
 _EVEN = 1e-2  # a variance of the logarithms that costs conjugate gradients next to nothing
 _SETTLED = 100  # the spread of the rows below which one more round gains little
 _LOST = 1e8  # by which a row counts as too small, if its variable did not even move
-_STEPS = 10  # of conjugate gradients
+_STEPS = 10  # of conjugate gradients, at least
+_STEPS_EACH, _MOST_STEPS = 4, 2000  # for each variable, as round-off delays them, and in all
 _SOLVED = 1e-10  # the squared residual, from one
 
 
@@ -38,12 +44,13 @@ class Sketch(NamedTuple):
     probes: Array  # for the units
     steps: Array  # of conjugate gradients; −1 until they begin
     gain: Array  # that they have found, over the one that the metric promised
+    unresolved: Array  # in that unit, what their residual may gain; zero once they have converged
     idle: Array  # a routine check has found nothing to change
 
     @classmethod
     def blank(cls, x: Array) -> "Sketch":
         zeros, count = jnp.zeros_like(x), jnp.zeros((), jnp.int32)
-        return cls(zeros, zeros, zeros, count, count - 1, zeros[0], jnp.array(False))
+        return cls(zeros, zeros, zeros, count, count - 1, zeros[0], zeros[0], jnp.array(False))
 
     @property
     def mixed(self) -> Array:
@@ -51,7 +58,8 @@ class Sketch(NamedTuple):
 
     @property
     def traits(self) -> Traits:
-        return Traits(mixed=self.mixed, idle=self.idle, flatness=jnp.maximum(self.gain, 1))
+        flatness = jnp.maximum(self.gain + self.unresolved, 1)
+        return Traits(False, self.mixed, self.idle, self.unresolved == 0, flatness)
 
     def begin(self, site: Site, metric: Any, whole: Array) -> tuple[Any, "Sketch"]:
         return metric, Sketch.blank(site.x)._replace(earlier=self.earlier)
@@ -60,7 +68,7 @@ class Sketch(NamedTuple):
         u = cond(self.mixed, lambda: scattered(site.x, self.probes), lambda: self.second)
         u = jnp.where(site.free, u, 0)
         length = safe_norm(u)
-        more = (self.steps < _STEPS) & (length > 0) & jnp.any(site.gradient != 0) & ~self.idle
+        more = (length > 0) & jnp.any(site.gradient != 0) & ~self.idle
         return metric, self, u * metric.scales / nonzero(length), more
 
     def turn(self, site: Site, metric: Any, probe: Probe, reading: Reading) -> None:
@@ -86,7 +94,9 @@ class Sketch(NamedTuple):
             )
 
         scales, sketch = cond(
-            self.mixed, sampled, lambda: (scales, self.stepped(step, change, reading.lift))
+            self.mixed,
+            sampled,
+            lambda: (scales, self.stepped(site, scales, step, change, reading.lift)),
         )
         return metric._replace(scales=scales), sketch
 
@@ -123,21 +133,38 @@ class Sketch(NamedTuple):
         residual = site.gradient * scales
         residual = jnp.where(settled, residual / nonzero(safe_norm(residual)), 0)
         steps = jnp.where(settled, 0, self.steps)
-        return scales, Sketch(residual, residual, earlier, self.probes, steps, self.gain, idle)
+        found = self.gain, self.unresolved
+        return scales, Sketch(residual, residual, earlier, self.probes, steps, *found, idle)
 
-    def stepped(self, step: Array, change: Array, lift: Array) -> "Sketch":
-        """One step of conjugate gradients, from a probe along their direction or against it."""
-        residual, direction = self.first, self.second
+    def stepped(
+        self, site: Site, scales: Array, step: Array, change: Array, lift: Array
+    ) -> "Sketch":
+        """One step of conjugate gradients, from a probe along their direction or against it. After
+        the last, the direction is zero."""
+        residual, direction, steps, n = self.first, self.second, self.steps + 1, step.size
         square, along = jnp.sum(residual * residual), jnp.sum(step * residual)
         share = along / nonzero(lift)
-        residual = residual - share * change
+        residual, gain = residual - share * change, self.gain + share * along
         left = jnp.sum(residual * residual)
+
+        slope = safe_norm(site.gradient * scales)  # which the residual was divided by
+        linear = jnp.sum(jnp.abs(residual) * site.sizes.variables / scales)
+        harmless = slope * linear <= site.tolerances.gtol * site.value + site.negligible
+        converged = harmless | (left <= _SOLVED)
+        # With fewer variables, a sweep of the whole Hessian is the cheaper way to go on.
+        most = min(_STEPS_EACH * n, _MOST_STEPS) if n > MAX_DENSE else _STEPS
+        refuted = gain * slope * slope / 2 > site.spanned
+        ends = ~(left > _SOLVED) | ((steps >= _STEPS) & (converged | refuted)) | (steps >= most)
         return self._replace(
             first=residual,
-            second=residual + left / nonzero(square) * direction,
-            steps=jnp.where(left > _SOLVED, self.steps + 1, _STEPS),
-            gain=self.gain + share * along,
+            second=jnp.where(ends, 0, residual + left / nonzero(square) * direction),
+            steps=steps,
+            gain=gain,
+            unresolved=jnp.where(converged, 0, jnp.where(refuted, gain, 2 * linear / slope)),
         )
+
+    def may_be_plateau(self, site: Site) -> bool:
+        return False
 
     def probed(self, site: Site) -> Array:
         return site.gradient != 0

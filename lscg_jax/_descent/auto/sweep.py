@@ -14,9 +14,10 @@ from lscg_jax._descent.auto.plan import Traits
 from lscg_jax._descent.auto.probe import Probe, Reading
 from lscg_jax._descent.auto.site import Site
 from lscg_jax._descent.metric import Dense
-from lscg_jax._runtime.arrays import column_peaks, dot, nonzero, peak
+from lscg_jax._runtime.arrays import as_precise, column_peaks, dot, eps, nonzero, peak
 
 _LEAK = 0.75  # of the lift: with this much from earlier axes, less than half the step is new
+_VALLEY = 0.05  # of the lift. A step off a curved valley's floor has up to half from earlier axes
 _MAX_TURNS = 4  # each gains the digits of one probe
 _COUPLING = 0.1  # of the value: a cross term that is worth a look
 _ASIDE = 0.7  # of the probe's length, and not all of it, which might meet another symmetry
@@ -28,6 +29,8 @@ class Sweep(NamedTuple):
     signs: Array  # of the curvature along those where it was measured, and else zero
     stiffness: Array  # √Hⱼⱼ, so far
     sound: Array  # no axis has stayed nearly parallel to earlier ones, and so hidden a direction
+    flat: Array | bool = False  # along some axis or curved valley, no curvature has shown
+    misfits: Array | bool = False  # along some axis, the objective has not been quadratic
 
     @property
     def traits(self) -> Traits:
@@ -36,7 +39,8 @@ class Sweep(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Sweep":
         none = jnp.zeros(x.size, bool)
-        return cls(none, none, jnp.zeros_like(x), jnp.zeros_like(x), jnp.array(True))
+        zeros, no = jnp.zeros_like(x), jnp.array(False)
+        return cls(none, none, zeros, zeros, ~no, no, no)
 
     def begin(self, site: Site, metric: Dense, whole: Array) -> tuple[Dense, "Sweep"]:
         metric = metric.couple(site.free)
@@ -86,10 +90,26 @@ class Sweep(NamedTuple):
         axes = jnp.where(scaled[:, None], axis, metric.axes - parts[:, None] * axis[None])
         signs = jnp.where(self.current & ~reading.flat, reading.sign, self.signs)
         # An axis that is flat over the whole size of x hides nothing.
-        sound = self.sound & (reading.full | ~self._leak(metric, reading)[1])
+        leak, leaks = self._leak(metric, reading)
+        valley = reading.misfits & (jnp.sum(leak * leak) > _VALLEY * reading.lift)
         return metric._replace(axes=axes), self._replace(
-            sound=sound, signs=signs, stiffness=jnp.hypot(self.stiffness, image)
+            sound=self.sound & (reading.full | ~leaks),
+            signs=signs,
+            stiffness=jnp.hypot(self.stiffness, image),
+            flat=self.flat | reading.flat | valley,
+            misfits=self.misfits | reading.misfits,
         )
+
+    def may_be_plateau(self, site: Site) -> Array:
+        """Whether a flat direction may lead somewhere lower, by a slope that float32 cannot show.
+
+        One among directions that are all quadratic is taken for a redundant variable. With several
+        objectives, flat directions are the rule.
+        """
+        if len(site.weights) > 1 or as_precise(site.x, True, False):
+            return jnp.array(False)
+        blind = (jnp.all(self.signs == 0) & jnp.all(site.free)) | (eps(site.x) * site.value == 0)
+        return self.flat & (self.misfits | blind)
 
     def probed(self, site: Site) -> Array:
         return self.stiffness > 0

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from lscg_jax._newton.linear.system import REFINEMENTS, ROUNDING, System, hardness, least_softness
+from lscg_jax._runtime import callbacks
 
 _LONG = 64  # entries. A longer row would fill the condensed matrix, and keeps its multiplier
 
@@ -18,7 +19,7 @@ def solve(system: System, shift: Array) -> tuple[Array, ...]:
         jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (system.pull, system.level, shift > 0)
     ]
     solver = functools.partial(_solve, dtype=shift.dtype)
-    return tuple(jax.pure_callback(solver, shapes, system, shift, vmap_method="sequential"))
+    return tuple(callbacks.compute(solver, shapes, system, shift))
 
 
 def _solve(system: Any, shift: Any, dtype: Any) -> list[np.ndarray]:

@@ -2,5 +2,6 @@
 
 from lscg_jax._problem.kinks.finding import find
 from lscg_jax._problem.kinks.rounding import Copy
+from lscg_jax._problem.kinks.splitting import split
 
-__all__ = ["Copy", "find"]
+__all__ = ["Copy", "find", "split"]

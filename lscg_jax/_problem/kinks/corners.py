@@ -180,9 +180,12 @@ RULES: dict[str, Callable[..., Array]] = {
 
 def count(equation: Any) -> int:
     """The corners of a kink."""
-    rule, slots = RULES.get(equation.primitive.name), Slots(None, "value")
-    if rule is None:
+    if (rule := RULES.get(equation.primitive.name)) is None:
         return int(equation.outvars[0].aval.size)
+
+    def one_for_each(*operands: Array) -> Array:
+        rule(slots := Slots(None, "value"), *operands, **equation.params)
+        return jnp.zeros(slots.used)
+
     shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
-    jax.eval_shape(lambda *operands: rule(slots, *operands, **equation.params), *shapes)
-    return slots.used
+    return int(jax.eval_shape(one_for_each, *shapes).size)

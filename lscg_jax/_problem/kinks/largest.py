@@ -98,6 +98,6 @@ def _exact_level(u: Array, k: int) -> Array:
     if k > 1:
         last, following = lax.top_k(u, k + 1)[0][-2:]
     else:  # a sort would not fit one kernel
-        top = lax.broadcasted_iota(jnp.int32, u.shape, 0) == jnp.argmax(u, 0, keepdims=True)
+        top = lax.broadcasted_iota(jnp.int32, u.shape, 0) == lax.argmax(u, 0, jnp.int32)[None]
         last, following = jnp.max(u, axis=0), jnp.max(jnp.where(top, -jnp.inf, u), axis=0)
     return jnp.where(following > -jnp.inf, last / 2 + following / 2, last)

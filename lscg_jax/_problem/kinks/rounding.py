@@ -5,6 +5,7 @@ loop, comes from the exact values. So the copy takes the same branches and as ma
 original. XLA drops the exact values that nothing reads.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -38,6 +39,8 @@ class Copy:
             may be spare, with an argument that is always one.
     """
 
+    _like: Array
+
     def __init__(self, closed: Any, kinks: Kinks) -> None:
         self._closed, self._kinks = closed, kinks
         self._enclosing = {kink[:k] for kink in kinks for k in range(1, len(kink))}
@@ -48,8 +51,9 @@ class Copy:
 
     def __call__(self, x: Array, rounding: Rounding, mode: Mode) -> tuple[Array, Array]:
         """The first output, and the argument of each corner."""
-        self._like = x
-        outputs, arguments = self._body(self._closed, (), mode, rounding, [_Pair(x, x)])
+        run = copy.copy(self)  # x may be a tracer, which must not outlive this call
+        run._like = x
+        outputs, arguments = run._body(self._closed, (), mode, rounding, [_Pair(x, x)])
         spare = self.size - len(arguments)
         return outputs[0].rounded, jnp.pad(arguments, (0, spare), constant_values=1)
 

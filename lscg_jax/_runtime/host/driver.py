@@ -66,11 +66,10 @@ class Programs:
         self.blank = self.functions(self._parameters)  # for its static fields
         self.relay = relay  # whose first engine this is
         self._second: Programs | None = None
-        self.trials = 0  # that the host has driven, each counted by the cost of its calls
         self.pace, self.value_pace = Pace(), Pace()  # of a lane's trial, and of its values
         self._lock = threading.RLock()
         self._compiled: tuple[EngineStages, Any, Any] | None = None
-        self._slice: Any = None  # False if it does not serve
+        self._slice: Any = None
 
     def functions(self, parameters: list[Any]) -> Any:
         return jax.tree.unflatten(self._tree, parameters)
@@ -95,17 +94,14 @@ class Programs:
                 self._second = Programs(plan, self.blank, self.history)
         return self._second
 
-    def slice(self, serves: Callable[[Any], bool]) -> Any:
-        """The fused loop, once the host has done enough to pay for it."""
-        if trials_left(self.trials) or self.history or self.plan.reports:
-            return None
+    def slice(self) -> Any:
+        """The host's loop as one program."""
         with self._lock:
             if self._slice is None:
                 plan, shared = self.plan, self.plan.parts(own=False)
-                program = compile_slice(
+                self._slice = compile_slice(
                     plan, self.functions, self.blank.aux, self._parameters, shared
                 )
-                self._slice = serves(program) and program
         return self._slice
 
     @functools.cached_property
@@ -152,33 +148,27 @@ class Driver(NamedTuple):
     def evaluate(self, query: Query) -> Any:
         return self.programs.compiled()[2](self.parameters, query, (query,), None)[1]
 
-    def advance(self, lanes: Lanes, busy: int, may_fuse: bool = True) -> tuple[Lanes, News, Any]:
-        """One trial of the `busy` lanes that are running, or a slice of many."""
+    def advance(self, lanes: Lanes, busy: int, spent: float) -> tuple[Lanes, News, Any]:
+        """One trial of the `busy` lanes that are running, or a slice of many once the trials that
+        this call has `spent` have paid for that.
+
+        A slice may round differently. So that a call always gives the same answer, `spent` must
+        depend neither on earlier calls nor on the clock.
+        """
         programs = self.programs
-        fused = may_fuse and programs.slice(lambda program: self._serves(program, lanes))
+        pays = not trials_left(spent * programs.plan.call_cost)
+        fused = pays and not (programs.history or programs.plan.reports) and programs.slice()
         began, steps = time.perf_counter(), 1
         if fused:
             seconds = max(_SLICE_SECONDS, _SLICE_CALLS * _MESSAGE_SECONDS * programs.plan.call_cost)
             most = np.clip(seconds / (busy * programs.pace.seconds), 1, _SLICE_TRIALS)
             lanes, news, aux, steps = fused(self.parameters, self.shared, np.int32(most), lanes)
         else:
-            lanes, news, aux = self._trial(lanes)
-            programs.trials += programs.plan.call_cost
+            own = self.parameters, self.shared, lanes
+            lanes, news, aux = stages.trial(*programs.compiled(), *own)
         running = np.array(news.running)
         programs.pace.record(began, busy * int(steps))
         return lanes, news._replace(running=running), aux  # type: ignore[arg-type]
-
-    def _trial(self, lanes: Lanes) -> tuple[Lanes, News, Any]:
-        return stages.trial(*self.programs.compiled(), self.parameters, self.shared, lanes)
-
-    def _serves(self, fused: Any, lanes: Lanes) -> bool:
-        """XLA does not promise to compile a kernel alike in two programs. A front needs that."""
-        if self.programs.plan.lanes is None:
-            return True
-        ours = fused(self.parameters, self.shared, np.int32(1), lanes)[0]
-        hosts = self._trial(jax.tree.map(np.array, lanes))[0]
-        pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(hosts), strict=True)
-        return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
 def driven(

@@ -42,13 +42,15 @@ def solve_many(
     max_trials: float = math.inf,
     report: Callable[[int], Any] = lambda _: None,
     deadline: float = math.inf,
+    spent: float = 0,
 ) -> Solved:
     """`tasks` is the driver's task, with a row for each solve in the leaves that differ between
     them. `report` hears how many more have finished. With `max_trials`, the caller does the fusing.
     Past the `deadline` of `time.monotonic`, a solve is finished as it stands after its next trial.
+    `spent` is the `work` of the call's earlier solves.
     """
     own = driver.programs.plan.parts(True, jax.tree.leaves(tasks))
-    batch = _Batch(driver, own, max_trials, report, deadline)
+    batch = _Batch(driver, own, max_trials, report, deadline, spent)
     try:
         if max_trials:
             batch.work(leader=True)
@@ -57,12 +59,12 @@ def solve_many(
     finally:
         batch.stopped = True
     if driver.programs.relay is not None:
-        _hand_over(driver, tasks, batch.solved, max_trials, deadline)
+        _hand_over(driver, tasks, batch.solved, max_trials, deadline, spent)
     return batch.solved
 
 
 def _hand_over(
-    driver: Driver, tasks: Any, solved: Solved, max_trials: float, deadline: float
+    driver: Driver, tasks: Any, solved: Solved, max_trials: float, deadline: float, spent: float
 ) -> None:
     """Let a relay's second engine go on where it has to, and write what it finds into `solved`."""
     relay: Any = driver.programs.relay
@@ -72,7 +74,9 @@ def _hand_over(
     leaves, tree = jax.tree.flatten(relay.second_task(tasks, solved.outputs))
     owned = zip(leaves, second.programs.plan.own, strict=True)
     leaves = [leaf[rows] if own else leaf for leaf, own in owned]
-    more = solve_many(second, jax.tree.unflatten(tree, leaves), max_trials, deadline=deadline)
+    more = solve_many(
+        second, jax.tree.unflatten(tree, leaves), max_trials, deadline=deadline, spent=spent
+    )
     pairs = zip((*solved.outputs, solved.aux), (*more.outputs, more.aux), strict=True)
     for into, found in pairs:
         if into is not None and found is not None:
@@ -85,11 +89,18 @@ def _hand_over(
 
 class _Batch:
     def __init__(
-        self, driver: Driver, own: list[np.ndarray], max_trials: float, report: Any, deadline: float
+        self,
+        driver: Driver,
+        own: list[np.ndarray],
+        max_trials: float,
+        report: Any,
+        deadline: float,
+        spent: float,
     ) -> None:
         programs, self._count = driver.programs, len(own[0])
         self._driver, self._own, self._stages = driver, own, programs.compiled()[0]
         self._max_trials, self._report, self._deadline = max_trials, report, deadline
+        self._spent = spent
         self._queued, self._lock, self.stopped = 0, threading.Lock(), False
         self.helpers: list[concurrent.futures.Future[None]] = []
         self.solved = Solved(
@@ -115,7 +126,7 @@ class _Batch:
                 lanes = self._refill(lanes, members, running, wanted - busy)
                 if not (busy := np.count_nonzero(running)):
                     return
-            lanes, news, aux = self._driver.advance(lanes, int(busy), self._max_trials == math.inf)
+            lanes, news, aux = self._driver.advance(lanes, int(busy), self._spent)
             self._record(members, running, news, aux)
             running = np.asarray(news.running)
             if self._max_trials < math.inf:

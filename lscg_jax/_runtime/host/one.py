@@ -1,5 +1,6 @@
 """One solve, driven by the host."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ def solve_one(driver: Driver, listener: Any = None) -> tuple[Any, Any, Any]:
 def _run(driver: Driver, history: Any, listener: Any) -> tuple[Any, Any]:
     engine, aux = driver.programs.compiled()[0], None
     lanes = engine.begin(driver.shared, np.True_, ([],), None)[0]
-    while True:
-        lanes, (running, keeps_aux, entry, report), found = driver.advance(lanes, busy=1)
+    for trials in itertools.count():
+        lanes, (running, keeps_aux, entry, report), found = driver.advance(lanes, 1, trials)
         if listener is not None:
             listener(report)
         if found is not None and np.asarray(keeps_aux):
@@ -29,4 +30,5 @@ def _run(driver: Driver, history: Any, listener: Any) -> tuple[Any, Any]:
             for column, value in zip(history, entry[1], strict=True):
                 column[int(entry[0])] = value
         if not running:
-            return engine.finish(driver.shared, np.True_, (lanes,), None)[1], aux
+            break
+    return engine.finish(driver.shared, np.True_, (lanes,), None)[1], aux

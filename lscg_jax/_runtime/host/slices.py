@@ -1,7 +1,6 @@
 """The host's loop as a program: many trials in one call.
 
-It calls the very kernels that the host does. A solve can therefore change over in the middle, and
-nearly always rounds the same whether or not earlier calls have paid for this program.
+It calls the very kernels that the host does, so a solve can change over in the middle.
 """
 
 from typing import Any
