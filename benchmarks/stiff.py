@@ -51,4 +51,5 @@ def run(kind: str, n: int, seed: int, dtype: Any, method: str = "ls+", **options
     # Moving each variable by four units in the last place would cost about this much.
     round_off = np.mean(squares) * np.sum((4 * np.spacing(np.asarray(result.x), dtype=dtype)) ** 2)
     false = result.success and float(result.fun[0]) > 1.01 * least + round_off
-    return Run(lscg.Status(int(result.status)), bool(false), int(result.n_jac), result.fun / least)
+    share = np.asarray(result.fun) / least
+    return Run(lscg.Status(int(result.status)), bool(false), int(result.n_jac), share)

@@ -124,7 +124,8 @@ def as_values(output: Any) -> Array:
             shapes = [jnp.shape(item) for item in items]
             raise ValueError(f"`fun` returned items of shapes {shapes}; {_ADVICE}.")
         output = [jnp.reshape(item, ()) for item in items]
-    values = jnp.asarray(output)
+    with jax.numpy_dtype_promotion("standard"):  # the objectives may differ in precision
+        values = jnp.asarray(output)
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"`fun` returned an array of shape {values.shape}; {_ADVICE}.")
     if not jnp.issubdtype(values.dtype, jnp.floating):

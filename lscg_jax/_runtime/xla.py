@@ -115,7 +115,10 @@ def as_one_kernel(fun: Callable[..., T], *operands: Any) -> T:
         # split a sole output among threads. So one more output depends on every operand.
         return outputs, sum(leaf[(0,) * leaf.ndim].astype(np.float32) for leaf in passed)
 
-    outputs = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
+    passed = [leaf for leaf in leaves if leaf.size]
+    if jax.__version_info__ < (0, 12):  # it would move a constant inside, and leave its copy unused
+        passed = [*map(lax.optimization_barrier, passed)]
+    outputs = jax.jit(kernel)(*passed)
     tagged = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(tagged)[0]
 

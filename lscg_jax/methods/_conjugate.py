@@ -86,7 +86,7 @@ def beta_fingerprints(rule: Any, n: int, dtype: Any) -> tuple[Fingerprint, ...]:
     """What a user's own β computes now, since it may read a global that has changed."""
     if not isinstance(rule, Conjugate):
         return ()
-    if getattr(rule.beta, "__module__", "").startswith("lscg_jax."):
+    if str(getattr(rule.beta, "__module__", "")).startswith("lscg_jax."):
         return ()
 
     def beta(v: Array, previous: Array, direction: Array, rows: Array) -> Array:

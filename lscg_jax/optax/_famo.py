@@ -50,7 +50,7 @@ def famo(
     Example:
         >>> from lscg_jax.optax import value_and_jacobian
         >>> rule, params = famo(), jnp.ones(2)
-        >>> _, jacobian = value_and_jacobian(lambda p: p * jnp.array([1, 3]), lazy=True)(params)
+        >>> _, jacobian = value_and_jacobian(lambda p: p * jnp.array([1.0, 3.0]), lazy=True)(params)
         >>> update, _ = rule.update(jacobian, rule.init(params))
         >>> print(update.round(3))
         [0.75 0.75]

@@ -8,7 +8,7 @@ from jax import Array
 from lscg_jax._descent.auto import optimality
 from lscg_jax._descent.auto.optimality import Optimality, Sizes, Tolerances
 from lscg_jax._descent.states import Iterate
-from lscg_jax._runtime.arrays import absolute_dot, as_precise
+from lscg_jax._runtime.arrays import absolute_dot, as_precise, eps
 
 _ALIKE = 4  # weights within this factor of the check's give curvatures within it, too
 # A value is zero if it is within so many negligible gains, and this share of what it first was.
@@ -55,7 +55,12 @@ class Curvature(NamedTuple):
         zero = jnp.minimum(
             _ZERO_GAINS * negligible, _ZERO_SHARE * jnp.sum(weights * first / here.scale)
         )
-        if len(weights) == 1 and as_precise(point.x, False, True):
+        if len(weights) > 1 and as_precise(point.x, False, True):
+            # After a long fall in float32, more than a negligible gain may be far from zero. But a
+            # value that has fallen to the square of the round-off is zero, however flat it is.
+            fallen = eps(point.x) ** 2 * jnp.sum(weights * first / here.scale)
+            zero = jnp.maximum(jnp.minimum(zero, negligible), fallen)
+        elif as_precise(point.x, False, True):
             # Round-off may cost so much in float32 that a value which is far from zero would pass.
             # A true zero is within a short step, even by its slope alone.
             reach = _ZERO_STEPS * tolerances.xtol * absolute_dot(here.gradients, sizes.variables)

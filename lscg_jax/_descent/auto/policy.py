@@ -80,6 +80,7 @@ class Auto(Policy):
             holds=no,
             schedule=Schedule.begin(x, no),
             check=Check.blank(x),
+            doubts=jnp.zeros((), jnp.int32),
         )
         return first_metric(x, objective.box), ones, own
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._descent.metric import ALWAYS_DENSE
 from lscg_jax._descent.points import Point
 from lscg_jax._descent.policy import Secant
 from lscg_jax._problem.variables import Box
@@ -16,7 +17,14 @@ def typical_sizes(x: Array, values: Array, gradients: Array, box: Box | None) ->
     the distance over which a slope would use up its objective's value."""
     distances = jnp.where(gradients == 0, 0, values[:, None] / jnp.abs(gradients))
     guess = within_box(jnp.maximum(column_peaks(distances), peak(x)), box)
-    return jnp.where(jnp.abs(x) > eps(x) ** 2 * guess, jnp.abs(x), guess)
+    has_size = jnp.abs(x) > eps(x) ** 2 * guess
+    if x.size > ALWAYS_DENSE:
+        # An earlier solve leaves round-off in place of zeros. Probes of all variables at once
+        # cannot recover from such a size, so an entry that is lost beside the others counts only
+        # if it moves some value.
+        moves = column_peaks(gradients / nonzero(values)[:, None]) * jnp.abs(x) > eps(x)
+        has_size &= moves | (jnp.abs(x) > eps(x) * peak(x))
+    return jnp.where(has_size, jnp.abs(x), guess)
 
 
 def within_box(size: Array, box: Box | None) -> Array:

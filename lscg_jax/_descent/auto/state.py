@@ -14,9 +14,12 @@ from lscg_jax._descent.auto.scaling import headroom
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.site import Site
 from lscg_jax._descent.states import ESCAPE, PROBE, RESTART, SEARCH, State
-from lscg_jax._runtime.arrays import first_code, nonzero, peak, when
+from lscg_jax._runtime.arrays import as_precise, first_code, nonzero, peak, when
 
 _MAX_STRETCH = 1e6  # its square, times a gradient's, stays within float32
+# In float32, one of many checks on a plateau may look sound by chance. So after this many coarse
+# ones in a row, it takes as many sound ones to confirm a success.
+_MOST_DOUBTS = 2
 
 
 class AutoState(NamedTuple):
@@ -26,6 +29,7 @@ class AutoState(NamedTuple):
     holds: Array  # that is trusted, and holds for the iterate
     schedule: Schedule
     check: Check
+    doubts: Array  # coarse checks that no later one has made up for
     trend: Any = None  # on a front
 
 
@@ -60,10 +64,15 @@ def _adopted(state: State, site: Site) -> State:
     """Only the ratio of the metric to the objectives' scale matters. So that each stays in range,
     the metric is stretched until x is of size one in it."""
     curvature = state.policy.check.findings(site)
+    most = as_precise(site.x, 0, _MOST_DOUBTS)
+    doubts = jnp.clip(state.policy.doubts + jnp.where(curvature.coarse, 1, -1), 0, most)
+    curvature = curvature._replace(coarse=curvature.coarse | (doubts > 0))
     stretch = peak(jnp.where(curvature.probed, site.sizes.variables / state.metric.scales, 0))
     stretch = jnp.clip(nonzero(stretch), 1 / _MAX_STRETCH, _MAX_STRETCH)
     stretch = jnp.minimum(stretch, jnp.sqrt(jnp.min(headroom(state.iterate.scale))))
     curvature = curvature._replace(weights=curvature.weights / stretch**2)
     iterate = state.iterate._replace(scale=state.iterate.scale * stretch**2)
     metric = state.metric.stretched(stretch)
-    return with_own(state._replace(iterate=iterate, metric=metric), curvature=curvature)
+    return with_own(
+        state._replace(iterate=iterate, metric=metric), curvature=curvature, doubts=doubts
+    )

@@ -103,13 +103,14 @@ class Sweep(NamedTuple):
     def may_be_plateau(self, site: Site) -> Array:
         """Whether a flat direction may lead somewhere lower, by a slope that float32 cannot show.
 
-        One among directions that are all quadratic is taken for a redundant variable. With several
-        objectives, flat directions are the rule.
+        A few among directions that are all quadratic are taken for redundant variables. With
+        several objectives, flat directions are the rule.
         """
         if len(site.weights) > 1 or as_precise(site.x, True, False):
             return jnp.array(False)
         blind = (jnp.all(self.signs == 0) & jnp.all(site.free)) | (eps(site.x) * site.value == 0)
-        return self.flat & (self.misfits | blind)
+        curved, sloped = jnp.count_nonzero(self.signs), site.free & (site.gradient != 0)
+        return self.flat & (self.misfits | blind | (2 * curved < jnp.count_nonzero(sloped)))
 
     def probed(self, site: Site) -> Array:
         return self.stiffness > 0
