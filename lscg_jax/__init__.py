@@ -16,7 +16,7 @@ from lscg_jax.result import Result, Status
 
 if TYPE_CHECKING:
     from lscg_jax import metrics, optax, plot, problems, study  # noqa: F401
-    from lscg_jax.front import Front, knee, pareto_front
+    from lscg_jax.front import Front, knee, pareto_front, sweep_front
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,4 +36,5 @@ __all__ = [
     "problems",
     "solver",
     "steepest_direction",
+    "sweep_front",
 ]

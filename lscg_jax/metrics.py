@@ -1,14 +1,19 @@
 """Quality measures for fronts, and performance profiles. All objectives are minimized.
 
 A front is a `Front`, the `Result` of a batch, or an array with a row of m values for each point.
-Failed runs and rows that are not finite are ignored. These functions run on the host, not under
-`jit`.
+Failed runs and rows that are not finite are ignored. `nondominated`, `igd`, `igd_plus` and, for up
+to three objectives, `hypervolume` also take traced values, and the last three have gradients.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from lscg_jax import _traced_metrics
+from lscg_jax._runtime.xla import is_tracer
 
 __all__ = [
     "Profile",
@@ -24,8 +29,10 @@ __all__ = [
 ]
 
 
-def nondominated(front: Any) -> np.ndarray:
+def nondominated(front: Any) -> Any:
     """A mask of the finite rows that no other dominates. Of equal rows, the first is kept."""
+    if _is_traced(front):
+        return _traced_metrics.nondominated(_matrix(front, "front", jnp))
     points = _matrix(front, "front")
     mask = np.isfinite(points).all(axis=1)
     if mask.any() and points.shape[1] == 1:
@@ -76,8 +83,10 @@ def delta(front: Any, reference: Any) -> float:
     return float(np.max((ends + uneven) / np.where(total > 0, total, 1)))
 
 
-def hypervolume(front: Any, reference_point: Any) -> float:
+def hypervolume(front: Any, reference_point: Any) -> Any:
     """The volume that the front dominates, up to the reference point. Zero for an empty front."""
+    if _is_traced(front, reference_point):
+        return _traced_metrics.hypervolume(_matrix(front, "front", jnp), reference_point)
     corner = np.asarray(reference_point, float)
     points = _finite(front, "front", corner.size if corner.ndim else None)
     if corner.ndim > 1 or not np.isfinite(corner).all():
@@ -85,14 +94,20 @@ def hypervolume(front: Any, reference_point: Any) -> float:
     return _measure("hypervolume", points, corner) if len(points) else 0.0
 
 
-def igd(front: Any, reference: Any) -> float:
+def igd(front: Any, reference: Any) -> Any:
     """The mean distance from a reference point to the front. Infinite for an empty front."""
+    if _is_traced(front, reference):
+        both = _matrix(front, "front", jnp), _matrix(reference, "reference", jnp)
+        return _traced_metrics.igd(*both, plus=False)
     points, target = _pair(front, reference)
     return _measure("igd", points, target) if len(points) else np.inf
 
 
-def igd_plus(front: Any, reference: Any) -> float:
+def igd_plus(front: Any, reference: Any) -> Any:
     """IGD that counts only the objectives in which the front is worse."""
+    if _is_traced(front, reference):
+        both = _matrix(front, "front", jnp), _matrix(reference, "reference", jnp)
+        return _traced_metrics.igd(*both, plus=True)
     points, target = _pair(front, reference)
     return _measure("igd_plus", points, target) if len(points) else np.inf
 
@@ -144,7 +159,11 @@ def _measure(name: str, points: np.ndarray, reference: np.ndarray) -> float:
     return float(getattr(moocore, name)(points, ref=reference))
 
 
-def _matrix(front: Any, name: str) -> np.ndarray:
+def _is_traced(*arguments: Any) -> bool:
+    return any(map(is_tracer, jax.tree.leaves(arguments)))
+
+
+def _matrix(front: Any, name: str, xp: Any = np) -> Any:
     if hasattr(front, "fun") and hasattr(front, "maximize"):
         dual = getattr(front, "dual", None)
         ordered = dual is not None and not np.array_equal(dual, np.eye(len(dual)))
@@ -153,10 +172,10 @@ def _matrix(front: Any, name: str) -> np.ndarray:
                 f"`{name}` has objectives to maximize, or a cone. Give values to be minimized: "
                 "`front.fun @ front.dual.T`, and likewise for the reference."
             )
-        solved = np.asarray(getattr(front, "success", True))
-        front = np.where(solved[..., None], front.fun, np.nan)
+        solved = xp.asarray(getattr(front, "success", [True]))
+        front = xp.where(solved[..., None], front.fun, np.nan)
     try:
-        points = np.asarray(front, float)
+        points = np.asarray(front, float) if xp is np else jnp.asarray(front)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` got {front!r}; give a Front, or rows of values.") from error
     if points.ndim == 1:

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 5
     RUNNING = 6
     INFEASIBLE = 7
+    DOMINATED = 8
 
     @property
     def message(self) -> str:
@@ -49,6 +50,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No point nearby meets the constraints, and this one violates them least. Check that they "
         "agree with each other and with the bounds, or start elsewhere."
+    ),
+    Status.DOMINATED: (
+        "The solve converged, but another row of the front is as good or better. Raise `rounds`, "
+        "unless the front has fewer points than rows."
     ),
 }
 

@@ -22,7 +22,6 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_check_tracer_leaks", True)
 
 
 @pytest.fixture(autouse=True)
@@ -43,4 +42,14 @@ def objectives_may_mix_dtypes():
     """Strict promotion is for the solver. Objectives are written as users write them."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(outputs, "call", jax.numpy_dtype_promotion("standard")(outputs.call))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def no_leaked_tracers(request):
+    """The check turns off JAX's caches. So it would make the slow tests take hours, and would add
+    to the compilations that some tests count."""
+    code = getattr(getattr(request.node, "function", None), "__code__", None)
+    counts = code is not None and "compilations" in code.co_names
+    with jax.check_tracer_leaks(not (counts or request.node.get_closest_marker("slow"))):
         yield

@@ -36,7 +36,8 @@ def normal(*shape, seed=0):
 
 
 def widest_gap(front):
-    return np.linalg.norm(np.diff(front.fun / np.ptp(front.fun, axis=0), axis=0), axis=1).max()
+    values = np.asarray(front.fun)
+    return np.linalg.norm(np.diff(values / np.ptp(values, axis=0), axis=0), axis=1).max()
 
 
 @contextlib.contextmanager
@@ -53,7 +54,8 @@ def compilations():
 
 def rounded(fun, x):
     """`fun` with one width for its kinks, or None if it has none."""
-    closed = jax.make_jaxpr(fun)(x)
+    with jax.numpy_dtype_promotion("standard"):
+        closed = jax.make_jaxpr(fun)(x)
     if not (places := kinks.find(closed.jaxpr)):
         return None
     copy = kinks.Copy(closed, places)

@@ -178,6 +178,7 @@ def test_ordinary_problems_take_the_one_kernel_path(problem):
 
 
 @pytest.mark.parametrize("matrix", [normal(12, 8), np.eye(5, dtype=int)])
+@pytest.mark.slow
 def test_least_squares_is_one_kernel_without_products_of_matrices(matrix):
     batch = jax.jit(lambda s: lscg.multistart(lambda x: (jnp.sum((matrix @ x - 1) ** 2), x @ x), s))
     text = batch.lower(np.ones((100, matrix.shape[1]))).as_text()
@@ -209,6 +210,7 @@ def test_the_plain_path_serves_without_experimental_calls(monkeypatch):
     assert off_segment(lscg.multistart(lambda x: two_bowls(x), STARTS).x) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_batch_exports_for_cuda():
     problem = lscg.problems.get("Toi9")
     batch = jax.jit(jax.vmap(lambda x: lscg.minimize(problem.fun, x).x))
@@ -218,6 +220,7 @@ def test_a_batch_exports_for_cuda():
 
 
 @pytest.mark.parametrize("varying", ["starts", "args"])
+@pytest.mark.slow
 def test_inside_shard_map_there_is_no_collective(alone, varying):
     mesh = jax.make_mesh((2,), ("i",), axis_types=(AxisType.Auto,))
     if varying == "starts":
@@ -231,6 +234,7 @@ def test_inside_shard_map_there_is_no_collective(alone, varying):
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", compiled.as_text())
 
 
+@pytest.mark.slow
 def test_every_entry_point_passes_the_checks_of_shard_map():
     mesh = jax.make_mesh((2,), ("i",), axis_types=(AxisType.Auto,))
 
@@ -250,6 +254,7 @@ def test_every_entry_point_passes_the_checks_of_shard_map():
 
 
 @pytest.mark.parametrize(("axis_type", "count"), [(AxisType.Auto, 6), (AxisType.Explicit, 5)])
+@pytest.mark.slow
 def test_a_mesh_takes_any_number_of_starts(alone, axis_type, count):
     mesh = jax.make_mesh((2,), ("i",), axis_types=(axis_type,))
     result = lscg.multistart(two_bowls, STARTS[:count], args=(SHIFTS[0],), mesh=mesh)

@@ -119,6 +119,7 @@ def test_minimize_toward_agrees_with_slsqp(m, n, bound):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_weights_sweep_a_concave_front(dtype):
     problem = lscg.problems.get("ZDT2", 10)
     shares = np.linspace(0.05, 0.95, 9).astype(dtype)

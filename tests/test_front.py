@@ -34,7 +34,7 @@ def test_each_point_has_its_weights_and_aux():
 
 def test_keys_and_sizes():
     np.testing.assert_array_equal(trace(key=1).x, trace(key=jax.random.PRNGKey(1)).x)
-    assert not np.array_equal(trace(key=1).x, trace(key=2).x)
+    assert len({trace(key=key).n_fun for key in range(4)}) > 1  # the points may be the same
     assert len(trace(n_points=1)) == 1 and len(trace(starts=normal(1, 2))) == 20
     np.testing.assert_allclose(trace(n_points=2).x, [[0, 0], [1, 1]], atol=1e-6)
     np.testing.assert_allclose(trace(args=(0.0,)).fun, [[0, 0]], atol=1e-12)  # the two agree
@@ -151,7 +151,7 @@ def test_all_points_lie_within_the_worst_values(worst, ends):
         np.all(front.fun <= np.array([w or np.inf for w in worst])[None])
         and widest_gap(front) < 0.12
     )
-    np.testing.assert_allclose(front.x[[0, -1], 0], ends, atol=2e-3)
+    np.testing.assert_allclose(front.x[[0, -1], 0], ends, atol=1e-5)
 
 
 def test_worst_values_that_nothing_meets_leave_the_closest_attempt(tmp_path):

@@ -10,11 +10,10 @@ import scipy.fft
 from helpers import normal, widest_gap
 
 import lscg_jax as lscg
-from benchmarks import jobs, real_fronts, sparse, suites
+from benchmarks import constrained, heuristics, jobs, real_fronts, sparse, suites
 from lscg_jax.front._dominance import efficient
 from lscg_jax.front._noise import are_coupled, largest_jump
 from lscg_jax.front._solves import Solves
-from lscg_jax.front._spacing import subdivided
 
 slow = pytest.mark.slow
 
@@ -54,11 +53,6 @@ def test_newton_solves_keep_the_basins_that_the_scouts_have_bred():
     fun, problem = suites.suite()["WFG4, m = 2"]
     front = lscg.pareto_front(fun, (problem.xl, problem.xu), key=1)
     assert front.n_solves < 3500 and np.median(np.hypot(*(front.fun / [2, 4]).T)) < 1.001
-
-
-def test_new_points_fill_the_stretches_between_the_known_ones():
-    index, shares = subdivided(np.array([3.0, 1e-3, 1.0, 50.0]), np.array([0, 0, 0, 1], bool), 6)
-    assert index.tolist() == [0, 0] and shares == pytest.approx([1 / 3, 2 / 3])
 
 
 def test_an_objective_whose_whole_range_is_rounding_saves_no_point():
@@ -185,6 +179,7 @@ def test_a_zero_that_is_rounded_is_not_taken_for_a_range():
 
 @slow
 @pytest.mark.parametrize("make", [jobs.antenna, jobs.spikes])
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_job_has_the_hypervolume_of_its_sweep_from_few_solves(make):
     job = make()
     front = lscg.pareto_front(job.fun, n_points=25, **job.arguments)
@@ -199,3 +194,77 @@ def test_a_first_guess_of_the_ranges_does_not_excuse_a_lone_point():
     given = {"x0": 1e9 * normal(4000, seed=1), "args": (seen, scales), "n_points": 10}
     front = lscg.pareto_front(smoothing, **given)
     assert (front.status, len(front)) == ("complete", 10) and front.fun.max() < 1.1 * seen @ seen
+
+
+@pytest.mark.slow
+def test_the_lightest_beam_in_a_huge_box_is_at_its_limit_of_stress():
+    safe = lscg.Constraint(lambda x: 1.2e5 / (x[0] * x[1] ** 2), upper=235e6)
+    front = lscg.pareto_front(
+        lambda x: (15700 * x[0] * x[1], 1.6e-6 / (x[0] * x[1] ** 3)),
+        (np.array([0.01, 0.001]), 50.0),
+        constraints=safe,
+    )
+    assert front.status == "complete"
+    assert front.fun[0, 0] == pytest.approx(157 * (1.2e7 / 235e6) ** 0.5, rel=1e-6)
+
+
+@slow
+def test_of_two_ends_that_tie_the_better_is_kept():
+    for key in range(4):
+        front = lscg.pareto_front(**heuristics.PROBLEMS["two equal ends"](), key=key)
+        assert front.status == "complete" and front.fun[:, 1].max() < 3.3
+
+
+@slow
+def test_the_ends_of_ill_conditioned_quadratics():
+    roots = np.geomspace(1, 1e-4, 200)[:, None] * np.linalg.qr(normal(2, 200, 200))[0]
+    centres = normal(2, 200, seed=1)
+
+    def fun(x):
+        return [
+            jnp.sum((root @ (x - centre)) ** 2) for root, centre in zip(roots, centres, strict=True)
+        ]
+
+    front = lscg.pareto_front(fun, (np.full(200, -100.0), 100), n_points=30)
+    assert front.status == "complete"
+    np.testing.assert_allclose(
+        front.fun.max(axis=0), [fun(centres[1])[0], fun(centres[0])[1]], 0.02
+    )
+
+
+@slow
+def test_an_end_is_efficient_among_the_minimizers_of_its_objective():
+    def fun(x):
+        return x[0] ** 2, (x[0] - 1) ** 2 + x[1] + (x[2] - x[0]) ** 2
+
+    for constraints in (None, lscg.Constraint(jnp.sum, upper=9)):
+        box = np.array([-2.0, 0, -2]), 2
+        front = lscg.pareto_front(fun, box, constraints=constraints, n_points=10)
+        np.testing.assert_allclose(front.fun[0], [0, 1], atol=1e-4)
+
+
+@slow
+def test_a_segment_of_three_objectives_has_no_point_twice():
+    front = lscg.pareto_front(
+        lambda x: (x[0], x[1], x[0] - 2 * x[1]),
+        (np.zeros(2), 40),
+        constraints=lscg.Constraint(jnp.sum, 65, 65),
+        n_points=30,
+    )
+    assert (front.status, len(front)) == ("complete", 30) and np.diff(front.x[:, 0]).min() > 0.1
+    np.testing.assert_allclose(front.x[[0, -1], 0], [25, 40], atol=1e-6)
+
+
+@slow
+def test_the_portfolios_of_a_costly_front_hold_few_assets():
+    front = constrained.portfolio_front(200, 10)
+    assert np.array_equal(front.x > 0, front.x > 1e-7) and np.count_nonzero(front.x[-1]) == 1
+
+
+@slow
+def test_a_wall_of_infinite_values_is_named():
+    def fun(x):
+        return x @ x, jnp.where(x[0] < 0.5, jnp.inf, jnp.sum((x - np.array([2, 1])) ** 2))
+
+    front = lscg.pareto_front(fun, (np.full(2, -3.0), 3), n_points=10)
+    assert front.status != "complete" and "finite" in front.message

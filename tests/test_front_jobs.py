@@ -101,7 +101,8 @@ def test_an_ill_conditioned_quadratic_reaches_its_end():
     assert front.status == "complete" and front.fun[:, 1].max() > 0.99 * 30
 
 
-@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_the_ridge_path_on_raw_features_matches_its_closed_form(x64):
     features, target = load_diabetes(return_X_y=True, scaled=False)
     features, target = features - features.mean(0), target - target.mean()

@@ -52,6 +52,7 @@ SMOOTH = {
 
 
 @pytest.mark.parametrize("name", KINKED)
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_rounded_kink_is_smooth_and_tends_to_the_exact_one(name):
     fun, x = KINKED[name], np.array([0.7, -0.4, 1.3])
     smooth = rounded(lambda x: [fun(x)], x)

@@ -191,5 +191,5 @@ def test_lbfgs_saves_jacobians_and_trials_skip_needless_work():
     conjugate, costly = (
         lscg.multistart(problem.fun, problem.starts(), m) for m in ("ls+", "lbfgs")
     )
-    assert costly.success.all() and costly.n_jac.sum() < conjugate.n_jac.sum() / 2
+    assert costly.success.all() and 2 * costly.n_jac.sum() < conjugate.n_jac.sum()
     assert conjugate.n_subproblem.sum() < conjugate.n_jac.sum() < conjugate.n_fun.sum()

@@ -22,6 +22,7 @@ def rescaled(x, factor, offset):
 
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-5), (np.float32, 1e-3)])
+@pytest.mark.slow
 def test_units_offsets_and_distance_do_not_matter(dtype, accuracy):
     for factor, offset, far in [(1, 0, 3), (1e-8, 0, 3), (1e8, 0, 3), (1, 1e6, 3), (1, 0, 1e8)]:
         starts = (far * normal(50, 3)).astype(dtype)
@@ -36,6 +37,7 @@ def test_units_offsets_and_distance_do_not_matter(dtype, accuracy):
 
 @pytest.mark.parametrize("name", [pytest.param("AP3", marks=pytest.mark.slow), "MLF2", "SK1"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_success_is_true_from_far_starts(name, dtype):
     problem = lscg.problems.get(name)
     result = lscg.multistart(problem.fun, problem.starts().astype(dtype))

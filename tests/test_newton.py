@@ -88,7 +88,7 @@ def test_goals_do_not_run_far_uphill_where_their_curvature_is_lost():
     result = lscg.minimize(
         lambda u: (square(u - 1), square(u + 1)), [2.0, -1], constraints=inside, max_iter=100
     )
-    assert np.all(result.fun < 2 * np.array([5, 9]))  # those at the start
+    assert np.all(result.fun < 2 * np.array([5.0, 9]))  # those at the start
 
 
 def test_a_minimum_without_curvature_and_a_goal_without_end():

@@ -43,9 +43,8 @@ def test_a_probe_that_is_turned_off_a_curved_valley_confirms_nothing():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(
-    "kind", ["second differences", pytest.param("valley", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", ["second differences", "valley"])
+@pytest.mark.slow
 def test_a_stiff_problem_of_many_variables_has_no_false_success(kind, dtype):
     runs = [stiff.run(kind, 300, seed, dtype, max_iter=600) for seed in range(12)]
     assert not any(run.false for run in runs) and any(run.status == 0 for run in runs)
@@ -76,7 +75,8 @@ def ridge():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("job", [pytest.param(class_losses, marks=pytest.mark.slow), ridge])
+@pytest.mark.parametrize("job", [class_losses, ridge])
+@pytest.mark.slow
 def test_raw_features_on_the_fast_path(job, dtype):
     fun, starts = job()
     with jax.enable_x64(dtype == np.float64):

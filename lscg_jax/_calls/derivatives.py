@@ -9,7 +9,7 @@ Hessian-vector products, so memory depends on neither n² nor the number of iter
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,27 +32,37 @@ class Found(NamedTuple):
     history: History | None
 
 
+Case = Literal["unique", "held weights", "on a front"]
+"""What makes the solution of a problem with several objectives unique."""
+
+
 def solve(run: Callable[[Problem], Found], problem: Problem, hold_weights: bool) -> Found:
     """`run(problem)`, with derivatives with respect to everything in the problem."""
-    found = run(_map_floats(lax.stop_gradient, problem))
-    floats = iter(_attach(hold_weights, problem, found))
-    return _map_floats(lambda _: next(floats), found)
+    return attach(problem, run(constant(problem)), "held weights" if hold_weights else "unique")
+
+
+def constant(tree: Any) -> Any:
+    return _map_floats(lax.stop_gradient, tree)
+
+
+def attach(problem: Problem, found: Found, case: Case) -> Found:
+    """A solution, as a function of its problem."""
+    return with_floats(found, _attach(case, problem, found))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(hold_weights: bool, problem: Problem, found: Found) -> list[Array]:
-    """The floating-point leaves of a solution, as functions of its problem."""
-    return _floats(found)
+def _attach(case: Case, problem: Problem, found: Found) -> list[Array]:
+    return floats(found)
 
 
 @_attach.defjvp
-def _attach_jvp(hold_weights: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _attach_jvp(case: Case, primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, found = primals
-    if not hold_weights:
+    if case == "unique":
         _check_unique(problem.task.objective)
-    floats = _attach(hold_weights, problem, found)
-    attached = iter(floats)
-    return floats, _tangents(problem, tangents[0], _map_floats(lambda _: next(attached), found))
+    found = attach(problem, found, case)
+    rule = _tangents_on_front if case == "on a front" else _tangents
+    return floats(found), floats(rule(problem, tangents[0], found)[0])
 
 
 def _check_unique(objective: Objective) -> None:
@@ -67,7 +77,10 @@ def _check_unique(objective: Objective) -> None:
         )
 
 
-def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
+def _tangents(
+    problem: Problem, dproblem: Problem, found: Found, or_nan: bool = True
+) -> tuple[Found, Array]:
+    """The tangent of the solution, and whether it exists. If not, that of `fun` is zero or NaN."""
     (result, tied, side, _, rounding, *_), objective = found.solution, problem.task.objective
     x, box, m, ties = result.x, objective.box, objective.shape.m, tied is not None
     multipliers = result.weights if tied is None else tied
@@ -109,11 +122,9 @@ def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
     solve_reduced, regular = _reduced_solver(hessian, project, x)
     valid = result.success & regular
 
-    total = sum(jnp.sum(leaf).astype(x.dtype) for leaf in _floats(dproblem))
+    total = _total(dproblem, x)
     dproblem = _map_floats(lambda leaf: _zero_unless(valid, leaf), dproblem)
-    dx = jnp.zeros_like(x)
-    if (dbox := dproblem.task.objective.box) is not None:
-        dx = jnp.where(side < 0, dbox.lower, jnp.where(free, 0, dbox.upper))
+    dx = _with_bounds(dproblem, side, x)
     dgradient, dvalues = jax.jvp(conditions, (problem, x), (dproblem, dx))[1]
     across = -dot(inverse, jnp.where(active, dvalues - jnp.where(goals, dvalues[pivot], 0), 0))
     dgradient = dgradient + hessian(across)
@@ -135,10 +146,67 @@ def _tangents(problem: Problem, dproblem: Problem, found: Found) -> list[Array]:
         multipliers=objective.multipliers(dweights),
     )
     dresult, daux = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), (dresult, daux))
+    dresult = dresult if or_nan else dataclasses.replace(dresult, fun=jnp.where(valid, dfun, 0))
     # The path to a solution has no implicit derivative.
     dhistory = _map_floats(lambda leaf: _nan_unless(valid & False, leaf, total), zeros.history)
     dsolution = zeros.solution._replace(result=dresult, multipliers=dmultipliers if ties else None)
-    return _floats(Found(dsolution, daux, dhistory))
+    return Found(dsolution, daux, dhistory), valid
+
+
+def _tangents_on_front(problem: Problem, dproblem: Problem, found: Found) -> tuple[Found, Array]:
+    """The values have a derivative even where x has none, by the envelope theorem: the largest goal
+    changes as the Lagrangian does at a fixed x. They follow that by the least correction."""
+    (result, multipliers, side, _, rounding, *_), objective = found.solution, problem.task.objective
+    assert multipliers is not None and objective.unweighted is not None
+    x, k, success, total = result.x, objective.n_goals, result.success, _total(dproblem, result.x)
+    if problem.functions.program.is_plain or _has_second_derivatives(problem, x, rounding):
+        tangent, valid = _tangents(problem, dproblem, found, or_nan=False)
+    else:
+        zeros, valid = _map_floats(jnp.zeros_like, found), success & False
+        tangent = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), zeros)
+
+    def values(problem: Problem, x: Array) -> tuple[Array, Array]:
+        fun = problem.functions.modelled(objective.just_inside(x), rounding)[0]
+        return fun[: objective.shape.m], problem.task.objective.ordered(fun)
+
+    dproblem = _map_floats(lambda leaf: _zero_unless(success & ~valid, leaf), dproblem)
+    # JAX would evaluate a custom reverse rule forward, and fail, on a tangent known to be zero.
+    unknown = jnp.where(False, total, 0)
+    seeds = dproblem, _with_bounds(dproblem, side, x)
+    seeds = _map_floats(lambda leaf: leaf + unknown.astype(leaf.dtype), seeds)
+    dfun, drows = jax.jvp(values, (problem, x), seeds)[1]
+    dlargest = dot(multipliers, drows) / nonzero(jnp.sum(multipliers[:k]))
+    tied, units = multipliers[:k] > 0, 1 / nonzero(jnp.max(abs(objective.unweighted), axis=0))
+    rows = jnp.where(tied[:, None] & success, objective.order * units[None], 0)
+    inverse = jnp.linalg.pinv(lax.stop_gradient(rows))
+    dfun += units * dot(inverse, jnp.where(tied, dlargest - drows[:k], 0))
+    dfun = _nan_unless(success, jnp.where(valid, tangent.solution.result.fun, dfun), total)
+    dresult = dataclasses.replace(tangent.solution.result, fun=dfun)
+    return tangent._replace(solution=tangent.solution._replace(result=dresult)), success
+
+
+def _has_second_derivatives(problem: Problem, x: Array, rounding: Any) -> bool:
+    """JAX cannot differentiate every custom rule twice. diffrax's default adjoint is one such."""
+
+    def total(x: Array) -> Array:
+        return jnp.sum(as_array(problem.functions.jacobian(x, rounding)))
+
+    try:
+        jax.eval_shape(jax.grad(total), x)
+    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        return False
+    return True
+
+
+def _with_bounds(dproblem: Problem, side: Array, x: Array) -> Array:
+    """The tangent of the variables that a bound holds, and zero for the others."""
+    if (dbox := dproblem.task.objective.box) is None:
+        return jnp.zeros_like(x)
+    return jnp.where(side < 0, dbox.lower, jnp.where(side > 0, dbox.upper, 0))
+
+
+def _total(dproblem: Problem, like: Array) -> Any:
+    return sum(jnp.sum(leaf).astype(like.dtype) for leaf in floats(dproblem))
 
 
 def _reduced_solver(
@@ -191,5 +259,10 @@ def _map_floats(fun: Callable[[Array], Array], tree: Any) -> Any:
     return jax.tree.map(lambda leaf: fun(leaf) if _is_float(leaf) else leaf, tree)
 
 
-def _floats(tree: Any) -> list[Array]:
+def floats(tree: Any) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if _is_float(leaf)]
+
+
+def with_floats(tree: Any, leaves: list[Array]) -> Any:
+    given = iter(leaves)
+    return _map_floats(lambda _: next(given), tree)

@@ -20,6 +20,6 @@ def engine_for(task: Task) -> Any:
     if task.objective.constrained or (task.warm is not None and traces_by_newton(task.objective)):
         return Newton()
     # A front breaks ties by further solves of its own.
-    alone = task.objective.reference is not None and task.warm is None
+    alone = task.objective.reference is not None and task.enough is None
     descent = Minimax() if alone else Descent()
     return Relay.of(descent, task.objective.shape) if task.objective.shape.corners else descent

@@ -77,9 +77,7 @@ def multistart(
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
     starts = as_arrays("starts", starts)
     count = batch_size(starts)
-    mesh = checked_mesh(mesh)
-    if lanes is not None and not (isinstance(lanes, numbers.Integral) and lanes > 0):
-        raise ValueError(f"`lanes` got {lanes!r}; give a positive integer or None.")
+    mesh, lanes = checked_mesh(mesh), checked_lanes(lanes)
     layout, traced = Layout.of(starts, batch_axes=1), xla.inside_trace() or not count
     if history:
         sizes.check_history(options.history_rows, count, layout)
@@ -185,6 +183,12 @@ def checked_mesh(mesh: Any) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` got a {type(mesh).__name__}; give a jax.sharding.Mesh or None.")
     return mesh
+
+
+def checked_lanes(lanes: Any) -> int | None:
+    if lanes is not None and not (isinstance(lanes, numbers.Integral) and int(lanes) > 0):
+        raise ValueError(f"`lanes` got {lanes!r}; give a positive integer or None.")
+    return None if lanes is None else int(lanes)
 
 
 def batch_size(starts: Any) -> int:

@@ -117,7 +117,7 @@ class Descent:
         side = jnp.zeros_like(point.x) if objective.box is None else objective.box.side(point.x)
         unscaled = point.weights * (jnp.min(scale) / scale)
         result, total = flat_result(objective, self.view(state), unscaled, state.counts)
-        ties = None if objective.reference is None else unscaled / total
+        ties = None if objective.unweighted is None else unscaled / total
         found = result, ties, side.astype(jnp.int32), jnp.array(True)
         if not isinstance(policy := policy_of(task), OnFront):
             return Solution(*found)

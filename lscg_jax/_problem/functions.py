@@ -51,6 +51,7 @@ class Program:
     replays: Replays
     work: int  # the numbers that one evaluation reads
     may_be_sparse: bool
+    is_plain: bool  # it has no custom reverse rule and no callback
 
 
 @jax.tree_util.register_dataclass

@@ -12,6 +12,7 @@ from jax import Array
 from lscg_jax._problem import constraints, kinks, outputs, second_order, sizes, sparsity
 from lscg_jax._problem.call import Call, Form, Parts
 from lscg_jax._problem.functions import Functions, Program, Replays
+from lscg_jax._problem.hessians import is_differentiable
 from lscg_jax._problem.jacobians import autodiff
 from lscg_jax._problem.objective import Objective, Shape
 from lscg_jax._problem.variables import Box
@@ -76,7 +77,9 @@ def trace_problem(
     replays, tracers = (Replays(**{k: t[i] for k, t in traced.items()}) for i in range(2))
     hints = parts.work(exact.jaxpr.jaxpr), sparsity.can_probe(exact.jaxpr, exact.tracers, x.size)
     shapes = exact.shapes[1], derivatives[0], derivatives[1]
-    program = Program(layout, shape, names, *shapes, replays, *hints)
+    program = Program(
+        layout, shape, names, *shapes, replays, *hints, is_differentiable(exact.jaxpr)
+    )
     return Functions(program, tracers), Objective(shape, sides, box)
 
 

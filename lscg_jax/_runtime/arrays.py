@@ -10,6 +10,7 @@ from jax import Array, lax
 from lscg_jax._runtime.xla import MAX_REDUCTION, vary_like
 
 T = TypeVar("T")
+_BLOCK = 1 << 21  # entries
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -113,6 +114,11 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return while_loop(
         lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (condition, value)
     )[1]
+
+
+def by_blocks(function: Callable[[Any], T], rows: Any, width: int) -> T:
+    """`vmap(function)(rows)` in bounded memory, if it makes arrays of this width for each row."""
+    return lax.map(function, rows, batch_size=max(_BLOCK // width, 1))
 
 
 def scattered(like: Array, seed: Array | int) -> Array:

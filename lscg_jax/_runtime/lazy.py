@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 _MODULES = ("front", "metrics", "optax", "plot", "problems", "study")
-_IN_FRONT = ("Front", "knee", "pareto_front")
+_IN_FRONT = ("Front", "knee", "pareto_front", "sweep_front")
 
 
 def load(name: str) -> Any:

@@ -16,10 +16,13 @@ def explicit_mesh(tree: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes and not mesh.manual_axes), None)
 
 
-def over_mesh(fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any) -> Any:
+def over_mesh(
+    fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any, gather: bool = False
+) -> Any:
     """`fun(rows, shared)`, with each device taking its part of the rows. Call it under `jit`.
 
-    The devices do not talk to each other until all are done.
+    The devices do not talk to each other until all are done. With `gather`, each then gets
+    all outputs.
     """
     count = len(jax.tree.leaves(rows)[0])
     padding, split, whole = -count % mesh.size, PartitionSpec(mesh.axis_names), PartitionSpec()
@@ -34,7 +37,7 @@ def over_mesh(fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any
         )
     sharded = jax.shard_map(fun, mesh=mesh, in_specs=(split, whole), out_specs=split)
     outputs = sharded(place(rows, split), place(shared, whole))
-    if padding or (isinstance(mesh, Mesh) and mesh.is_multi_process):
+    if padding or gather or (isinstance(mesh, Mesh) and mesh.is_multi_process):
         outputs = jax.tree.map(lambda leaf: leaf[:count], place(outputs, whole))
     return outputs
 

@@ -2,5 +2,6 @@
 
 from lscg_jax.front._call import pareto_front
 from lscg_jax.front._front import Front, knee
+from lscg_jax.front._sweep import sweep_front
 
-__all__ = ["Front", "knee", "pareto_front"]
+__all__ = ["Front", "knee", "pareto_front", "sweep_front"]

@@ -15,19 +15,23 @@ _BATCHING = 3  # how much less a number costs in a product of matrices, for each
 _FREE_WORK = 5e6  # numbers that a solve may read before the accuracy stops it: some milliseconds
 _CHEAP_STEPS = 50  # where so many are free, so are full precision and a denser search of the front
 _NEWTON_STEPS = 10  # from a neighbour
+# Only its last few Newton steps show a solve which bounds and kinks hold, and put the variables on
+# them. So it gets this many, which are enough to converge unless it crawls.
+_STEPS_TO_CONVERGE = 40
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    free_steps: int
+    cheap: bool
+    free_steps: int  # of a solve, before the accuracy may stop it
     products: int  # that a Newton step takes, if the front takes such
     second_order: bool  # the problem is traced with its Hessian
     newton: float  # the Jacobians and Hessian products of a solve by that engine
     may_be_sparse: bool  # which would make them fewer
 
     @classmethod
-    def of(cls, program: Program) -> "Cost":
+    def of(cls, program: Program, bounded: bool) -> "Cost":
         shape = program.shape
         newton: float = _NEWTON_STEPS * shape.n
         if shape.storage or shape.n <= ALWAYS_DENSE:  # there the descent has the whole Hessian too
@@ -38,9 +42,9 @@ class Cost:
             step += products * program.work // _BATCHING
             step += (min(shape.n, MOST_WHOLE) // _BATCHING) ** 3
             newton = _NEWTON_STEPS * (products + 1)
-        second_order = shape.storage is not None
-        return cls(int(_FREE_WORK / step), products, second_order, newton, program.may_be_sparse)
-
-    @property
-    def cheap(self) -> bool:
-        return self.free_steps >= _CHEAP_STEPS
+        free, second_order = int(_FREE_WORK / step), shape.storage is not None
+        has_faces = second_order and bool(bounded or shape.corners or shape.blocks)
+        steps = max(free, _STEPS_TO_CONVERGE * has_faces)
+        return cls(
+            free >= _CHEAP_STEPS, steps, products, second_order, newton, program.may_be_sparse
+        )

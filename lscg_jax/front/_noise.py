@@ -10,17 +10,29 @@ Evaluate = Callable[[np.ndarray], np.ndarray]
 _ORDER, _SAMPLES, _LOOKS = 6, 64, 3  # of the differences; each look is ten times closer
 _PERSISTS = 0.4  # of a difference, from one look to the next. A kink's keeps at most a fifth
 _SPACING = 0.01  # of x
+_VIOLATION = 1e-11  # of a value
 _PAIRS = 16
 _ZERO = 0.75  # the power of eps below which a share is rounding
 
 
-def of_rounding(evaluate: Evaluate, x: np.ndarray, values: np.ndarray, eps: float) -> np.ndarray:
+def of_round_off(evaluate: Evaluate, x: np.ndarray, values: np.ndarray, eps: float) -> np.ndarray:
     """How far the values move when x moves by its own rounding error, in either direction."""
     signs = 2 * eps * _signs(x.shape[1])
     moved = evaluate(np.vstack([x * (1 + signs), x * (1 - signs)])).reshape(2, *values.shape)
     values = np.where(np.isfinite(values), values, 0)
     shifts = np.where(np.isfinite(moved), np.abs(moved - values), 0).max(axis=0)
     return shifts + eps * np.abs(values)
+
+
+def of_tolerance(values: np.ndarray, eps: float) -> np.ndarray:
+    """How far the values may move within the violation that a success may have."""
+    return np.where(np.isfinite(values), max(_VIOLATION, eps) * np.abs(values), 0)
+
+
+def meets_a_wall(evaluate: Evaluate, x: np.ndarray, eps: float) -> bool:
+    """Whether the values are not finite right next to one of these points."""
+    steps = eps**0.5 * _signs(x.shape[1]) * np.abs(x).max(axis=1, keepdims=True)
+    return not np.isfinite(evaluate(np.vstack([x + steps, x - steps]))).all()
 
 
 def are_zeros(evaluate: Evaluate, x: np.ndarray, values: np.ndarray, eps: float) -> np.ndarray:

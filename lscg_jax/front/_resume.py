@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lscg_jax.front._aims import Aims
 from lscg_jax.front._archive import Archive
+from lscg_jax.front._arrays import take
 from lscg_jax.front._file import shaped_like
 from lscg_jax.front._front import Front
-from lscg_jax.front._points import Aims, take
 from lscg_jax.front._starts import fuller_side
-from lscg_jax.front._surface import proper_mix
 
 
 def earlier_points(front: Any, starts: Any, bounds: tuple[Any, Any] | None) -> Any:
@@ -37,7 +37,7 @@ def earlier_points(front: Any, starts: Any, bounds: tuple[Any, Any] | None) -> A
 def take_over(archive: Archive, front: Front, x: Any) -> None:
     """Put the earlier points in the archive, and solve again from each that is not critical as it
     stands. Equal values would not show that bounds, constraints and slopes are still the same."""
-    layout, dual = archive.solves.layout, archive.solves.dual
+    layout, dual = archive.solves.layout, archive.solves.order.dual
     shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(x))
     if shapes != layout.shapes or front.fun.shape[1] != dual.shape[1]:
         raise ValueError(
@@ -54,7 +54,7 @@ def take_over(archive: Archive, front: Front, x: Any) -> None:
     # To confirm what had converged costs none of the budget, so that a small one still gets on.
     for rows, counted in ((stale & sure, False), (stale & ~sure, True)):
         old = take(found, np.flatnonzero(rows))
-        unit = archive.normalize.ranges(old.values)
-        new = archive.solve(Aims.of(old.x, old.values, unit, proper_mix(archive.k)), counted)
+        unit = archive.scale.ranges(old.values)
+        new = archive.solve(Aims.of(old.x, old.values, unit), counted)
         archive.discard(old.values[new.finished])
         archive.add(take(new, np.flatnonzero(new.finished)))

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from lscg_jax.front._aims import Aims, downhill
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._breeding import SIZE, Members, Population
 from lscg_jax.front._dominance import beaten
-from lscg_jax.front._points import Aims
-from lscg_jax.front._spacing import one_per_cell, projected
-from lscg_jax.front._surface import proper_mix
-from lscg_jax.front._warm import has_metric
+from lscg_jax.front._scale import projected
 from lscg_jax.metrics import nondominated
 
 _MARGIN = 1e-3  # normalized: a lead that counts
@@ -83,7 +81,7 @@ class Scouts:
         return bool(self._behind().any()) or self._overtook
 
     def _behind(self) -> np.ndarray:
-        ended = self._archive.normalize(self._ended)
+        ended = self._archive.scale(self._ended)
         return (self._archive.normalized < ended[:, None] - _MARGIN).all(axis=2).any(axis=1)
 
     def scout(self, apart: float | None = None) -> float:
@@ -108,10 +106,8 @@ class Scouts:
 
         leads = self._leads(archive.points.values, before)
         news = leads.max() > _MARGIN
-        self._overtook |= bool(
-            beaten(archive.normalize(before) - _MARGIN, archive.normalized).any()
-        )
-        if news and archive.k > 2:
+        self._overtook |= bool(beaten(archive.scale(before) - _MARGIN, archive.normalized).any())
+        if news and archive.k > 2 and archive.solves.aimed:
             self._spread(int(leads.argmax()))
         self._rounds, self._idle = self._rounds + 1, 0 if news else self._idle + 1
         self._in_vain = 0 if news else self._in_vain + archive.work["n_jac"] - jacobians
@@ -129,7 +125,7 @@ class Scouts:
         scaled = points.x / widths
         squares = np.sum(scaled**2, axis=1) - 2 * (starts / widths) @ scaled.T
         nearest = squares.argmin(axis=1)
-        goals, unit = points.values[nearest], archive.normalize.ranges(points.values[nearest])
+        goals, unit = points.values[nearest], archive.scale.ranges(points.values[nearest])
 
         first = ((self._values - goals) / unit).max(axis=1)
         least = self._first.violations
@@ -161,15 +157,15 @@ class Scouts:
         chosen = np.flatnonzero(leads > _FAINT)
         chosen = chosen[np.argsort(-leads[chosen], kind="stable")]
         chosen = chosen[
-            np.sort(one_per_cell(projected(archive.normalize(values[chosen])), _APART / 2))
+            np.sort(_one_per_cell(projected(archive.scale(values[chosen])), _APART / 2))
         ]
         chosen = chosen[: 2 * _SOLVES]
         if self.rugged:  # the wild ones may lie in a better valley, though still high on its side
             chosen = np.union1d(chosen, rng.integers(len(wild.members.x), size=_WILD_SOLVES))
         neighbours: Any = -1
         # A cold Newton solve begins with a high barrier, and would leave the basin that was bred.
-        if not has_metric(archive.points):
-            normalized = np.clip(archive.normalize(values[chosen]), -_FAR, _FAR)
+        if not archive.solves.has_metric:
+            normalized = np.clip(archive.scale(values[chosen]), -_FAR, _FAR)
             neighbours = KDTree(archive.normalized).query(normalized)[1]
         self._descend(x[chosen], values[chosen], neighbours)
 
@@ -177,18 +173,16 @@ class Scouts:
         """Lower all objectives together, and return the values reached. No metric from the front
         would suit a start that is so far from it."""
         archive = self._archive
-        unit = np.maximum(
-            archive.normalize.ranges(values), values - archive.points.values.min(axis=0)
-        )
-        found = archive.solve(Aims.of(x, values, unit, proper_mix(archive.k), neighbours))
+        aims = downhill(x, values, archive.scale, np.inf)
+        found = archive.solve(aims._replace(neighbour=np.broadcast_to(neighbours, len(x))))
         return found.values[found.feasible & np.isfinite(found.values).all(axis=1)]
 
     def _leads(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """By how much each point beats a known one, or how far it lies in a region of its own."""
-        normalize, leads = self._archive.normalize, np.zeros(len(values))
+        scale, leads = self._archive.scale, np.zeros(len(values))
         fresh = nondominated(np.vstack([known, values]))[len(known) :]
         fresh &= (values <= self._archive.wanted.worst).all(axis=1)
-        new, old = (np.clip(normalize(part), -_FAR, _FAR) for part in (values[fresh], known))
+        new, old = (np.clip(scale(part), -_FAR, _FAR) for part in (values[fresh], known))
         gains = old - new[:, None]
         beats = np.where((gains >= 0).all(axis=2), gains.mean(axis=2), 0).max(axis=1, initial=0)
         # A region is new only if some objective gains there on every known point.
@@ -202,9 +196,13 @@ class Scouts:
         and they leave no hole to be filled."""
         archive, points = self._archive, self._archive.points
         normalized = archive.normalized
-        others = self._rng.permutation(one_per_cell(projected(normalized), _APART))[: 2 * _SOLVES]
+        others = self._rng.permutation(_one_per_cell(projected(normalized), _APART))[: 2 * _SOLVES]
         target = points.values[np.union1d(others, normalized.argmax(axis=0))]
         x = np.broadcast_to(points.x[best], (len(target), points.x.shape[1]))
-        archive.solve(
-            Aims.of(x, target, archive.normalize.ranges(target), proper_mix(archive.k), best)
-        )
+        archive.solve(Aims.of(x, target, archive.scale.ranges(target), neighbour=best))
+
+
+def _one_per_cell(points: np.ndarray, size: float) -> np.ndarray:
+    """The index of the first point in each occupied cell of a grid."""
+    cells = np.floor((points - points.min(axis=0, initial=np.inf)) / size)
+    return np.unique(cells, axis=0, return_index=True)[1]

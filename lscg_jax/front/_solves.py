@@ -15,31 +15,23 @@ from lscg_jax._calls.engines import engine_for, traces_by_newton
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
 from lscg_jax._descent.auto import on_front
-from lscg_jax._newton import warm as newton
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.call import Call
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
-from lscg_jax._problem.task import Enough, Solution, Task
+from lscg_jax._problem.task import Enough, Solution
 from lscg_jax._runtime import batch, fused, host
 from lscg_jax._runtime.chunks import Chunked, gathered, on_device
 from lscg_jax._runtime.fused import Problem
 from lscg_jax._runtime.job import Axes, Job
-from lscg_jax._runtime.seam import Query
 from lscg_jax._runtime.sharded import as_on_mesh, over_mesh
+from lscg_jax.front._aims import Aims
 from lscg_jax.front._cost import Cost
-from lscg_jax.front._points import Aims
+from lscg_jax.front._subproblems import VALUES, Order, Rows, Warm, is_aimed
+from lscg_jax.methods._factories import TOWARD
 
 _SOLVE_ROWS, _VALUE_ROWS = 32, 256
 _ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
-_REDUNDANT = 1e-9  # the distance at which a row of a cone lies in the hull of the others
-
-
-class Warm(NamedTuple):
-    """What one solve hands on to its neighbours."""
-
-    start: Any  # the `WarmStart` of the engine
-    on_kink: Any  # the descent has met one. Once one has, all look for them at their starts
 
 
 class Found(NamedTuple):
@@ -49,31 +41,6 @@ class Found(NamedTuple):
     gap: Any
 
 
-class Rows(NamedTuple):
-    """What differs between the solves of a front."""
-
-    x0: Any
-    reference: Any
-    order: Any
-    unweighted: Any
-    repeated: Any
-    max_iter: Any
-    warm: Any
-    enough: Any
-
-    def task(self, task: Task) -> Task:
-        names = "reference", "order", "unweighted", "repeated"
-        objective = dataclasses.replace(task.objective, **{n: getattr(self, n) for n in names})
-        return dataclasses.replace(
-            task,
-            objective=objective,
-            x0=self.x0,
-            max_iter=self.max_iter,
-            warm=self.warm,
-            enough=self.enough,
-        )
-
-
 class Solves:
     """Solves the problems that `Aims` describe, for flat starts.
 
@@ -81,35 +48,38 @@ class Solves:
 
     Attributes:
         blank: what no solve at all finds, with a leading axis of length zero.
-        dual: rows that order the values, so that lower is better in each.
+        aimed: whether a solve goes to its target, as those of the paper's methods do not.
+        has_metric: whether its warm start is a preconditioner, and not multipliers.
     """
 
     def __init__(self, options: Options, mesh: Mesh | None, call: Call, data: Data) -> None:
-        edges = None if data.cone is None else _edges(data.cone.dual)
-        goals = None if edges is None else len(edges)
-        self._programs = call.cached(_Programs, options, mesh, goals)
+        self._programs = call.cached(_Programs, options, mesh)
         self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), call.layout
         self.max_iter, self.together = options.max_iter, mesh is not None
         self._devices = 1 if mesh is None else mesh.size
-        self._given = call, options, mesh, data, goals
+        self._given = call, options, mesh, data
 
         self._driver, self._spent, self._trials = None, 0.0, [np.zeros(0, int)]
         if mesh is None and host.can_drive(data):
             self._driver = self._programs.drive(self._data)
             programs, self._task = self._driver.programs, self._driver.task
-            self.cost = Cost.of(programs.blank.program)
+            self.cost = Cost.of(programs.blank.program, data.bounds is not None)
             found = _named(programs.outputs, programs.blank.aux, programs.blank.program.names)
         else:
             found, self.cost = self._programs.describe(self._data)
         self.blank: Found = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), found)
-        self.dual = np.eye(found.result.fun.size) if edges is None else edges
-        self.dual = self.dual * np.where(found.result.maximize, -1, 1)
-        self._inverse = np.linalg.pinv(self.dual)
+        dual = np.eye(call.m) if data.cone is None else np.asarray(data.cone.dual, float)
+        dual = dual * np.where(found.result.maximize, -1, 1)
+        self.order, self.has_metric = (
+            Order(dual, np.linalg.pinv(dual)),
+            hasattr(found.warm.start, "metric"),
+        )
+        self.aimed = options.method == TOWARD or not self.has_metric
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The objectives, followed by the limits."""
         if not len(x):
-            return np.zeros((0, self.dual.shape[1]))
+            return np.zeros((0, self.order.dual.shape[1]))
         rows = np.asarray(x, self.layout.dtype)
         if self._driver is None:
             size = self._rows(_VALUE_ROWS)
@@ -121,15 +91,12 @@ class Solves:
     def __call__(
         self, aims: Aims, warm: Warm, max_iter: int, enough: Enough, deadline: float
     ) -> Found:
-        orders = aims.mix @ (self.dual / aims.unit[:, :, None])
-        floats = aims.x, aims.target @ self._inverse.T, orders, self.dual + np.zeros_like(orders)
-        x, reference, order, unweighted = (np.asarray(a, self.layout.dtype) for a in floats)
-        repeated = np.diagonal(aims.mix, axis1=1, axis2=2) == 0
-        warm = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), warm, self.blank.warm)
-        limits = np.full(len(x), max_iter, np.int32)
-        gaps = np.minimum(enough.gaps, np.finfo(x.dtype).max).astype(x.dtype)
-        enough = Enough(gaps, enough.n_iter.astype(np.int32))
-        rows = Rows(x, reference, order, unweighted, repeated, limits, warm, enough)
+        most = np.finfo(self.layout.dtype).max
+        enough = Enough(np.minimum(enough.gaps, most), enough.n_iter.astype(np.int32))
+        rows = jax.tree.map(
+            lambda a: a.astype(self.layout.dtype) if a.dtype.kind == "f" else a,
+            Rows.of(aims, self.order, self.aimed, max_iter, warm, enough),
+        )
         if self._driver is None:
             return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))
         tasks = rows.task(self._task)
@@ -144,53 +111,50 @@ class Solves:
 
     def by_newton(self, jacobians: float) -> "Solves | None":
         """The same solves with Hessians, if they would then count for fewer than so many."""
-        call, options, mesh, data, goals = self._given
+        call, options, mesh, data = self._given
+        if not self.aimed:  # the user has chosen the method
+            return None
         options = dataclasses.replace(options, hessian=True)
-        programs = call.cached(_Programs, options, mesh, goals)
+        programs = call.cached(_Programs, options, mesh)
         cost = programs.describe(self._data)[1]
         cheaper = cost.second_order and cost.newton < jacobians
         return Solves(options, mesh, call, data) if cheaper else None
-
-    def ordered_weights(self, weights: np.ndarray) -> np.ndarray:
-        """Weights on the objectives, as weights on the ordered values."""
-        return weights @ self._inverse
 
     def _rows(self, wanted: int) -> int:
         return self._devices * max(2, min(wanted, _ROW_NUMBERS // self.layout.size))
 
 
-def _edges(rows: Any) -> np.ndarray:
-    """The rows of a dual cone, without those that the others combine to."""
-    from scipy.optimize import nnls
-
-    rows = np.asarray(rows, float)
-    for k in reversed(range(len(rows))):
-        others = np.delete(rows, k, axis=0)
-        if len(others) >= rows.shape[1] and nnls(others.T, rows[k])[1] < _REDUNDANT:
-            rows = others
-    return rows
-
-
 class _Programs:
     """Each is traced and compiled when it is first used."""
 
-    def __init__(self, call: Call, options: Options, mesh: Mesh | None, goals: int | None) -> None:
+    def __init__(self, call: Call, options: Options, mesh: Mesh | None) -> None:
         layout = call.layout
 
         def pose(data: Data, x: Array) -> Problem:
             functions, task = make_problem(call, options, x, data)
             shape = task.objective.shape
-            k, number = goals or shape.m, functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype)
+            k, number = (
+                task.objective.n_goals,
+                functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype),
+            )
             if traces_by_newton(task.objective):
-                limits = task.objective.n_rows - task.objective.n_goals
-                warm = Warm(jax.eval_shape(lambda x: newton.WarmStart.blank(x, k, limits), x), None)
+                warm = Warm.for_newton(task.objective, k, x.dtype)
             else:
                 start = jax.eval_shape(lambda x: on_front.WarmStart.blank(x, k), x)
                 warm = Warm(start, jax.ShapeDtypeStruct((), bool) if shape.corners else None)
             order, count = number((k, shape.m)), jax.ShapeDtypeStruct((), jnp.int32)
             idle = jax.ShapeDtypeStruct((k,), bool)
-            goal = number((shape.m,)), order, order, idle
-            rows = Rows(number(x.shape), *goal, count, warm, Enough(number((k,)), count))
+            reference, repeated = (number((shape.m,)), idle) if is_aimed(task) else (None, None)
+            rows = Rows(
+                number(x.shape),
+                reference,
+                repeated,
+                order,
+                order,
+                count,
+                warm,
+                Enough(number((k,)), count),
+            )
             return Problem(functions, rows.task(task))
 
         def describe(x: Array, data: Data) -> tuple[Found, Cost]:
@@ -199,7 +163,9 @@ class _Programs:
                 task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
                 found = engine_for(task).finish(task, engine_for(task).begin(task))
                 program = functions.program
-                return _named(found, fused.blank_aux(functions), program.names), Cost.of(program)
+                return _named(found, fused.blank_aux(functions), program.names), Cost.of(
+                    program, data.bounds is not None
+                )
 
             return jax.eval_shape(blank, data)
 
@@ -212,13 +178,8 @@ class _Programs:
             return _named(found, aux, functions.program.names)
 
         def evaluate(x: Array, data: Data, span: Array | None) -> Array:
-            def values(problem: Problem) -> Array:
-                objective = problem.task.objective
-                query = Query(objective.project(problem.task.x0), jnp.array(True))
-                return _with_limits(objective, problem.functions.values(query)[0].exact, jnp)
-
-            job = Job(values, lambda _, fun: fun, lambda _: jnp.array(False), lambda _, fun: fun)
-            return _run(job, make_problem(call, options, x, data), [x], span)[0]
+            problem = make_problem(call, options, x, data)
+            return _with_limits(problem.task.objective, _run(VALUES, problem, [x], span)[0], jnp)
 
         x: Any = np.zeros(layout.size, layout.dtype)
         self.drive = host.driven(engine_for, lambda data: pose(data, x), many=True)

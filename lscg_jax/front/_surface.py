@@ -1,144 +1,129 @@
-"""Filling in a front of three or more objectives.
+"""Even places on a front of three or more objectives. All is pure, for NumPy or JAX.
 
-A solve aimed at a target moves along the normalized diagonal. So a front is a graph over the plane
-across that diagonal, and its projection on that plane shows where points are missing. A place at
-which a solve converged in vain is a gap, or lies beyond the edge.
+Candidates are drawn between pairs of known points, normalized, and a little beyond them. Farthest
+point sampling then chooses among both. A chosen candidate is a place that lacks a point. Candidates
+next to the target of a past solve are left out, so gaps and edges are tried only once.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.spatial import KDTree
 
-from lscg_jax.front._archive import Archive
-from lscg_jax.front._points import Aims, join, take
-from lscg_jax.front._predict import between
-from lscg_jax.front._spacing import one_per_cell, pick_over_surface, projected
-from lscg_jax.result import Status
+from lscg_jax.front._arrays import Array, compacted, divided, filled, loop, namespace, nearest
+from lscg_jax.front._scale import projected
 
-# Normalized: the first resolution, the last, the least width of a gap, and a change that is none.
-_COARSEST, _FINEST, _LEAST_GAP, _TIE = 0.25, 1e-5, 0.03, 1e-9
-_ROUNDS = 30
-_PROPER, _POLISHING = 1e-4, 1e-2  # the share of the other terms in each
-_FEW_LOOSE = 0.1  # of the points: with more, it is not an edge that keeps them from converging
-_SKETCH = 30  # points
-# The final points are picked from so many times as many, and from at least these.
-_DENSER, _LEAST_DENSE = 3, 100
-_SHRINK, _SPARE = (0.2, 0.9), 1.1  # the range of a change of resolution, and the points it aims at
-_GROWING = 1.15  # a round that adds more has not reached the edges yet
-_CANDIDATES = 4  # for each point wanted
-# In resolutions: the scatter of a target, a hole to aim at, and one that is in doubt.
-_SCATTER, _HOLE, _WIDE_HOLE = 0.8, 0.5, 1.5
-_RULED_OUT = 0.3  # of the way from a vain aim to the nearest point
-_FAILED_SHARE, _FAILURES = 0.05, 2  # of the vain solves, or so many, that may have failed
+_CANDIDATES = 4  # for each place
+_PARTNERS = 12  # points are drawn for a candidate, which lies toward the nearest of them
+_FAR = 0.3  # of the candidates have any partner
+_BEYOND = 0.1  # of them, for each objective, lie away from theirs: more objectives make more edge
+_REACH = 1.5  # times the spacing of the known points: how far beyond them a candidate may lie
+_RULED_OUT = 0.5  # of the way from a past target to the nearest point
+_KNOWN, _EXTREME = 1.5, 1e3  # by which the distance of such a point counts more than a candidate's
+_SAMPLES, _CORNER = 8192, 1.1  # that estimate a hypervolume, and the corner of their cube
+_MOST_BY_VOLUME = 200  # points, beyond which so few samples cannot tell them apart
+_TWINS = 1e-4  # of the spacing that a full surface would have: two points that count as one
 
 
-def proper_mix(k: int) -> np.ndarray:
-    """Each term with a little of the others, so that none is left needlessly high."""
-    return np.eye(k) + _PROPER
+class Sample(NamedTuple):
+    index: Array  # in the order of choice
+    found: Array  # false once no different point was left
+    spacing: Array  # the distance of the last one from the earlier ones
 
 
-def polish(archive: Archive) -> None:
-    """Solve again from the few points that did not converge, or that left an objective aside.
+def draws_shape(count: int) -> tuple[int, int]:
+    """Of the uniform random numbers that `places` takes."""
+    return _CANDIDATES * count, _PARTNERS + 4
 
-    On an edge, one term cannot fall. The others then count for so little in `proper_mix` that a
-    solve crawls, or not at all. Here they count for more, and that term keeps them from rising.
+
+def places(
+    points: Array, valid: Array, tried: Array, draws: Array, evenness: float, beyond: Array = True
+) -> tuple[Array, Array, Sample]:
+    """For each place, a pair of points and its share of the way between them. The place of a known
+    point has it twice. `tried` has the past targets."""
+    xp, k, count = namespace(points), points.shape[1], len(draws) // _CANDIDATES
+    points, size = filled(points, valid), valid.sum().astype(points.dtype)
+    drawn = compacted(valid, (draws[:, 3:] * size).astype(np.int32))
+    first, others = drawn[:, 0], drawn[:, 1:]
+    distances = xp.linalg.norm(projected(points[others] - points[first][:, None]), axis=2)
+    eligible = (distances > 0) & ((draws[:, :1] > _FAR) | (np.arange(_PARTNERS) == 0))
+    partner = np.arange(len(draws)), xp.where(eligible, distances, np.inf).argmin(axis=1)
+    second, reach = others[partner], _REACH * xp.maximum(size, 1) ** (-1 / max(k - 1, 1))
+    outward = -xp.minimum(divided(reach, distances[partner]), 0.5)
+    shares = draws[:, 1] * xp.where(beyond & (draws[:, 2] < min(k * _BEYOND, 0.5)), outward, 1)
+    targets = points[first] + shares[:, None] * (points[second] - points[first])
+
+    room = xp.full(len(targets), np.inf, points.dtype)
+    if len(tried):
+        room, past = nearest(projected(tried), projected(targets))
+        room *= room > _RULED_OUT * nearest(projected(points), projected(tried))[0][past]
+    worth = xp.concatenate([_KNOWN * _worth(points, valid), xp.ones_like(shares)])
+    room = xp.concatenate([xp.full(len(points), np.inf, points.dtype), room])
+    sample = _farthest(xp.concatenate([points, targets]), worth, room, count, evenness, flat=True)
+    known = xp.arange(len(points))
+    pairs = xp.stack([xp.concatenate([known, side]) for side in (first, second)], axis=1)
+    return pairs[sample.index], xp.pad(shares, (len(points), 0))[sample.index], sample
+
+
+def pick(points: Array, valid: Array, count: int, evenness: float) -> Sample:
+    points = filled(points, valid)
+    room = namespace(points).full(len(points), np.inf, points.dtype)
+    worth = _worth(points, valid)
+    if points.shape[1] > 3:  # so few cannot cover it, and half go where they dominate most
+        most = _most_volume(points, valid, min(count // 2, _MOST_BY_VOLUME))
+        worth = namespace(points).where(most, _EXTREME, worth)
+    return _farthest(points, worth, room, count, evenness, flat=False)
+
+
+def _most_volume(points: Array, valid: Array, count: int) -> Array:
+    """Mark the point that adds most to the hypervolume, as samples estimate it, `count` times."""
+    xp, draws = namespace(points), np.random.default_rng(0).random((points.shape[1], _SAMPLES))
+    covers = xp.packbits(valid[:, None] & np.ones(_SAMPLES, bool), axis=1)
+    for column, samples in zip(points.T, (_CORNER * draws).astype(points.dtype), strict=True):
+        covers &= xp.packbits(column[:, None] <= samples, axis=1)
+
+    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        marked, left, size = state
+        best = xp.bitwise_count(covers & left).sum(axis=1).argmax()
+        return marked | (xp.arange(len(points)) == best), left & ~covers[best], size + 1
+
+    start = valid & False, ~xp.zeros_like(covers[0]), np.int32(0)
+    return valid & loop(lambda state: state[2] < count, add, start)[0]
+
+
+def _worth(points: Array, valid: Array) -> Array:
+    """The best point of each objective is always chosen."""
+    xp = namespace(points)
+    best = xp.where(valid[:, None], points, np.inf).argmin(axis=0)
+    extreme = (xp.arange(len(points))[:, None] == best).any(axis=1)
+    return (xp.where(extreme, _EXTREME, 1) * valid).astype(points.dtype)
+
+
+def _farthest(
+    points: Array, worth: Array, room: Array, count: int, evenness: float, flat: bool
+) -> Sample:
+    """Choose the point that is farthest from those chosen so far, `count` times (Gonzalez, Theor.
+    Comput. Sci. 38, 1985). A point's distance counts by its `worth`, and is at most its `room`.
+
+    With an `evenness` below one, the distance is mostly the lead of the additive ε-indicator
+    (Zitzler, Thiele, Laumanns, Fonseca and da Fonseca, IEEE Trans. Evol. Comput. 7(2), 2003). Few
+    points then go to a wing on which one objective hardly gains.
     """
-    points = archive.points
-    done = points.converged if archive.cheap else archive.are_accurate(points)
-    loose = take(points, np.flatnonzero(~done | (points.weights == 0).any(axis=1)))
-    if len(loose.x) > _FEW_LOOSE * len(archive):
-        return
-    unit, mix = archive.normalize.ranges(loose.values), np.eye(archive.k) + _POLISHING
-    found = archive.solve(Aims.of(loose.x, loose.values, unit, mix))
-    gains = (loose.values - found.values) / unit
-    better = found.finished & (gains.min(axis=1) > -_TIE) & (gains.max(axis=1) > _FINEST)
-    archive.discard(loose.values[better])
+    xp, k = namespace(points), points.shape[1]
+    columns = xp.stack(list((projected(points) if flat else points).T))
+    leads = None if evenness == 1 else xp.maximum(points, 0).T
+    twins = _TWINS * count ** (-1 / max(k - 1, 1))
 
+    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        room, index, size, _, _ = state
+        best = (room * worth).argmax()
+        distances = evenness * xp.sqrt(((columns - columns[:, best, None]) ** 2).sum(axis=0))
+        if leads is not None:
+            distances += (points[best][:, None] - leads).max(axis=0, initial=0)
+        left = xp.minimum(room, distances * (distances > evenness * twins))
+        index = xp.where(xp.arange(count) == size, best, index)
+        return left, index.astype(np.int32), size + 1, room[best], (left * worth).max() > 0
 
-class Surface:
-    """Each round aims at holes, at a finer resolution than the last."""
-
-    def __init__(self, archive: Archive, n_points: int, rng: np.random.Generator) -> None:
-        self._archive, self._count, self._rng = archive, n_points, rng
-        self.forget()
-
-    def forget(self) -> None:
-        """Let every gap be tried again."""
-        self._targets, self._outcomes = np.zeros((0, self._archive.k)), np.zeros(0, int)
-        self._resolution, self._covered = _COARSEST, False
-
-    def sketch(self) -> None:
-        self._cover(_SKETCH)
-
-    def fill(self) -> None:
-        self._covered = self._cover(max(_DENSER * self._count, _LEAST_DENSE))
-
-    def gap_size(self) -> float | None:
-        """How far from all points the middle of a gap lies, at least."""
-        return max(2 * self._resolution, _LEAST_GAP)
-
-    def pick(self) -> np.ndarray:
-        return pick_over_surface(self._archive.normalized, self._count)
-
-    def doubts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The points around the widest hole that only failed solves explain, and their ends."""
-        archive = self._archive
-        failed = self._outcomes != Status.CONVERGED
-        if len(archive) == 1 or not failed.any():
-            return [] if self._covered else [(np.zeros(2, int), self._outcomes[:0])]
-        tried, known = (
-            projected(archive.normalize(self._targets)),
-            KDTree(projected(archive.normalized)),
-        )
-        distances, nearest = known.query(tried[failed], 2)
-        holes = distances[:, 0] > _WIDE_HOLE * self._resolution
-        if not failed.all():
-            holes &= KDTree(tried[~failed]).query(tried[failed])[0] > _WIDE_HOLE * self._resolution
-        vain = known.query(tried)[0] > _WIDE_HOLE * self._resolution
-        if self._covered and holes.sum() <= max(_FAILURES, _FAILED_SHARE * vain.sum()):
-            return []
-        return [(nearest[np.argmax(distances[:, 0] * holes)], self._outcomes[failed][holes])]
-
-    def _cover(self, wanted: int) -> bool:
-        cells = 0
-        for _ in range(_ROUNDS):
-            self._aim(wanted)
-            before, size = cells, self._resolution
-            cells = len(one_per_cell(projected(self._archive.normalized), size))
-            if cells < wanted and size > _FINEST:
-                shrink = (cells / (_SPARE * wanted)) ** (1 / (self._archive.k - 1))
-                self._resolution *= np.clip(shrink, *_SHRINK)
-            elif cells <= _GROWING * before:
-                return True
-        return False
-
-    def _aim(self, wanted: int) -> None:
-        """Aim at holes beside the points and, while those are few, between far ones."""
-        archive, size, rng = self._archive, self._resolution, self._rng
-        normalized = archive.normalized
-        flat = projected(normalized)
-        even, known = one_per_cell(flat, size), KDTree(flat)
-        pairs = rng.choice(even, (_CANDIDATES * wanted, 2))
-        far = rng.random(len(pairs)) < (0.5 if _CANDIDATES * len(even) < wanted else 0)
-        shares = rng.random(len(pairs)) * np.where(far, 1, size)
-        first, second = normalized[pairs[:, 0]], normalized[pairs[:, 1]]
-        aside = size * projected(rng.normal(0, _SCATTER, first.shape))
-        targets = first + shares[:, None] * (second - first) + aside
-
-        picks = one_per_cell(projected(targets), size)
-        places = projected(targets[picks])
-        holes = known.query(places)[0] > _HOLE * size
-        if len(self._targets):  # a vain aim rules out a part of the way to the nearest point
-            tried = projected(archive.normalize(self._targets))
-            clear = np.maximum(_HOLE * size, _RULED_OUT * known.query(tried)[0])
-            distances, attempts = KDTree(tried).query(places)
-            holes &= distances > clear[attempts]
-        picks = rng.permutation(picks[holes])[:wanted]
-        self._solve(pairs[picks], shares[picks], targets[picks])
-
-    def _solve(self, pairs: np.ndarray, shares: np.ndarray, normalized: np.ndarray) -> None:
-        archive, target = self._archive, self._archive.normalize.inverse(normalized)
-        unit, mix = archive.normalize.ranges(target), proper_mix(archive.k)
-        aims = between(archive, pairs, shares, target, unit, mix)
-        found = archive.solve(aims._replace(predicted=np.ones(len(pairs), bool)))
-        past = self._targets, self._outcomes
-        self._targets, self._outcomes = join(past, (target, found.outcome))
+    room = xp.minimum(room, k)
+    start = room, xp.zeros(count, np.int32), np.int32(0), room[0], (room * worth).max() > 0
+    _, index, size, spacing, _ = loop(lambda now: now[4] & (now[2] < count), add, start)
+    return Sample(index, xp.arange(count) < size, spacing)

@@ -5,15 +5,15 @@ import time
 import numpy as np
 from scipy.spatial import KDTree
 
+from lscg_jax.front._aims import Aims
+from lscg_jax.front._anchors import Anchors
 from lscg_jax.front._archive import Archive
+from lscg_jax.front._arrays import take
 from lscg_jax.front._breeding import Members
-from lscg_jax.front._costly_surface import CostlySurface
-from lscg_jax.front._curve import Curve
-from lscg_jax.front._ends import Ends
-from lscg_jax.front._points import Aims, join, take
+from lscg_jax.front._fill_curve import CurveFiller
+from lscg_jax.front._fill_surface import SurfaceFiller
 from lscg_jax.front._scouts import Scouts, toward_feasible
 from lscg_jax.front._starts import Starts
-from lscg_jax.front._surface import Surface, polish, proper_mix
 
 _OUTDATED = 0.05  # a normalized change of the front, after which it is sketched anew
 _LAST_LOOKS = 3  # into gaps
@@ -30,9 +30,12 @@ class Tracer:
     ) -> None:
         self.archive, self._scout, self._rng = archive, scout, rng
         self.scouts: Scouts | None = None
-        self.ends = Ends(archive)
-        surface = Surface if archive.cheap else CostlySurface
-        self.body = Curve(archive, n_points) if archive.k == 2 else surface(archive, n_points, rng)
+        self.ends = Anchors(archive)
+        self.body = (
+            CurveFiller(archive, n_points)
+            if archive.k == 2
+            else SurfaceFiller(archive, n_points, rng)
+        )
 
     def run(self, starts: Starts) -> None:
         archive, began = self.archive, time.monotonic()
@@ -61,8 +64,6 @@ class Tracer:
                 self._explore(self.scouts, np.inf, np.inf)
                 self._fill()
             self._look_into_gaps(self.scouts)
-        if archive.k > 2:
-            polish(archive)
 
     def pick(self) -> np.ndarray:
         """The points to return."""
@@ -85,8 +86,10 @@ class Tracer:
         """Local solves have shown the gaps, but cannot cross a plateau or a ridge into one."""
         for _ in range(_LAST_LOOKS if self.archive.k > 1 else 0):
             gap = self.body.gap_size()
-            if gap is None or scouts.scout(gap) < _FILLED * gap:
+            if gap is None:
                 return
+            if scouts.scout(gap) < _FILLED * gap:
+                return self._fill()  # the edge of a gap may have moved
             self.body.forget()
             self._sketch()
             self._fill()
@@ -100,8 +103,9 @@ class Tracer:
         rows = np.flatnonzero(loose & (points.sufficed | (loose.mean() <= _FEW)))
         if len(rows):
             old = take(points, rows)
-            unit, mix = archive.normalize.ranges(old.values), proper_mix(archive.k)
-            new = archive.solve(Aims.of(old.x, old.values, unit, mix, picked[rows], predicted=True))
+            unit = archive.scale.ranges(old.values)
+            aims = Aims.of(old.x, old.values, unit, neighbour=picked[rows])
+            new = archive.solve(aims._replace(predicted=rows >= 0))
             inside = new.feasible & (new.values <= archive.wanted.worst).all(axis=1)
             lower = np.max((new.values - old.values) / unit, axis=1) < archive.wanted.accuracy
             better = np.flatnonzero(inside & (new.finished | lower))
@@ -111,26 +115,18 @@ class Tracer:
     def _begin(self, x: np.ndarray, values: np.ndarray, violations: np.ndarray) -> None:
         """Solve toward each end and down from one start, or from all if that leads nowhere."""
         archive = self.archive
-        plain = Aims.of(
-            x,
-            np.minimum(values, archive.wanted.worst),
-            archive.guessed_ranges,
-            proper_mix(archive.k),
-        )
+        ranges, worst = archive.guessed_ranges, archive.wanted.worst
+        plain = Aims.of(x, np.minimum(values, worst), ranges)
         if not len(archive):
             best = violations <= np.quantile(violations, _MOST_FEASIBLE, method="higher")
-            ends = self.ends.begin(x[best], values[best])
-            found = archive.solve(join(ends, take(plain, self._rng.integers(len(x), size=1))))
-            self.ends.record(np.arange(len(ends.x)), found)
+            self.ends.begin(x[best], values[best], take(plain, self._rng.integers(len(x), size=1)))
         if not len(archive):
             archive.solve(plain)
 
     def _sketch(self) -> None:
+        self.ends.reach()
         if self.archive.k > 1:
             self.body.sketch()
-        self.ends.approach()
-        if self.archive.k == 2:
-            self.ends.sharpen()
 
     def _fill(self) -> None:
         """Filling in may find a better end, which then has to be confirmed. That and refining may
@@ -139,12 +135,10 @@ class Tracer:
             self.body.fill()
             before = self.archive.points.values
             self._refine()
-            if len(doubtful := self.ends.in_doubt()):
-                self.ends.approach(doubtful)
-            normalize, after = self.archive.normalize, self.archive.points.values
+            self.ends.reach()
+            scale, after = self.archive.scale, self.archive.points.values
             moves = (
-                KDTree(normalize(a)).query(normalize(b))[0]
-                for a, b in ((before, after), (after, before))
+                KDTree(scale(a)).query(scale(b))[0] for a, b in ((before, after), (after, before))
             )
             if max(move.max() for move in moves) < _STILL:
                 return

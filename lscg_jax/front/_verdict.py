@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from lscg_jax.front import _noise
 from lscg_jax.front._tracing import Tracer
 from lscg_jax.result import Status, precision_advice
 
@@ -11,13 +12,17 @@ from lscg_jax.result import Status, precision_advice
 # where rounding hides by how much.
 _UNCONFIRMED, _NEARLY = 0.1, 3
 _ADVICE = {
-    Status.MAX_ITER: "Raise `max_iter`, or go on with `resume=`.",
+    Status.MAX_ITER: "Raise `max_iter`, or go on with `resume=`. `worst` cuts off an endless tail.",
     Status.LINE_SEARCH_FAILED: "Check that `fun` is smooth there, or compute it more accurately.",
     Status.NON_FINITE: "Give `bounds` or `starts` within which `fun` and its slopes are finite.",
     Status.UNBOUNDED: "Give `bounds`, or check the signs and `maximize`.",
     Status.INFEASIBLE: "Check that the constraints can be met, or give feasible `starts`.",
     Status.PRECISION_LIMIT: "Raise `tol`, or check `fun` for noise and kinks.",
 }
+_WALL = (
+    "Solves stopped where `fun` ceases to be finite, and cannot follow that edge. Give it as "
+    "`bounds` or as a constraint."
+)
 
 
 def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) -> tuple[str, str]:
@@ -47,10 +52,9 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
             how, status = "solves toward it converge at different points", Status.PRECISION_LIMIT
         doubts.append(f"The end with the best {_name(tracer, end)} is in doubt: {how}.")
         outcomes.append(status)
-    stretches = tracer.body.doubts() if archive.k > 1 else []
+    stretches = tracer.body.doubts() if archive.k > 1 and len(archive) > 1 else []
     for pair, ended in stretches[:2]:
-        first, second = (_values(fun) for fun in points.fun[pair])
-        doubts.append(f"The stretch from {first} to {second} is in doubt: {_ended(ended)}.")
+        doubts.append(f"The front is in doubt {_where(points.fun[pair])}: {_ended(ended)}.")
         outcomes.extend(ended)
     if len(stretches) > 2:
         doubts.append(f"So are {len(stretches) - 2} more.")
@@ -63,13 +67,16 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
     )
     near = np.where(np.isnan(errors), by_rounding, errors <= _NEARLY * archive.wanted.accuracy)
     if len(loose) > _UNCONFIRMED * len(picked) or not near.all():
-        first, last = (_values(points.fun[k]) for k in loose[[0, -1]])
-        doubts.append(f"From {first} to {last}, {note}: {_ended(points.status[loose])}.")
+        doubts.append(f"{note}, {_where(points.fun[loose])}: {_ended(points.status[loose])}.")
         outcomes.extend(points.status[loose])
     if stop is not None:
         return stop[0], " ".join([stop[1], *doubts])
     if doubts:
-        return "partial", " ".join([*doubts, _advice(outcomes, points.fun.dtype)])
+        failed = points.x[~archive.are_accurate(points)]
+        walled = _noise.meets_a_wall(archive.evaluate, failed, archive.eps)
+        return "partial", " ".join(
+            [*doubts, _WALL if walled else _advice(outcomes, points.fun.dtype)]
+        )
     whole = "Each end was reached, each gap is real, and the scouts found nothing better."
     if tracer.scouts is None:
         whole = "Each end was reached, and each gap is real. No other front was looked for."
@@ -83,14 +90,19 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
 
 def _name(tracer: Tracer, row: int) -> str:
     solves = tracer.archive.solves
-    used, names = np.flatnonzero(solves.dual[row]), solves.blank.result.names
+    used, names = np.flatnonzero(solves.order.dual[row]), solves.blank.result.names
     if len(used) > 1:
-        return f"{_values(solves.dual[row])}·F"
+        return f"{_values(solves.order.dual[row])}·F"
     return f"f{used[0] + 1}" if names is None else repr(names[used[0]])
 
 
 def _values(values: np.ndarray) -> str:
     return f"({', '.join(f'{value:.4g}' for value in values)})"
+
+
+def _where(rows: np.ndarray) -> str:
+    first, last = _values(rows[0]), _values(rows[-1])
+    return f"near {first}" if first == last else f"from {first} to {last}"
 
 
 def _ended(outcomes: "np.ndarray | list[Status]") -> str:

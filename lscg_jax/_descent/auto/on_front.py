@@ -110,7 +110,7 @@ class OnFront(Auto):
 
     def _estimate(self, state: State) -> Array:
         """Of how far the largest goal can fall, for a solve under way. NaN if it is too soon."""
-        own, n_iter, scale = state.policy, state.counts.n_iter, state.iterate.scale[0]
+        own, n_iter, scale = state.policy, state.counts.n_iter, jnp.min(state.iterate.scale)
         curvature, sure = own.curvature, n_iter >= _LEAST_BLIND_STEPS
         if isinstance(state.metric, Dense):  # the whole Hessian is in reach, so wait for it
             near = (curvature.own | curvature.trusted) & (n_iter >= _LEAST_STEPS)
@@ -121,7 +121,7 @@ class OnFront(Auto):
     def gap(self, state: State) -> Array:
         here, own = state.iterate, state.policy
         noise = jnp.sum(here.point.weights * here.noise)
-        least = (own.optimality.gain + own.optimality.negligible + noise) * here.scale[0]
+        least = (own.optimality.gain + own.optimality.negligible + noise) * jnp.min(here.scale)
         stuck = jnp.where(own.curvature.own & ~own.curvature.coarse, least, jnp.nan)
         cut_short = (state.status == int(Status.MAX_ITER)) | (state.status == int(Status.RUNNING))
         return jnp.where(
