@@ -296,7 +296,7 @@ def test_a_stiff_kink_on_raw_data_does_not_end_a_solve_early():
     group, age = rng.random(500) < 0.65, rng.normal(38, 13, 500)
     columns = age**0, age, age**2, rng.normal(36 + 6 * group, 11), rng.lognormal(12, 0.5, 500)
     raw = np.column_stack([*columns, rng.random(500) < 0.2 + 0.4 * group])
-    labels = rng.logistic(size=500) < raw @ [-4, 0.03, 0, 0.03, 0, 2]
+    labels = 1.0 * (rng.logistic(size=500) < raw @ [-4, 0.03, 0, 0.03, 0, 2])
 
     def loss(z):
         return jnp.mean(jax.nn.softplus(z) - labels * z)

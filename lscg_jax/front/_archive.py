@@ -150,14 +150,15 @@ class Archive:
 
     def assess(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those values, and the largest violation, with each limit in units of its first ones."""
+        if not len(x):
+            return np.zeros((0, self.k)), np.zeros(0)
         self.work["n_fun"] += len(x)
         fun, limits = np.split(self.solves.values(x), [self.solves.order.dual.shape[1]], axis=1)
         limits = np.where(np.isnan(limits), np.inf, limits)
-        if self._limit_units is None and len(x):
+        if self._limit_units is None:
             sizes = np.where(np.isfinite(limits), np.abs(limits), 0).mean(axis=0)
             self._limit_units = np.where(sizes > 0, sizes, 1)
-        units = 1 if self._limit_units is None else self._limit_units
-        violations = np.max(limits / units, axis=1, initial=0)
+        violations = np.max(limits / self._limit_units, axis=1, initial=0)
         return self.solves.order(fun), violations * (violations > self.eps**_ROUNDED_VIOLATION)
 
     def between(self, places: Places, may_start_at_a_pair: Any = True) -> Aims:

@@ -78,8 +78,6 @@ class Solves:
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The objectives, followed by the limits."""
-        if not len(x):
-            return np.zeros((0, self.order.dual.shape[1]))
         rows = np.asarray(x, self.layout.dtype)
         if self._driver is None:
             size = self._rows(_VALUE_ROWS)
