@@ -17,6 +17,7 @@ nav:
   - performance.md
   - reference.md
   - internals.md
+  - contributing.md
 validation:
   anchors: warn
   omitted_files: warn

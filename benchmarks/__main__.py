@@ -15,7 +15,6 @@ from benchmarks.measure import peak_gib
 
 SECTIONS = {
     "table1": "table1.eager",
-    "fused": "table1.fused",
     "vmap": "table1.under_vmap",
     "lockstep": "table1.lockstep",
     "success": "table1.default_options",
@@ -39,6 +38,7 @@ SECTIONS = {
     "unconstrained": "unconstrained.compare",
     "cutest": "cutest.compare",
     "convex": "convex.compare",
+    "safeguards": "safeguards.compare",
     "sparse": "sparse.compare",
     "designs": "constrained.designs",
     "portfolios": "constrained.portfolios",

@@ -23,7 +23,7 @@ from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import start_problem
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime.seam import Curvature, Query, Rounding
+from lscg_jax._runtime.ask_tell import Curvature, Query, Smoothing
 
 Map = Callable[[Array], Array]
 _BOX = (-2.0, 2.0)
@@ -223,7 +223,7 @@ def check(program: Map, seed: int = 0, dtype: Any = np.float64) -> None:
         functions, task = given.run(
             lambda call, data: start_problem(call, options, data, x), options.form, Layout.of(x)
         )
-        blank = Rounding.full(jnp.zeros(task.objective.shape.corners, dtype))
+        blank = Smoothing.full(jnp.zeros(task.objective.shape.abs_terms, dtype))
         query = Query(x, jnp.array(False), jnp.array(True), blank, Curvature(*[x] * 5))
         sides = (values := functions.values(query)[0]).arguments
         narrow = blank._replace(
@@ -237,7 +237,7 @@ def check(program: Map, seed: int = 0, dtype: Any = np.float64) -> None:
     jacobian, copied, values = jax.jit(evaluations)(start, far)
     close(jacobian, _jax_jacobian(partial(fun, corner=far), start))
     close(copied, jacobian)
-    close(values.rounded, plain(start, far))
+    close(values.smoothed, plain(start, far))
 
     solve = partial(lscg.minimize, fun, start, bounds=_BOX)
     on_kink, beside, smooth = solve(args=near), solve(args=far), solve(args=far, kinks=False)

@@ -39,13 +39,6 @@ def _tail(slope: float, noise: float) -> dict[str, Any]:
     return {"fun": fun, "bounds": (0.0, 2.0), "n_points": 30, "kinks": False}
 
 
-def _parity(w: Any) -> Any:
-    features, group = _DATA[:, :8] * np.geomspace(1, 1e4, 8), np.arange(3000) % 3 == 0
-    scores, labels = features @ w + group * w[0], _DATA[:, 0] + group + _DATA[:, 8] > 0
-    gap = jax.nn.sigmoid(scores) @ (group / group.sum() - ~group / np.sum(~group))
-    return jnp.mean(jax.nn.softplus(scores) - labels * scores), jnp.abs(gap)
-
-
 def _network(w: Any) -> Any:
     hidden = jnp.tanh(_DATA[:200, :4] @ w[:160].reshape(4, 40)) @ w[160:].reshape(40, 2)
     return jnp.mean((hidden - np.sin(2 * _DATA[:200, :2] * _DATA[:200, 2:4])) ** 2, axis=0)
@@ -79,7 +72,6 @@ PROBLEMS = {
     name: functools.partial(_suite, name)
     for name in ("ZDT1", "ZDT3", "ZDT4", "DTLZ1", "DTLZ2", "DTLZ3", "DTLZ4", "DTLZ7", "Kursawe")
 } | {
-    "ZDT4, costly": lambda: _suite("ZDT4", n_points=10) | {"fun": _slow_zdt4},
     "tnk": functools.partial(_design, "tnk"),
     "antenna": functools.partial(_job, jobs.antenna),
     "spikes": functools.partial(_job, jobs.spikes),
@@ -90,8 +82,12 @@ PROBLEMS = {
     "a noisy tail": functools.partial(_tail, 1e-8, 3e-8),
     "two equal ends": _ring,
     "a feasible island": _island,
-    "parity": lambda: {"fun": _parity, "x0": np.zeros(8), "n_points": 15},
-    "a network": lambda: {"fun": _network, "x0": _DATA[:240, 5] / 3, "n_points": 10},
+    "a network": lambda: {
+        "fun": _network,
+        "x0": _DATA[:240, 5] / 3,
+        "n_points": 10,
+        "max_seconds": 30,
+    },
     "smoothing": lambda: {
         "fun": _smoothing,
         "x0": _DATA[:800, 0],
@@ -99,10 +95,6 @@ PROBLEMS = {
         "n_points": 25,
     },
 }
-
-
-def _slow_zdt4(x: Any) -> Any:
-    return lscg.problems.get("ZDT4").fun(x) * (1 + 1e-9 * jnp.mean(np.arange(1e5) / 1e5 * x[0]))
 
 
 def _nothing(*_: Any, **__: Any) -> None:
@@ -115,8 +107,10 @@ def _no_breaks(_: Any, curve: Any) -> Any:
 
 # What it does, where it lives in `lscg_jax.front`, what stands in for it, and the problem.
 SWITCHES = [
-    ("A share of the other objectives toward an end", "_aims._TOWARD_END", 0, "DTLZ2"),
-    ("Bisection of a prediction", "_aims._BISECTIONS", 1, "a plateau"),
+    ("A share of the other objectives toward an end", "_subproblems._TOWARD_ANCHOR", 0, "DTLZ2"),
+    ("An anchor point is solved again from a better start", "_anchors._FREE", -1, "ZDT4"),
+    ("No anchor point runs away", "_anchors._RUNAWAY", np.inf, "a network"),
+    ("Bisection of a prediction", "_subproblems._BISECTIONS", 1, "a plateau"),
     ("More points in a corner", "_fill_curve._CORNER", 0, "an L"),
     ("No points in a flat tail", "_curve._LONG_TAIL", 2, "a flat tail"),
     ("No noisy tail", "_fill_curve._NOISY", 0, "a noisy tail"),
@@ -125,33 +119,35 @@ SWITCHES = [
     ("Costly points are kept off their places", "_fill_curve._NEAR_IF_COSTLY", 0.1, "spikes"),
     ("Candidates beyond the edge", "_surface._BEYOND", 0, "DTLZ2"),
     ("Candidates between far points", "_surface._FAR", 0, "DTLZ7"),
-    ("A vain target rules out its surroundings", "_surface._RULED_OUT", 0, "DTLZ7"),
+    ("A vain reference point rules out its surroundings", "_surface._RULED_OUT", 0, "DTLZ7"),
     ("Known points are preferred", "_surface._KNOWN", 1, "DTLZ2"),
-    ("Extreme points are kept", "_surface._EXTREME", 1, "DTLZ7"),
+    ("Extreme points are kept", "_surface._EXTREME", 1, "antenna"),
     ("Costly points go where they lead", "_fill_surface._EVENNESS_IF_COSTLY", 1, "antenna"),
     ("Loose points are polished", "_fill_surface.SurfaceFiller._polish", _nothing, "DTLZ4"),
-    ("A neighbour's curvature is trusted", "_archive._NEAR", 0, "DTLZ2"),
-    ("Newton steps for a slow descent", "_archive.Archive._choose_engine", _nothing, "smoothing"),
-    ("Shorter solves that never converge", "_archive._OVERTAKINGS", 10**9, "a network"),
+    (
+        "Newton steps for a slow descent",
+        "_corrector.Corrector._choose_engine",
+        _nothing,
+        "smoothing",
+    ),
+    ("Shorter solves that never converge", "_corrector._OVERTAKINGS", 10**9, "a network"),
     ("A lead within the tolerance is none", "_noise._VIOLATION", 0, "two equal ends"),
-    ("A zero's round-off is no range", "_noise._ZERO", 9, "parity"),
     ("A lead within round-off is none", "_dominance._CLEAR", 9, "DTLZ3"),
     ("Newton solves converge", "_cost._STEPS_TO_CONVERGE", 0, "spikes"),
     ("Loose points go on", "_tracing.Tracer._refine", _nothing, "a network"),
-    ("A last look into gaps", "_tracing._LAST_LOOKS", 0, "DTLZ4"),
-    ("Starts behind a ridge", "_scouts._SOLVES", 0, "ZDT4"),
-    ("The evolutionary search", "_scouts.Scouts._breed", _nothing, "DTLZ1"),
-    ("Solves from its other valleys", "_scouts._WILD_SOLVES", 0, "DTLZ3"),
-    ("A better point spreads", "_scouts.Scouts._spread", _nothing, "DTLZ3"),
-    ("A budget for vain scouts", "_scouts._MOST_IN_VAIN", 9, "ZDT4, costly"),
+    ("A last search of the gaps", "_tracing._GAP_SEARCHES", 0, "DTLZ4"),
+    ("Starts behind a ridge", "_global_search._SOLVES", 0, "ZDT4"),
+    ("The evolutionary search", "_global_search.GlobalSearch._evolve", _nothing, "DTLZ1"),
+    ("Solves from its other valleys", "_global_search._INDEPENDENT_SOLVES", 0, "DTLZ3"),
+    ("A better point spreads", "_global_search.GlobalSearch._spread", _nothing, "DTLZ3"),
     (
         "A search for a feasible start",
         "_tracing.toward_feasible",
         lambda _, s, *__: s,
         "a feasible island",
     ),
-    ("Crossover", "_breeding._CROSSED", 0, "Kursawe"),
-    ("Differential evolution", "_breeding._STEPPED", 0.35, "DTLZ1"),
+    ("Crossover", "_evolution._CROSSED", 0, "Kursawe"),
+    ("Differential evolution", "_evolution._STEPPED", 0.35, "DTLZ1"),
 ]
 
 

@@ -38,9 +38,9 @@ def timed(call: Callable[[], Any], budget: float = 0.3) -> Timing:
 
 
 @contextlib.contextmanager
-def fused_at_once() -> Iterator[None]:
+def compiled_at_once() -> Iterator[None]:
     """Eager calls run as they would after much repeated work."""
-    with mock.patch("lscg_jax._runtime.host.driver._FUSE_AFTER", 0):
+    with mock.patch("lscg_jax._runtime.python_loop.loop._COMPILE_AFTER", 0):
         yield
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import lscg_jax as lscg
 from benchmarks.measure import (
-    fused_at_once,
+    compiled_at_once,
     header,
     in_fresh_process,
     peak_gib,
@@ -22,7 +22,7 @@ from lscg_jax._calls.task import make_problem
 from lscg_jax._descent.engine import Descent
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime import fused
+from lscg_jax._runtime import compiled
 from lscg_jax._runtime.job import Axes
 from lscg_jax._runtime.lanes import run_in_lanes
 
@@ -56,7 +56,8 @@ def lanes() -> None:
     @jax.jit
     def run(starts: jax.Array) -> Any:
         posed = make_problem(call, options, starts, data)
-        return run_in_lanes(fused.job(Descent()), Axes.of_rows(posed, [starts]), posed, 256)
+        axes = Axes.none(posed).nest(len(starts), jax.tree.map(lambda a: a is starts, posed))
+        return run_in_lanes(compiled.job(Descent()), axes, posed, 256)
 
     ((solution, _), _), share = run(problem.starts(10_000))
     result = solution.result
@@ -96,6 +97,6 @@ def products() -> None:
             fitted = matrix @ x if plain else (matrix * x).sum(1)
             return jnp.sum((fitted - 1) ** 2), x @ x
 
-        with fused_at_once():
+        with compiled_at_once():
             timing = timed(lambda fun=fun: lscg.multistart(fun, starts), budget=2)
         row(f"`{name}`", 1e3 * timing.warm, timing.compile)

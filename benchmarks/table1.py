@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lscg_jax as lscg
-from benchmarks.measure import fused_at_once, geometric_mean, header, row, timed
+from benchmarks.measure import geometric_mean, header, row, timed
 
 RECORDED = json.loads(Path(__file__).with_name("fortran.json").read_text())
 OPTIONS: dict[str, Any] = {"scaling": "paper", "max_iter": 50_000}
@@ -23,11 +23,6 @@ OPTIONS: dict[str, Any] = {"scaling": "paper", "max_iter": 50_000}
 
 def eager() -> None:
     _compare(lambda fun: partial(lscg.multistart, fun, **OPTIONS))
-
-
-def fused() -> None:
-    with fused_at_once():
-        eager()
 
 
 def under_vmap() -> None:

@@ -136,7 +136,7 @@ def as_text(name: str) -> str:
 
 
 def _logarithmic(set_scale: Any, values: np.ndarray) -> None:
-    """An end that is zero but for rounding must not take up the axis."""
+    """An end that is zero but for round-off must not take up the axis."""
     sizes = np.sort(np.abs(values))
     if len(sizes) > 2 and (values.min() <= 0 or sizes[0] < 1e-3 * sizes[1]) and sizes[1] > 0:
         set_scale("symlog", linthresh=sizes[1], linscale=0.3)

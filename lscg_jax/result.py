@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     RUNNING = 6
     INFEASIBLE = 7
     DOMINATED = 8
+    WITHIN_ACCURACY = 9
 
     @property
     def message(self) -> str:
@@ -43,7 +44,7 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "The objectives fall together without end. Give `bounds`, or check signs.",
     Status.PRECISION_LIMIT: (
-        "Rounding stopped progress, or hides the curvature, so a solution could not be confirmed. "
+        "Round-off stopped progress, or hides the curvature, so a solution could not be confirmed. "
         "Raise `tol`, centre variables that lie far from zero, or check `fun` for noise and kinks."
     ),
     Status.RUNNING: "Not finished. Call `step` again.",
@@ -55,6 +56,7 @@ _MESSAGES = {
         "The solve converged, but another row of the front is as good or better. Raise `rounds`, "
         "unless the front has fewer points than rows."
     ),
+    Status.WITHIN_ACCURACY: "A solve of `pareto_front` stopped once it was within the `accuracy`.",
 }
 
 

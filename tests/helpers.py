@@ -9,7 +9,7 @@ from lscg_jax._calls.task import start_problem
 from lscg_jax._problem import kinks
 from lscg_jax._problem.arguments import split_arguments
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime.seam import Rounding
+from lscg_jax._runtime.ask_tell import Smoothing
 from lscg_jax.methods import nonnegative_ls
 
 
@@ -52,14 +52,14 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def rounded(fun, x):
-    """`fun` with one width for its kinks, or None if it has none."""
+def smoothed(fun, x):
+    """`fun` with one smoothing parameter for its kinks, or None if it has none."""
     with jax.numpy_dtype_promotion("standard"):
         closed = jax.make_jaxpr(fun)(x)
     if not (places := kinks.find(closed.jaxpr)):
         return None
     copy = kinks.Copy(closed, places)
-    return lambda x, width: copy(x, Rounding(*jnp.full((7, copy.size), width)), "value")
+    return lambda x, width: copy(x, Smoothing(*jnp.full((7, copy.size), width)), "value")
 
 
 def posed(fun, x, constraints=None, scaling="auto"):

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import rounded
+from helpers import posed, smoothed
 from jax import lax
 
 import lscg_jax as lscg
 from benchmarks import as_written
 from lscg_jax._problem import kinks
-from lscg_jax._runtime.host import store
+from lscg_jax._runtime.python_loop import store
 
 slow = pytest.mark.slow
 
@@ -64,8 +64,8 @@ def test_a_kink_that_also_decides_something_is_exact_for_that(decide):
         return size + 100 * decide(size)
 
     one = jnp.ones(())
-    expected = 100 * decide(one / 10) + rounded(jnp.abs, one)(one, 0.5)[0] - 0.9
-    assert rounded(fun, one)(one, 0.5)[0] == pytest.approx(expected) and expected < 100
+    expected = 100 * decide(one / 10) + smoothed(jnp.abs, one)(one, 0.5)[0] - 0.9
+    assert smoothed(fun, one)(one, 0.5)[0] == pytest.approx(expected) and expected < 100
 
 
 @slow
@@ -108,7 +108,7 @@ def test_a_straight_through_rule_is_kept():
 
     result = lscg.minimize(fun, 50.0)
     assert not result.success or abs(jax.grad(fun)(result.x)) < 1e-3
-    slope = jax.grad(lambda x: rounded(saturate, x)(x, 0.1)[0])
+    slope = jax.grad(lambda x: smoothed(saturate, x)(x, 0.1)[0])
     assert [slope(jnp.float64(x)) for x in (-1.0, 0.01, 0.5, 1.0)] == [1] * 4
 
 
@@ -198,6 +198,25 @@ def test_the_newton_engine_is_compiled_only_once_a_kink_is_met(monkeypatch):
 
     monkeypatch.setattr(store, "engine_on_its_way", noted)
     assert lscg.minimize(fun, 3.0, args=(-9.0,)).x == pytest.approx(-1.5)
-    assert engines == ["Lookout"]
+    assert engines == ["UntilKink"]
     assert lscg.minimize(fun, 3.0, args=(2.0,)).x == pytest.approx(2)
-    assert engines == ["Lookout", "Newton"]
+    assert engines == ["UntilKink", "Newton"]
+
+
+def test_the_user_hears_of_kinks_that_cannot_be_smoothed(monkeypatch):
+    def refuse(*_):
+        raise NotImplementedError("an unknown operation")
+
+    monkeypatch.setattr(kinks, "Copy", refuse)
+    with pytest.warns(UserWarning, match="cannot smooth the kinks.*an unknown operation"):
+        assert not posed(corner, np.ones(1)).task.objective.shape.abs_terms
+
+
+def test_the_user_hears_of_hessians_by_differences():
+    def fun(x):
+        return jnp.sum(jax.lax.igamma(x, 2.0))  # JAX has no second derivative by x
+
+    with pytest.warns(UserWarning, match="Hessians are differences of gradients"):
+        assert (
+            posed(fun, np.ones(2), lscg.Constraint(jnp.sum, 1)).task.objective.shape.products == 3
+        )

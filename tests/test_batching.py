@@ -107,7 +107,7 @@ def test_lanes_are_refilled_and_narrowed():
 
 @pytest.mark.slow
 def test_chunks_and_progress(monkeypatch, capsys):
-    monkeypatch.setattr("lscg_jax._runtime.host.driver._FUSE_AFTER", 0)
+    monkeypatch.setattr("lscg_jax._runtime.python_loop.loop._COMPILE_AFTER", 0)
     starts = {"x": 3 * normal(103, 2)}
     whole = lscg.multistart(lambda p: two_bowls(p["x"]), starts)
     monkeypatch.setattr(chunks, "_CPU_ROWS", 16)

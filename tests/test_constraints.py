@@ -305,3 +305,11 @@ def test_the_least_of_several_distances_as_one_constraint():
     assert result.success.all() and result.multipliers.shape == (6, 1)
     np.testing.assert_allclose(result.fun, 200, rtol=1e-6)  # any rhombus with sides of 10
     np.testing.assert_allclose(result.multipliers, -40, rtol=1e-4)  # the value is 2·d²
+
+
+@pytest.mark.slow
+def test_a_constrained_front_with_only_an_end_unconfirmed_is_partial(monkeypatch):
+    monkeypatch.setattr("lscg_jax.front._anchors.Anchors.reach", lambda _: None)
+    ball = Constraint(lambda x: x @ x, upper=1)
+    front = lscg.pareto_front(lambda x: x, x0=np.zeros(2), constraints=ball, n_points=5)
+    assert front.status == "partial" and front.converged.all()

@@ -13,7 +13,7 @@ import pytest
 
 import lscg_jax as lscg
 from lscg_jax._runtime import cache, disk
-from lscg_jax._runtime.host import store
+from lscg_jax._runtime.python_loop import store
 
 
 @pytest.fixture
@@ -171,7 +171,7 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
 
 SCRIPT = """
 import sys, lscg_jax as lscg
-from lscg_jax._runtime.host import store
+from lscg_jax._runtime.python_loop import store
 if sys.argv[1] == "loads":
     store._compiled = None
 assert lscg.minimize(lambda x: (x - 3) ** 2, 0.0, "sd", scaling="none").success

@@ -1,4 +1,4 @@
-"""The host, its slices and the fused loop give the same answers, and each does only its share."""
+"""The Python loop and the compiled loop give the same answers, and each does only its share."""
 
 import signal
 import threading
@@ -10,7 +10,8 @@ import pytest
 from helpers import as_numpy, compilations, normal, rosenbrock, two_bowls
 
 import lscg_jax as lscg
-from lscg_jax._runtime.host import driver, stages
+from lscg_jax._runtime import scheduler, threads
+from lscg_jax._runtime.python_loop import loop, stages
 
 slow = pytest.mark.slow
 
@@ -107,12 +108,12 @@ def crawl(fun, **options):
     return lscg.minimize(fun, [-1.2, 1], "sd", scaling="none", has_aux=True, tol=1e-20, **options)
 
 
-def test_a_long_solve_changes_over_to_slices_without_a_trace(monkeypatch):
+def test_a_long_solve_changes_over_to_the_compiled_loop_without_a_trace(monkeypatch):
     def fun(x):
         return rosenbrock(x), 2 * x
 
     expected = crawl(fun, max_iter=60)
-    monkeypatch.setattr(driver, "_FUSE_AFTER", int(expected.n_fun) // 2)
+    monkeypatch.setattr(loop, "_COMPILE_AFTER", int(expected.n_fun) // 2)
     for compiles in (1, 0):
         with compilations() as events:
             found = crawl(fun, max_iter=60)
@@ -129,7 +130,7 @@ def test_ctrl_c_stops_a_solve(monkeypatch, fuse_after):
         start = np.array([-1.2, 1, 1])
         lscg.minimize(endless, start, "sd", scaling="none", tol=tol, max_iter=2**31 - 1)
 
-    monkeypatch.setattr(driver, "_FUSE_AFTER", fuse_after)
+    monkeypatch.setattr(loop, "_COMPILE_AFTER", fuse_after)
     solve(1e30 / 9)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
@@ -142,22 +143,40 @@ def test_ctrl_c_stops_a_solve(monkeypatch, fuse_after):
         signal.signal(signal.SIGINT, handler)
 
 
-@pytest.mark.parametrize("count", [30, 70])
-def test_a_batch_that_outgrows_its_budget_is_finished_by_the_fused_loop(monkeypatch, count):
-    def solve(fun):
-        return lscg.multistart(fun, starts, scaling="none", history=True, max_iter=25)
+def test_the_later_rounds_of_a_batch_run_in_the_compiled_loop(monkeypatch):
+    starts = np.where(np.arange(600)[:, None] % 3, 1.0, normal(600, 2))
 
-    starts = np.where(np.arange(count)[:, None] % 3, 1.0, normal(count, 2))
-    expected = solve(rosenbrock)
-    monkeypatch.setattr(driver, "_FUSE_AFTER", count + 1)
-    assert int(expected.n_fun.max()) > (count + 1) / 2
+    def solve():
+        options = {"scaling": "none", "max_iter": 25, "has_aux": True}
+        return lscg.multistart(lambda x: (rosenbrock(x), 2 * x), starts, **options)
 
-    def fun(x):
-        return rosenbrock(x)
-
-    found = solve(fun)
+    expected = solve()
+    monkeypatch.setattr(loop, "_COMPILE_AFTER", 601)
+    with compilations() as events:
+        found = solve()
+    assert len(events) == 1
     np.testing.assert_array_equal(found.n_iter, expected.n_iter)
-    np.testing.assert_allclose(found.history.x, expected.history.x, atol=1e-5)
+    np.testing.assert_allclose(found.aux, 2 * expected.x, atol=1e-5)
+
+
+def test_a_random_key_in_aux_comes_back():
+    def fun(x):
+        return rosenbrock(x), {"key": jax.random.key(7)}
+
+    for solve, start in ((lscg.minimize, [0.0, 1]), (lscg.multistart, [[0.0, 1]])):
+        assert solve(fun, start, scaling="none", has_aux=True).aux["key"] == jax.random.key(7)
+
+
+def test_pieces_cover_the_rows_and_none_begins_after_the_deadline():
+    def pieces(deadline):
+        pace = scheduler.Pace(most=40)
+        found = scheduler.in_pieces(
+            range(500), lambda rows: ([*rows], len(rows), 0), pace, deadline
+        )
+        return sorted(rows for _, rows in found)
+
+    assert sum(pieces(np.inf), []) == [*range(500)] and max(map(len, pieces(np.inf))) <= 40
+    assert len(pieces(-np.inf)) == threads.cores()
 
 
 def test_a_batch_gives_the_same_answers_at_every_call(monkeypatch):
@@ -166,7 +185,7 @@ def test_a_batch_gives_the_same_answers_at_every_call(monkeypatch):
 
     starts = 3 * normal(12, 3)
     first = lscg.multistart(ripples, starts, scaling="none")
-    monkeypatch.setattr(driver, "_FUSE_AFTER", 3 * int(first.n_fun.max()))
+    monkeypatch.setattr(loop, "_COMPILE_AFTER", 3 * int(first.n_fun.max()))
     for _ in range(4):
         np.testing.assert_array_equal(lscg.multistart(ripples, starts, scaling="none").x, first.x)
 
@@ -179,10 +198,10 @@ def test_a_front_is_the_same_at_every_call_and_on_any_number_of_cores(monkeypatc
         return lscg.pareto_front(problem.fun, (problem.lower, problem.upper), n_points=20, key=3)
 
     first = trace()
-    monkeypatch.setattr(driver.Pace, "record", lambda pace, *_: setattr(pace, "seconds", 1.0))
+    monkeypatch.setattr(scheduler, "_GROWTH", 0)
     np.testing.assert_array_equal(trace().x, first.x)  # a lane for each thread
     monkeypatch.undo()
-    monkeypatch.setattr(driver, "_FUSE_AFTER", 0)
+    monkeypatch.setattr(loop, "_COMPILE_AFTER", 0)
     with compilations() as events:
         np.testing.assert_array_equal(trace().x, first.x)
     assert len(events) == 1

@@ -137,7 +137,9 @@ def test_what_is_unfinished_is_kept_and_said():
 @pytest.mark.slow
 def test_an_end_without_a_bound_is_in_doubt():
     front = lscg.pareto_front(lambda x: (x**2, -x), starts=[1.0, 2.0], n_points=5)
-    assert front.status == "partial" and "f2 is in doubt: its solve ended in UNB" in front.message
+    assert (
+        front.status == "partial" and "f2 is unconfirmed: its solve ended in UNB" in front.message
+    )
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,8 @@ def test_a_small_rugged_problem_does_not_compile_newton_steps(monkeypatch):
     problem = lscg.problems.get("ZDT4")
     box = problem.lower, problem.upper
     fronts = [lscg.pareto_front(problem.fun, box, key=key) for key in range(3)]
+    for front in fronts:  # f₁ is zero on every local front, and the end lies on the best
+        np.testing.assert_allclose(front.fun[0], [0, 1], atol=0.011)
     assert max(front.n_jac for front in fronts) > 2000
 
 
@@ -138,7 +140,7 @@ def test_a_wall_of_worst_does_not_hold_an_end_back_in_float32():
 
 
 @slow
-def test_the_scouts_of_a_costly_problem_stop_once_they_are_much_of_its_work():
+def test_the_global_search_of_a_costly_problem_stops_once_it_is_much_of_its_work():
     problem, data = lscg.problems.get("ZDT4"), np.linspace(0, 1, 100_000)
     starts = np.vstack([np.eye(10)[0] / 2, problem.starts(30)])  # the first is on the best front
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import normal, rounded
+from helpers import normal, smoothed
 from jax import lax
 from scipy.optimize import LinearConstraint
 from sklearn import linear_model
@@ -55,7 +55,7 @@ SMOOTH = {
 @pytest.mark.usefixtures("standard_promotion")
 def test_a_rounded_kink_is_smooth_and_tends_to_the_exact_one(name):
     fun, x = KINKED[name], np.array([0.7, -0.4, 1.3])
-    smooth = rounded(lambda x: [fun(x)], x)
+    smooth = smoothed(lambda x: [fun(x)], x)
     both = jax.jit(lambda x, w: (smooth(x, w)[0], jax.jacfwd(lambda x: smooth(x, w)[0])(x)))
     for width in (0.0, 1e-9):
         np.testing.assert_allclose(both(x, width)[0], fun(x), atol=1e-14 + 200 * width)
@@ -81,7 +81,7 @@ def test_a_sum_of_the_largest_of_many_gets_a_level(name):
     (fun, levels), u = LONG[name], normal(80)
     kinds = kinks.find(jax.make_jaxpr(fun)(u).jaxpr).values()
     assert sorted(kind for kind in kinds if isinstance(kind, int)) == levels
-    smooth = rounded(lambda u: [fun(u)], u)
+    smooth = smoothed(lambda u: [fun(u)], u)
     both = jax.jit(jax.value_and_grad(lambda u, width: smooth(u, width)[0]))
     for width in (0.0, 1e-12):
         for found, exact in zip(both(u, width), jax.value_and_grad(fun)(u), strict=True):
@@ -91,12 +91,12 @@ def test_a_sum_of_the_largest_of_many_gets_a_level(name):
 @pytest.mark.parametrize("n", [2, 5, 12, 33])
 def test_the_sorting_network_sorts(n):
     x = normal(3, n)
-    assert np.array_equal(rounded(lambda x: [jnp.sort(x)], x)(x, 0.0)[0], np.sort(x))
+    assert np.array_equal(smoothed(lambda x: [jnp.sort(x)], x)(x, 0.0)[0], np.sort(x))
 
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_a_smooth_function_compiles_no_rounding(name):
-    assert rounded(lambda x: [SMOOTH[name](x), jnp.abs(x)], np.ones(3)) is None
+    assert smoothed(lambda x: [SMOOTH[name](x), jnp.abs(x)], np.ones(3)) is None
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import lscg_jax as lscg
 from benchmarks import sparse
 from lscg_jax import Constraint, Status
 from lscg_jax._problem.matrices import as_array
-from lscg_jax._runtime.seam import Curvature, Query
+from lscg_jax._runtime.ask_tell import Curvature, Query
 
 slow = pytest.mark.slow
 WHOLE = Constraint(jnp.sum, 1, 1)

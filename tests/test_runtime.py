@@ -13,7 +13,7 @@ from helpers import normal, off_segment, two_bowls
 
 import lscg_jax as lscg
 from benchmarks import fuzz
-from lscg_jax._runtime import chunks, xla
+from lscg_jax._runtime import scheduler, threads, xla
 
 PLAIN = {"scaling": "none", "tol": 1e-14}
 
@@ -52,19 +52,19 @@ def test_device_arrays_pass_a_transfer_guard():
 
 
 def test_little_work_is_queued_beyond_an_interruption(monkeypatch):
-    launch, spans = chunks._Runner._launch, []
+    padded, pieces = scheduler.padded, []
 
-    def interrupted(self, rows, shared, span, index):
-        if len(spans) == 2 * chunks.cores():
+    def interrupted(piece, size):
+        if piece.start >= threads.cores():
             raise KeyboardInterrupt
-        spans.append(span)
-        return launch(self, rows, shared, span, index)
+        pieces.append(piece)
+        return padded(piece, size)
 
-    monkeypatch.setattr(chunks._Runner, "_launch", interrupted)
-    monkeypatch.setattr("lscg_jax._runtime.host.driver._FUSE_AFTER", 0)
+    monkeypatch.setattr(scheduler, "padded", interrupted)
+    monkeypatch.setattr("lscg_jax._runtime.python_loop.loop._COMPILE_AFTER", 0)
     with pytest.raises(KeyboardInterrupt):
         lscg.multistart(lambda x: two_bowls(x), normal(5000, 2), **PLAIN)
-    assert spans[-1][1] == len(spans)  # a start each, until their pace is known
+    assert len(pieces[0]) == 1 and max(map(len, pieces)) <= 16  # until their pace is known
 
 
 def test_a_loop_whose_only_carry_is_long():
@@ -107,13 +107,6 @@ def test_the_single_kernel_can_be_turned_off(monkeypatch):
 )
 def test_the_single_kernel_agrees_with_the_plain_path(seed):
     fuzz.check(seed)
-
-
-def test_a_cheap_piece_keeps_its_span_and_counts_as_work_for_another_thread():
-    span = np.array([3, 8], np.int32)
-    program = jax.jit(xla.never_inline).lower(span).compile()
-    assert program(span).tolist() == [3, 8]
-    assert program.cost_analysis()["flops"] >= 1000
 
 
 @pytest.mark.parametrize("category", [DeprecationWarning, FutureWarning])

@@ -15,13 +15,13 @@ from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.state import _adopted, with_own
 from lscg_jax._descent.engine import Descent
 from lscg_jax._descent.line_search import Line, Trial
-from lscg_jax._descent.metric import Diagonal
 from lscg_jax._descent.points import Move, Point
 from lscg_jax._descent.policy import Secant
+from lscg_jax._descent.preconditioner import Diagonal
 from lscg_jax._descent.progress import Progress
 from lscg_jax._descent.states import Iterate
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime import fused, jaxprs
+from lscg_jax._runtime import compiled, jaxprs
 from lscg_jax.methods._factories import TOWARD
 
 EPS = np.finfo(float).eps
@@ -145,12 +145,17 @@ def test_a_step_that_is_aimed_at_a_bound_ends_on_it():
 def test_a_new_metric_is_stretched_to_the_size_of_x_and_its_steps_stay():
     task = posed(two_bowls, ONES).task
     before = Descent().begin(task)
-    check = before.policy.check._replace(plan=before.policy.check.plan._replace(stiffness=ONES))
-    before = with_own(before._replace(metric=before.metric.stretched(1e-4)), check=check)
+    second_order = before.policy.second_order._replace(
+        plan=before.policy.second_order.plan._replace(stiffness=ONES)
+    )
+    before = with_own(
+        before._replace(preconditioner=before.preconditioner.stretched(1e-4)),
+        second_order=second_order,
+    )
     sizes = Sizes(*[ONES] * 5)
     after = _adopted(before, site.Site(ONES, None, ONES, None, ONES > 0, sizes, *[None] * 4))
-    np.testing.assert_allclose(after.metric.scales, 1)
-    np.testing.assert_allclose(after.metric.scales**2 / after.iterate.scale, 1e-8)
+    np.testing.assert_allclose(after.preconditioner.scales, 1)
+    np.testing.assert_allclose(after.preconditioner.scales**2 / after.iterate.scale, 1e-8)
 
 
 def solved(fun, start, dtype=np.float32, **options):
@@ -191,9 +196,11 @@ def test_a_first_trial_of_a_fit_does_not_leap_onto_a_plateau():
 
 
 def test_a_fit_gets_units_before_anything_is_measured():
-    units = np.float32([1e-2, 1e2])
-    result = solved(lambda x: jnp.sum((x / units - 1) ** 2), 3 * units, history=True)
-    assert np.all(result.history.x[1] < 2.5 * units)
+    scale_factors = np.float32([1e-2, 1e2])
+    result = solved(
+        lambda x: jnp.sum((x / scale_factors - 1) ** 2), 3 * scale_factors, history=True
+    )
+    assert np.all(result.history.x[1] < 2.5 * scale_factors)
 
 
 def test_a_slow_descent_gets_a_metric():
@@ -232,6 +239,6 @@ def test_a_restart_that_does_not_help_ends_the_solve():
 def test_a_trial_keeps_to_its_budget_of_equations(name, budget):
     """Compiling under `jit` takes time in proportion to them."""
     problem = posed(two_bowls, ONES, scaling=name)
-    job = fused.job(Descent())
-    program = jax.make_jaxpr(lambda now: fused.trial(Descent(), problem, now))(job.begin(problem))
+    job = compiled.job(Descent())
+    program = jax.make_jaxpr(lambda now: job.advance(problem, now))(job.begin(problem))
     assert len(list(jaxprs.equations(program))) <= budget

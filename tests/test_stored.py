@@ -21,7 +21,7 @@ import pytest
 import lscg_jax as lscg
 
 DATA = Path(__file__).parent / "data"
-RELEASES = ["da38f55", "9aeae24"]  # each has a folder of what it stored
+RELEASES = ["da38f55", "9aeae24", "e18b9be"]  # each has a folder of what it stored
 
 
 class Layer(NamedTuple):

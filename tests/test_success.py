@@ -50,6 +50,14 @@ def test_a_stiff_problem_of_many_variables_has_no_false_success(kind, dtype):
     assert not any(run.false for run in runs) and any(run.status == 0 for run in runs)
 
 
+@pytest.mark.parametrize(
+    ("n", "seed", "dtype"), [(2000, 4, np.float64), (200, 1, np.float32), (2000, 6, np.float32)]
+)
+@pytest.mark.slow
+def test_a_stall_on_the_floor_of_a_long_valley_is_no_success(n, seed, dtype):
+    assert not stiff.run("valley", n, seed, dtype, max_iter=1500).false
+
+
 def test_the_judge_finds_what_is_false():
     jacobian = jax.jacfwd(lambda x: jnp.stack(two_bowls(x)))
     falls = judge.common_fall(two_bowls, jacobian, np.array([0.4, 0.6]), np.ones(2))

@@ -26,7 +26,10 @@ def test_a_line_for_each_iteration(wrap, capsys):
     for _ in range(2):
         result = solve(jnp.array([-1.2, 1]))
         rows, marks, final = printed(capsys)
-        assert list(rows) == list(range(result.n_iter + 1)) and marks >= {"check", "restart"}
+        assert list(rows) == list(range(result.n_iter + 1)) and marks >= {
+            "second order test",
+            "restart",
+        }
         values = [float(row[3]) for row in rows.values()]
         np.testing.assert_allclose(values, result.history.fun[: len(rows), 0], 1e-8)
         assert final == f"CONVERGED: |theta| = {-result.theta:.3g} <= tol = 5e-13."
@@ -42,7 +45,7 @@ def test_the_limit_on_iterations_is_named(capsys):
 def test_newton_steps_are_marked(capsys):
     lscg.minimize(lambda x: jnp.abs(x - 1).sum() + x @ x / 9, [3.0, 0], verbose=True)
     _, marks, final = printed(capsys)
-    assert marks >= {"rounded kinks", "last step"} and final.startswith("CONVERGED")
+    assert marks >= {"smoothed kinks", "last step"} and final.startswith("CONVERGED")
     never = lscg.Constraint(lambda x: x @ x + 2, upper=0)
     lscg.minimize(jnp.sum, [3.0, 1], constraints=never, verbose=True)
     _, marks, final = printed(capsys)

@@ -1,44 +1,33 @@
 """Derivatives of a solution, by implicit differentiation of its optimality conditions.
 
 With G the rows and λ their multipliers, a solution has Σλᵢ∇Gᵢ = 0 in the variables that are inside
-their bounds. Wherever λᵢ > 0, a limit is at zero and a goal ties with the others. Differentiating
-gives a saddle-point system. It is solved in the null space of those rows, by conjugate gradients on
-Hessian-vector products, so memory depends on neither n² nor the number of iterations.
+their bounds. Wherever λᵢ > 0, an inequality is at zero and an objective ties with the others.
+Differentiating gives a saddle-point system. It is solved in the null space of those rows, by
+conjugate gradients on Hessian-vector products, so memory depends on neither n² nor the number of
+iterations.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lscg_jax._calls.engines import Found
 from lscg_jax._problem.matrices import as_array
 from lscg_jax._problem.objective import Objective
-from lscg_jax._problem.task import Solution
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm
-from lscg_jax._runtime.fused import Problem
+from lscg_jax._runtime.compiled import Problem
 from lscg_jax._runtime.xla import varying_axes
-from lscg_jax.result import History
 
 _MAX_PRODUCTS = 10_000
 
 
-class Found(NamedTuple):
-    solution: Solution
-    aux: Any
-    history: History | None
-
-
 Case = Literal["unique", "held weights", "on a front"]
 """What makes the solution of a problem with several objectives unique."""
-
-
-def solve(run: Callable[[Problem], Found], problem: Problem, hold_weights: bool) -> Found:
-    """`run(problem)`, with derivatives with respect to everything in the problem."""
-    return attach(problem, run(constant(problem)), "held weights" if hold_weights else "unique")
 
 
 def constant(tree: Any) -> Any:
@@ -81,7 +70,7 @@ def _tangents(
     problem: Problem, dproblem: Problem, found: Found, or_nan: bool = True
 ) -> tuple[Found, Array]:
     """The tangent of the solution, and whether it exists. If not, that of `fun` is zero or NaN."""
-    (result, tied, side, _, rounding, *_), objective = found.solution, problem.task.objective
+    (result, tied, side, _, smoothing, *_), objective = found.solution, problem.task.objective
     x, box, m, ties = result.x, objective.box, objective.shape.m, tied is not None
     multipliers = result.weights if tied is None else tied
 
@@ -90,10 +79,10 @@ def _tangents(
         return dataclasses.replace(objective, box=box, order=objective.order if ties else None)
 
     def evaluate(problem: Problem, x: Array) -> tuple[Array, Any]:
-        return problem.functions.modelled(objective.just_inside(x), rounding)
+        return problem.functions.modelled(objective.just_inside(x), smoothing)
 
     def gradients(problem: Problem, x: Array) -> Array:
-        jacobian = problem.functions.jacobian(objective.just_inside(x), rounding)
+        jacobian = problem.functions.jacobian(objective.just_inside(x), smoothing)
         return own(problem).gradients(as_array(jacobian))
 
     def conditions(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -105,12 +94,13 @@ def _tangents(
         weights = own(problem).transposed(multipliers)
         return fun[:m], aux, weights / jnp.sum(abs(weights[:m]))
 
-    rows, goals = gradients(problem, x), ~own(problem).limits
-    free, active = side == 0, (multipliers > 0) & (~goals | (objective.reference is not None))
+    rows, objectives = gradients(problem, x), ~own(problem).inequalities
+    free, active = side == 0, (multipliers > 0) & (~objectives | (objective.reference is not None))
     active |= own(problem).equalities
-    pivot = jnp.argmax(jnp.where(goals, multipliers, -1))
-    # ridge·dx keeps the ties and the limits.
-    ridge = rows - jnp.where(goals[:, None], rows[pivot], 0)
+    pivot = jnp.argmax(jnp.where(objectives, multipliers, -1))
+    # Where ridge·dx is zero, the objectives that tie go on tying, and the active constraints stay
+    # active.
+    ridge = rows - jnp.where(objectives[:, None], rows[pivot], 0)
     ridge = jnp.where(active[:, None] & free[None], ridge, 0)
     lengths = nonzero(norm(ridge))
     inverse = jnp.linalg.pinv(ridge / lengths[:, None]) / lengths[None] if ties else ridge.T
@@ -126,12 +116,12 @@ def _tangents(
     dproblem = _map_floats(lambda leaf: _zero_unless(valid, leaf), dproblem)
     dx = _with_bounds(dproblem, side, x)
     dgradient, dvalues = jax.jvp(conditions, (problem, x), (dproblem, dx))[1]
-    across = -dot(inverse, jnp.where(active, dvalues - jnp.where(goals, dvalues[pivot], 0), 0))
+    across = -dot(inverse, jnp.where(active, dvalues - jnp.where(objectives, dvalues[pivot], 0), 0))
     dgradient = dgradient + hessian(across)
     along = solve_reduced(-project(dgradient))
     dx = dx + across + along
     shift = -dot(jnp.where(free, dgradient + hessian(along), 0), inverse)
-    dmultipliers = shift - jnp.sum(jnp.where(goals, shift, 0)) * (
+    dmultipliers = shift - jnp.sum(jnp.where(objectives, shift, 0)) * (
         jnp.arange(len(shift)) == pivot
     ).astype(x.dtype)
 
@@ -154,19 +144,28 @@ def _tangents(
 
 
 def _tangents_on_front(problem: Problem, dproblem: Problem, found: Found) -> tuple[Found, Array]:
-    """The values have a derivative even where x has none, by the envelope theorem: the largest goal
-    changes as the Lagrangian does at a fixed x. They follow that by the least correction."""
-    (result, multipliers, side, _, rounding, *_), objective = found.solution, problem.task.objective
+    """The values have a derivative even where x has none, by the envelope theorem: the largest
+    objective changes as the Lagrangian does at a fixed x. They follow that by the least correction.
+    """
+    (result, multipliers, side, _, smoothing, *_), objective = (
+        found.solution,
+        problem.task.objective,
+    )
     assert multipliers is not None and objective.unweighted is not None
-    x, k, success, total = result.x, objective.n_goals, result.success, _total(dproblem, result.x)
-    if problem.functions.program.is_plain or _has_second_derivatives(problem, x, rounding):
+    x, k, success, total = (
+        result.x,
+        objective.n_objectives,
+        result.success,
+        _total(dproblem, result.x),
+    )
+    if problem.functions.program.is_plain or _has_second_derivatives(problem, x, smoothing):
         tangent, valid = _tangents(problem, dproblem, found, or_nan=False)
     else:
         zeros, valid = _map_floats(jnp.zeros_like, found), success & False
         tangent = _map_floats(lambda leaf: _nan_unless(valid, leaf, total), zeros)
 
     def values(problem: Problem, x: Array) -> tuple[Array, Array]:
-        fun = problem.functions.modelled(objective.just_inside(x), rounding)[0]
+        fun = problem.functions.modelled(objective.just_inside(x), smoothing)[0]
         return fun[: objective.shape.m], problem.task.objective.ordered(fun)
 
     dproblem = _map_floats(lambda leaf: _zero_unless(success & ~valid, leaf), dproblem)
@@ -185,11 +184,11 @@ def _tangents_on_front(problem: Problem, dproblem: Problem, found: Found) -> tup
     return tangent._replace(solution=tangent.solution._replace(result=dresult)), success
 
 
-def _has_second_derivatives(problem: Problem, x: Array, rounding: Any) -> bool:
+def _has_second_derivatives(problem: Problem, x: Array, smoothing: Any) -> bool:
     """JAX cannot differentiate every custom rule twice. diffrax's default adjoint is one such."""
 
     def total(x: Array) -> Array:
-        return jnp.sum(as_array(problem.functions.jacobian(x, rounding)))
+        return jnp.sum(as_array(problem.functions.jacobian(x, smoothing)))
 
     try:
         jax.eval_shape(jax.grad(total), x)

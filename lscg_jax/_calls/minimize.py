@@ -1,18 +1,31 @@
-"""Solving from one start."""
+"""Solving from one start, in the compiled loop or in the Python loop."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
-from lscg_jax._calls import single
+import jax
+import numpy as np
+from jax import Array
+
+from lscg_jax._calls import derivatives, engines
 from lscg_jax._calls.options import Options
-from lscg_jax._calls.task import start_problem
-from lscg_jax._problem.arguments import split_arguments
-from lscg_jax._problem.call import Jac
+from lscg_jax._calls.task import present, start_problem, with_call
+from lscg_jax._calls.verbose import Printer
+from lscg_jax._problem.arguments import Data, Given, split_arguments
+from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.variables import as_arrays
+from lscg_jax._problem.variables import Layout, as_arrays
+from lscg_jax._runtime import python_loop
+from lscg_jax._runtime.compiled import Problem
+from lscg_jax._runtime.transfers import allows_transfers
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.result import Result
+
+Pose = Callable[..., Problem]
+"""`pose(call, options, data, x0, *more)`, which is called while tracing."""
 
 
 def minimize(
@@ -77,4 +90,54 @@ def minimize(
     flags = has_aux, history, hold_weights, maximize, kinks
     options = Options(resolve(method), scaling, max_iter, jac, *flags, verbose=verbose)
     given = split_arguments(fun, args, bounds, cone, tol, constraints, jac)
-    return single.solve(start_problem, given, options, as_arrays("x0", x0))
+    return solve(start_problem, given, options, as_arrays("x0", x0))
+
+
+def solve(
+    pose: Pose, given: Given, options: Options, *start: Any, by_position: tuple[Any, ...] = ()
+) -> Result:
+    def run(call: Call, data: Data) -> Result:
+        build = _in_python_loop if python_loop.is_possible(data, start) else in_compiled_loop
+        return call.cached(build, pose, options)(data, *start)
+
+    return with_call(run, given, options, Layout.of(start[0]), start, by_position=by_position)
+
+
+def in_compiled_loop(
+    call: Call, pose: Pose, options: Options, lanes: int | None = None
+) -> Callable[..., Result]:
+    """The whole solve as one program, which has batching and differentiation rules."""
+
+    @jax.jit
+    def minimize(data: Data, *start: Any, wanted: Array | None = None) -> Result:
+        problem = pose(call, options, data, *start)
+        records = options.history_rows, Printer() if options.verbose else None
+        found = engines.solve_compiled(derivatives.constant(problem), lanes, wanted, *records)
+        found = derivatives.attach(
+            problem, found, "held weights" if options.hold_weights else "unique"
+        )
+        return present(problem.functions.program, found.solution.result, *found[1:])
+
+    return minimize
+
+
+def _in_python_loop(call: Call, pose: Pose, options: Options) -> Callable[..., Result]:
+    posed = functools.partial(pose, call, options)
+    prepare = python_loop.prepared(posed, 1, options.history_rows, bool(options.verbose))
+
+    @allows_transfers
+    def minimize(data: Data, *start: Any) -> Result:
+        loop = prepare(data, *start)
+        loop.listener = Printer() if options.verbose else None
+        task = dataclasses.replace(loop.task, x0=np.asarray(loop.task.x0)[None])
+        ((_, found),) = engines.solve_eagerly(loop, task)
+        rows = found.solution.result, *found[1:]
+        return present_eagerly(loop, *jax.tree.map(lambda leaf: leaf[0, ...], rows))
+
+    return minimize
+
+
+def present_eagerly(loop: python_loop.Loop, result: Result, aux: Any, history: Any) -> Result:
+    """From the NumPy outputs of the Python loop, to the result as the user gets it."""
+    traced = loop.traced
+    return jax.device_put(present(traced.blank.program, result, traced.with_keys(aux), history))

@@ -11,24 +11,24 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from lscg_jax._calls.engines import engine_for
+from lscg_jax._calls import engines
+from lscg_jax._calls.minimize import in_compiled_loop, present_eagerly
 from lscg_jax._calls.options import Options
-from lscg_jax._calls.single import compile_fused
-from lscg_jax._calls.task import make_problem, present, start_problem, with_call
+from lscg_jax._calls.task import start_problem, with_call
 from lscg_jax._problem import sizes
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.variables import Layout, as_arrays
-from lscg_jax._runtime import batch, fused, host, xla
-from lscg_jax._runtime.chunks import Chunked, on_host, progress_bar
-from lscg_jax._runtime.fused import Problem
+from lscg_jax._runtime import python_loop, scheduler, xla
+from lscg_jax._runtime.chunks import Chunked
 from lscg_jax._runtime.sharded import explicit_mesh, over_mesh
+from lscg_jax._runtime.transfers import allows_transfers
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.result import Result
 
-_SAMPLE = 16
+_MOST_LANES = 512  # of the Python loop. The slowest start in them decides how many steps it takes
 
 
 def multistart(
@@ -86,97 +86,59 @@ def multistart(
 
     def solve(call: Call, data: Data) -> Result:
         if traced:
-            return call.cached(_compile_traced, options, mesh, lanes)(starts, data)
-        if mesh is None and lanes is None:
-            return call.cached(_Eager, options)(starts, data, progress)
-        return call.cached(_compile_chunked, options, mesh, lanes).on_device(starts, data, progress)
+            return call.cached(_batch, options, mesh)(starts, None, data, lanes)
+        # Each start takes at least one step.
+        few = mesh is None and lanes is None and not python_loop.should_compile(count)
+        if few and python_loop.is_possible(starts, data):
+            return call.cached(_in_python_loop, options)(starts, data, progress)
+        return call.cached(_in_chunks, options, mesh, lanes)(starts, data, progress)
 
     return with_call(solve, given, options, layout, starts, mesh)
 
 
-def fused_multistart(fun: Any, starts: np.ndarray, options: Options, bounds: Any) -> Result:
+def compiled_multistart(fun: Any, starts: np.ndarray, options: Options, bounds: Any) -> Result:
     """For a caller who knows that no other function would share the engine, nor call it again."""
 
     def solve(call: Call, data: Data) -> Result:
-        return _compile_chunked(call, options, None, None, quick=True).on_device(starts, data)
+        return _in_chunks(call, options, None, None, quick=True)(starts, data)
 
     given = split_arguments(fun, (), bounds, None, None)
     return given.run(solve, options.form, Layout.of(starts, batch_axes=1))
 
 
-class _Eager:
-    """The host drives the starts, unless their work would pay for compiling the fused loop.
+def _in_python_loop(call: Call, options: Options) -> Callable[[Any, Data, bool], Result]:
+    pose = functools.partial(start_problem, call, options)
+    prepare = python_loop.prepared(pose, _MOST_LANES, options.history_rows)
 
-    The two may round differently. So that a call always gives the same answers, the choice depends
-    on its own starts alone, and never on the work of earlier calls.
-    """
-
-    def __init__(self, call: Call, options: Options) -> None:
-        def pose(data: Data, start: Any) -> Problem:
-            functions, task = start_problem(call, options, data, start)
-            x0: Any = jax.ShapeDtypeStruct(task.x0.shape, task.x0.dtype)
-            return Problem(functions, dataclasses.replace(task, x0=x0))
-
-        self._drive = host.driven(engine_for, pose, options.history_rows, many=True)
-        self._fused = _compile_chunked(call, options, None, None)
-
-    @on_host
-    def __call__(self, starts: Any, data: Data, progress: bool) -> Result:
-        count, budget = batch_size(starts), host.trials_left(0)
-        if budget <= count or not host.can_drive(starts, data):
-            return self._fused.on_device(starts, data, progress)
+    @allows_transfers
+    def solve(starts: Any, data: Data, progress: bool) -> Result:
         starts = jax.tree.map(np.asarray, starts)
-        driver = self._drive(data, jax.tree.map(lambda leaf: leaf[0], starts))
-        program = driver.programs.blank.program
-        x0 = program.layout.flatten(starts, 1, np)
+        loop = prepare(data, jax.tree.map(lambda leaf: leaf[0], starts))
+        tasks = dataclasses.replace(loop.task, x0=call.layout.flatten(starts, 1, np))
+        pieces = engines.solve_eagerly(loop, tasks)
+        results = ((rows, (found.solution.result, *found[1:])) for rows, found in pieces)
+        return present_eagerly(loop, *scheduler.joined(results, len(tasks.x0), progress))
 
-        with progress_bar(count, progress) as advance:
-            # A few starts tell what all would cost. Any one solve may use up half of the budget.
-            few = _SAMPLE if count > 4 * _SAMPLE else count
-            solved = host.solve_many(
-                driver, dataclasses.replace(driver.task, x0=x0[:few]), budget / 2, advance
-            )
-            if few < count:
-                cheap = solved.done.all() and host.work(np.resize(solved.trials, count)) < budget
-                rest = host.solve_many(
-                    driver,
-                    dataclasses.replace(driver.task, x0=x0[few:]),
-                    budget / 2 if cheap else 0,
-                    advance,
-                )
-                solved = jax.tree.map(lambda *parts: np.concatenate(parts), solved, rest)
-            result = present(program, solved.outputs.result, solved.aux, solved.history)
-            if len(left := np.flatnonzero(~solved.done)):
-                rows = jax.tree.map(lambda leaf: leaf[left], starts)
-                found = self._fused.in_numpy(rows, data, count, advance)
-                for into, leaf in zip(*map(jax.tree.leaves, (result, found)), strict=True):
-                    into[left] = leaf
-        return jax.device_put(result)
+    return solve
 
 
-def _compile_traced(
-    call: Call, options: Options, mesh: Mesh | None, lanes: int | None
-) -> Callable[[Any, Data], Result]:
-    def solve(starts: Any, data: Data) -> Result:
-        one = compile_fused(call, start_problem, options, lanes)
-        return jax.vmap(one, in_axes=(None, 0))(data, starts)
+def _batch(call: Call, options: Options, mesh: Mesh | None) -> Callable[..., Result]:
+    def batch(starts: Any, wanted: Array | None, data: Data, lanes: int | None) -> Result:
+        one = in_compiled_loop(call, start_problem, options, lanes)
 
-    return jax.jit(solve if mesh is None else functools.partial(over_mesh, solve, mesh))
+        def solve(rows: Any, data: Data) -> Result:
+            return jax.vmap(lambda start, wanted: one(data, start, wanted=wanted))(*rows)
+
+        rows = starts, wanted
+        return solve(rows, data) if mesh is None else over_mesh(solve, mesh, rows, data)
+
+    return jax.jit(batch, static_argnums=3)
 
 
-def _compile_chunked(
+def _in_chunks(
     call: Call, options: Options, mesh: Mesh | None, lanes: int | None, quick: bool = False
 ) -> Chunked:
-    def kernel(starts: Any, data: Data, span: Array | None) -> Result:
-        if span is None:
-            return _compile_traced(call, options, mesh, lanes)(starts, data)
-        x0 = call.layout.flatten(starts, batch_axes=1)
-        problem = make_problem(call, options, x0, data)
-        job = fused.job(engine_for(problem.task), options.history_rows)
-        (solution, aux), history = batch.run_rows(job, problem, [x0], span)
-        return present(problem.functions.program, solution.result, aux, history)
-
-    return Chunked(kernel, options.history_rows + 1, mesh, mesh is None and lanes is None, quick)
+    return Chunked(_batch(call, options, mesh), options.history_rows + 1, mesh, lanes, quick)
 
 
 def checked_mesh(mesh: Any) -> Mesh | None:

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from lscg_jax._calls.engines import engine_for
+from lscg_jax._calls import engines
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import advance, make_problem, present, start_problem, with_call
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._problem.task import View
+from lscg_jax._problem.task import Task, View
 from lscg_jax._problem.variables import Layout, as_arrays
-from lscg_jax._runtime import fused
-from lscg_jax._runtime.fused import Problem, Progress
+from lscg_jax._runtime import compiled
+from lscg_jax._runtime.arrays import select
+from lscg_jax._runtime.compiled import Problem, Progress
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.result import History, Result, Status
@@ -30,8 +31,7 @@ class SolverState:
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _m: int = dataclasses.field(metadata={"static": True})
     _view: View
-    _state: Any
-    _aux: Any
+    _engines: tuple[tuple[Progress, Any], ...]  # each one's state, and whether it has begun
     _history: History | None
 
     @property
@@ -128,15 +128,30 @@ def _compile_solver(call: Call, options: Options) -> list[Any]:
         return make_problem(call, options, state._view.x, data)
 
     def advanced(problem: Problem, earlier: SolverState | None) -> SolverState:
-        engine, program = engine_for(problem.task), problem.functions.program
-        job = fused.job(engine, options.history_rows)
-        if earlier is None:
-            now = job.begin(problem)
-            now, history = advance(job, problem, now, job.log and job.log.blank(problem, now), 0)
-        else:
-            now = Progress(earlier._state, earlier._aux)
-            now, history = advance(job, problem, now, earlier._history)
-        return SolverState(program.layout, program.shape.m, engine.view(now.state), *now, history)
+        n_iter, history = (0, None) if earlier is None else (earlier.n_iter + 1, earlier._history)
+        states: list[tuple[Progress, Any]] = []
+        view: Any = None
+
+        def run(engine: Any, task: Task, wanted: Array | None) -> Any:
+            nonlocal history, view
+            posed, job = problem._replace(task=task), compiled.job(engine, options.history_rows)
+            if earlier is None:
+                now = job.begin(posed)
+            else:
+                now, has_begun = earlier._engines[len(states)]
+                now = now if wanted is None else select(has_begun, now, job.begin(posed))
+            if history is None:
+                history = job.log and job.log.blank(posed, now)
+            goes = True if wanted is None else wanted
+            now, history = advance(engine, posed, now, n_iter, goes, history)
+            own = engine.view(now.state)
+            view = own if wanted is None else select(wanted, own, view)
+            states.append((now, wanted))
+            return *job.finish(posed, now), None
+
+        engines.solve(run, problem.task)
+        program = problem.functions.program
+        return SolverState(program.layout, program.shape.m, view, tuple(states), history)
 
     def init(x0: Any, data: Data) -> SolverState:
         return advanced(start_problem(call, options, data, x0), None)
@@ -145,8 +160,13 @@ def _compile_solver(call: Call, options: Options) -> list[Any]:
         return advanced(problem_of(state, data), state)
 
     def result(state: SolverState, data: Data) -> Result:
-        functions, task = problem_of(state, data)
-        found = engine_for(task).finish(task, state._state).result
-        return present(functions.program, found, state._aux, state._history)
+        (functions, task), states = problem_of(state, data), iter(state._engines)
+
+        def finish(engine: Any, task: Task, _: Array | None) -> Any:
+            now = next(states)[0]
+            return engine.finish(task, now.state), now.aux, None
+
+        solution, aux, _ = engines.solve(finish, task)
+        return present(functions.program, solution.result, aux, state._history)
 
     return [jax.jit(function) for function in (init, step, result)]

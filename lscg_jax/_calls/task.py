@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._calls.engines import engine_for
 from lscg_jax._calls.options import Options
 from lscg_jax._descent import states
 from lscg_jax._problem import sizes
@@ -17,8 +16,8 @@ from lscg_jax._problem.functions import Program
 from lscg_jax._problem.outputs import Positional
 from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime.fused import Problem, Progress
-from lscg_jax._runtime.job import Job
+from lscg_jax._runtime import compiled
+from lscg_jax._runtime.compiled import Problem, Progress
 from lscg_jax.methods._conjugate import beta_fingerprints
 from lscg_jax.result import History, Result
 
@@ -62,17 +61,21 @@ def start_problem(call: Call, options: Options, data: Data, x0: Any) -> Problem:
 
 
 def advance(
-    job: Job, problem: Problem, now: Progress, history: Any = None, steps: int = 1
+    engine: Any,
+    problem: Problem,
+    now: Progress,
+    n_iter: Any,
+    wanted: Any = True,
+    history: Any = None,
 ) -> tuple[Progress, Any]:
-    """Trials, until so many are accepted and a search is about to begin, or the solve stops."""
-    engine = engine_for(problem.task)
-    goal = engine.view(now.state).n_iter + steps
+    """Steps, until the solve has made `n_iter` iterations and has its next direction, or stops."""
 
     def goes_on(now: Progress, _: Array) -> Array:
         view = engine.view(now.state)
-        return engine.running(now.state) & ((view.n_iter < goal) | ~view.searching)
+        return wanted & engine.running(now.state) & ((view.n_iter < n_iter) | ~view.searching)
 
-    return job.loop(problem, now, history, goes_on)
+    job = compiled.job(engine, 0 if history is None else len(history.theta))
+    return job.loop(problem, now, history, goes_on)[::2]
 
 
 def present(program: Program, result: Result, aux: Any, history: History | None) -> Result:

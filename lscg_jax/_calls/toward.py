@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._calls import single
+from lscg_jax._calls.minimize import solve
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
 from lscg_jax._problem.arguments import Data, split_arguments
@@ -18,7 +18,7 @@ from lscg_jax._problem.cone import Cone
 from lscg_jax._problem.outputs import by_name, in_order, positional
 from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import as_arrays
-from lscg_jax._runtime.fused import Problem
+from lscg_jax._runtime.compiled import Problem
 from lscg_jax._runtime.xla import is_tracer, vary_like
 from lscg_jax.methods._factories import TOWARD
 from lscg_jax.result import Result
@@ -75,7 +75,7 @@ def minimize_toward(
         if not (np.all(values >= 0) and np.any(values > 0)):
             raise ValueError(f"`weights` got {values}; none may be negative, and not all zero.")
     start = as_arrays("x0", x0), *aims.values()
-    return single.solve(_pose, given, options, *start, by_position=ordered)
+    return solve(_pose, given, options, *start, by_position=ordered)
 
 
 def _pose(
@@ -85,10 +85,10 @@ def _pose(
     functions, task = make_problem(call, options, x0, data)
     reference = in_order("reference", reference, functions.program.names)
     weights = in_order("weights", weights, functions.program.names)
-    m, n_rows = task.objective.shape.m, task.objective.n_goals
+    m, n_rows = task.objective.shape.m, task.objective.n_objectives
     reference = _vector("reference", reference, m, x0.dtype)
     weights = _vector("weights", 1 if weights is None else weights, n_rows, x0.dtype)
-    return Problem(functions, _aim(task, reference, weights))
+    return Problem(functions, _scalarized(task, reference, weights))
 
 
 def _vector(name: str, value: Any, size: int, dtype: Any) -> Array:
@@ -98,7 +98,7 @@ def _vector(name: str, value: Any, size: int, dtype: Any) -> Array:
     return jnp.broadcast_to(vector, (size,))
 
 
-def _aim(task: Task, reference: Array, weights: Array) -> Task:
+def _scalarized(task: Task, reference: Array, weights: Array) -> Task:
     """The task of minimizing the largest weighted term."""
     objective = task.objective
     order = objective.order

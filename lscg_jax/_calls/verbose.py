@@ -10,7 +10,7 @@ _MOST_VALUES = 4  # in a line
 _TESTS = {
     Status.MAX_ITER: "the work has reached max_iter = {max_iter}",
     Status.LINE_SEARCH_FAILED: "no step lowers the values, after {n_iter} iterations",
-    Status.PRECISION_LIMIT: "rounding hides any further decrease, after {n_iter} iterations",
+    Status.PRECISION_LIMIT: "round-off hides any further decrease, after {n_iter} iterations",
     Status.NON_FINITE: "a value, a slope or a step is not finite",
     Status.UNBOUNDED: "x or a value has left the start's scale far behind",
     Status.INFEASIBLE: "the violation has a local minimum of {violation:.3g}",
@@ -50,6 +50,6 @@ def _test(report: Report, status: Status) -> str:
     theta, tol = abs(report.theta), report.tol
     numbers = f"|theta| = {theta:.3g} {'<=' if theta <= tol else '>'} tol = {tol:.3g}"
     if status == Status.CONVERGED:
-        return numbers if theta <= tol else f"rounding has stopped progress, with {numbers}"
+        return numbers if theta <= tol else f"round-off has stopped progress, with {numbers}"
     test = _TESTS[status].format(**report._asdict())
     return f"{test}, with {numbers}" if np.isfinite(theta) else test

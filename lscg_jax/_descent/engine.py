@@ -1,4 +1,4 @@
-"""The descent as an engine."""
+"""The descent as an ask-and-tell engine. `conclude` takes in one trial point."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ from lscg_jax._descent.policy import Policy
 from lscg_jax._descent.progress import Progress
 from lscg_jax._descent.states import (
     ESCAPE,
-    PROBE,
+    PRODUCT,
     RESTART,
     SEARCH,
     START,
@@ -28,7 +28,7 @@ from lscg_jax._descent.states import (
 from lscg_jax._descent.status import is_running
 from lscg_jax._problem.task import Counts, Event, Report, Solution, View, first_point, flat_result
 from lscg_jax._runtime.arrays import first_code, peak, when
-from lscg_jax._runtime.seam import Answer, Query, Values
+from lscg_jax._runtime.ask_tell import Answer, Query, Values
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Status
 
@@ -44,7 +44,7 @@ class Descent:
     def begin(self, task: Task) -> State:
         """The state before anything is evaluated. Its first trial is the start itself."""
         objective, policy, x = task.objective, policy_of(task), first_point(task)
-        metric, scale, own = policy.begin(x)
+        preconditioner, scale, own = policy.begin(x)
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
         vector, rows = jnp.zeros_like(x), jnp.zeros_like(scale)
         fun = jnp.zeros(objective.shape.size, x.dtype)
@@ -59,7 +59,7 @@ class Descent:
             iterate=Iterate(point, fun, jacobian, scale, rows, zero, vector, vector, zero, zero),
             line=Line.begin(zero, rows, zero, policy.search.init(rows)),
             progress=Progress(rows, count, rows),
-            metric=metric,
+            preconditioner=preconditioner,
             memory=task.method.rule.init(x),
             policy=own,
         )
@@ -89,7 +89,7 @@ class Descent:
     def position(self, state: State) -> Array:
         return state.iterate.point.x
 
-    def units(self, task: Task, state: State) -> Array:
+    def scale_factors(self, task: Task, state: State) -> Array:
         return policy_of(task).sizes(state, state.iterate.point.x)
 
     def view(self, state: State) -> View:
@@ -105,7 +105,7 @@ class Descent:
     def report(self, task: Task, state: State) -> Report:
         event = first_code(
             (state.phase == RESTART, int(Event.RESTART)),
-            (state.phase == PROBE, int(Event.CHECK)),
+            (state.phase == PRODUCT, int(Event.SECOND_ORDER_TEST)),
             (state.phase == ESCAPE, int(Event.ESCAPE)),
             otherwise=int(Event.NONE),
         )
@@ -134,14 +134,14 @@ def conclude(task: Task, state: State, found: Evaluation) -> State:
     state = policy.before_trial(state, found)
     new_face = outcome.acceptable & state.line.at_limit
     if state.line.limit is not None:
-        state = state._replace(metric=state.metric.uncouple(new_face & at.bent))
+        state = state._replace(preconditioner=state.preconditioner.uncouple(new_face & at.bent))
 
     def arrive(now: tuple[State, Array]) -> tuple[State, Array]:
         gradients = jnp.where(now[0].phase == RESTART, now[0].iterate.gradients, found.gradients)
         here = found._replace(gradients=gradients)
         return iterate(policy, now[0], here, ~searching | new_face, outcome.diverges)
 
-    arrives = jnp.where(searching, outcome.acceptable, state.phase != PROBE)
+    arrives = jnp.where(searching, outcome.acceptable, state.phase != PRODUCT)
     state, accepted = when(arrives, arrive, (state, jnp.array(False)))
     state = when(
         searching & ~accepted, lambda now: trial.next_trial(policy, now, decrease, outcome), state

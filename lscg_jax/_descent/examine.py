@@ -10,23 +10,23 @@ from lscg_jax._descent.states import RESTART, START, Evaluation, State
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import absolute_dot
 
-_ROUNDINGS = 4  # a value is taken to carry so many rounding errors, of itself and of x
+_ROUND_OFFS = 4  # a value is taken to carry so many rounding errors, of itself and of x
 
 
 def examine(policy: Policy, state: State, found: Evaluation, fresh: Array) -> tuple[State, Move]:
     """The state at the new iterate, without θ or a direction yet, and the step to it."""
-    objective, old, metric = policy.task.objective, state.iterate, state.metric
+    objective, old, preconditioner = policy.task.objective, state.iterate, state.preconditioner
     x, step_size = found.x, state.line.step_size
-    rows = metric.whiten(found.gradients * (1 / old.scale)[:, None])
-    room = None if objective.box is None else metric.room(objective.box, x)
-    displacement = metric.displacement(x - old.point.x, step_size * old.direction)
+    rows = preconditioner.whiten(found.gradients * (1 / old.scale)[:, None])
+    room = None if objective.box is None else preconditioner.room(objective.box, x)
+    displacement = preconditioner.displacement(x - old.point.x, step_size * old.direction)
 
     divisors = policy.divisors(state, Secant(x, rows, room, displacement, fresh))
     scale, rows = old.scale * divisors, rows / divisors[:, None]
     values = objective.ordered(found.fun) / scale
-    share = _ROUNDINGS * policy.task.eps
-    rounding = share * objective.magnitudes(found.fun) + absolute_dot(found.gradients, share * x)
-    noise = (rounding + state.progress.roughness) / scale
+    share = _ROUND_OFFS * policy.task.eps
+    round_off = share * objective.magnitudes(found.fun) + absolute_dot(found.gradients, share * x)
+    noise = (round_off + state.progress.roughness) / scale
     offsets = _offsets(objective, values, noise)
     steepest, weights = subproblem.solve(rows, offsets, old.point.weights, room)  # (6)
 

@@ -25,7 +25,7 @@ def iterate(
 
     # β, (10) or (11), and the direction d = d_SD + β·d₋, (9).
     turn = rule(move, state.memory)
-    step = state.metric.expand(turn.direction)
+    step = state.preconditioner.expand(turn.direction)
     state = state._replace(
         iterate=state.iterate._replace(direction=turn.direction, step=step, beta=turn.beta)
     )

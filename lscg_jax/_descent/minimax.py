@@ -13,7 +13,7 @@ from lscg_jax._descent.states import START, State, Task
 from lscg_jax._descent.status import is_running
 from lscg_jax._problem.task import Report, Solution, View
 from lscg_jax._runtime.arrays import dot, peak, when
-from lscg_jax._runtime.seam import Answer, Query, Values
+from lscg_jax._runtime.ask_tell import Answer, Query, Values
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Status
 
@@ -62,8 +62,8 @@ class Minimax:
     def position(self, staged: _Staged) -> Array:
         return self.descent.position(staged.state)
 
-    def units(self, task: Task, staged: _Staged) -> Array:
-        return self.descent.units(task, staged.state)
+    def scale_factors(self, task: Task, staged: _Staged) -> Array:
+        return self.descent.scale_factors(task, staged.state)
 
     def view(self, staged: _Staged) -> View:
         return self.descent.view(staged.state)
@@ -95,13 +95,13 @@ def _next_stage(task: Task, staged: _Staged) -> _Staged:
     stuck = state.status == int(Status.PRECISION_LIMIT)
     stuck |= state.status == int(Status.LINE_SEARCH_FAILED)
 
-    goals, m = objective.n_goals, objective.shape.m
+    objectives, m = objective.n_objectives, objective.shape.m
     now, first = (
-        jnp.max(objective.ordered(fun)[:goals]) for fun in (iterate.fun, staged.first_fun)
+        jnp.max(objective.ordered(fun)[:objectives]) for fun in (iterate.fun, staged.first_fun)
     )
     rise, gain = now - first, jnp.sum(_augmentation(task) * (staged.first_fun - iterate.fun)[:m])
     worse = rise > tiny**0.5 * gain + jnp.sum(point.weights * iterate.noise * iterate.scale)
-    augment = (stage == _PLAIN) & converged & (jnp.min(point.weights[:goals]) < tiny)
+    augment = (stage == _PLAIN) & converged & (jnp.min(point.weights[:objectives]) < tiny)
     go_back = (stage == _POLISH) & (stuck | (converged & worse))
     go_on = augment | go_back | ((stage == _AUGMENTED) & (converged | stuck))
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.line_search import Line
-from lscg_jax._descent.metric import Identity
 from lscg_jax._descent.points import Move
 from lscg_jax._descent.policy import Policy, Secant, Verdict
+from lscg_jax._descent.preconditioner import Identity
 from lscg_jax._descent.states import RESTART, SEARCH, START, State
 from lscg_jax._runtime.arrays import cond, dot, nonzero, norm, peak
 
@@ -23,7 +23,11 @@ class Unscaled(Policy):
         return _TOLERANCE * self.task.eps**0.5 if self.task.tol is None else self.task.tol
 
     def begin(self, x: Array) -> tuple[Identity, Array, Array]:
-        return Identity(), jnp.ones(self.task.objective.n_goals, x.dtype), jnp.zeros((), x.dtype)
+        return (
+            Identity(),
+            jnp.ones(self.task.objective.n_objectives, x.dtype),
+            jnp.zeros((), x.dtype),
+        )
 
     def sizes(self, state: State, x: Array) -> Array:
         least, box = jnp.minimum(nonzero(state.start.size), 1), self.task.objective.box

@@ -1,7 +1,7 @@
 """An iterate, and the step between two of them: what line searches and methods work with.
 
-Apart from x itself, every vector here is in the coordinates of the metric. So a method that is
-written as in the paper is, in the user's variables, its own preconditioned form.
+Apart from x itself, every vector here is in the coordinates of the preconditioner. So a method that
+is written as in the paper is, in the user's variables, its own preconditioned form.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
 
 def below_largest(values: Array, noise: Array) -> Array:
-    """How far each value lies below the largest. Within rounding, it ties with it.
+    """How far each value lies below the largest. Within round-off, it ties with it.
 
     Any other gets its whole distance: steps aimed at the edge of a tie would shrink to nothing.
     """
@@ -50,7 +50,7 @@ class Move(NamedTuple):
     previous: Point
     direction: Array  # the direction that was followed from `previous`
     step_size: Array
-    fresh: Array  # no step led here in this metric: this is the start, or a restart
+    fresh: Array  # no step led here in this preconditioner: this is the start, or a restart
     rescale: Array  # what the previous rows were multiplied by, to bring them to this scaling
     displacement: Array
 

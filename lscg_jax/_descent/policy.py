@@ -1,4 +1,4 @@
-"""What the argument `scaling` decides: the units of a solve, its stop, and its restarts."""
+"""What the argument `scaling` decides: the scale factors of a solve, its stop, and its restarts."""
 
 import abc
 import dataclasses
@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from lscg_jax._descent.line_search import Line, LineSearch
-from lscg_jax._descent.metric import Dense, Metric
 from lscg_jax._descent.points import Move
+from lscg_jax._descent.preconditioner import Dense, Preconditioner
 from lscg_jax._descent.states import Evaluation, State, Task
 from lscg_jax._problem.variables import Box
 
 
 class Secant(NamedTuple):
-    """A new point beside the iterate, in the iterate's scaling and in the metric's coordinates."""
+    """A new point beside the iterate, in the iterate's scaling and in the preconditioner's
+    coordinates."""
 
     x: Array
     rows: Array
     room: Box | None
     displacement: Array
-    fresh: Array  # no step led here in this metric
+    fresh: Array  # no step led here in this preconditioner
 
 
 class Verdict(NamedTuple):
@@ -29,7 +30,7 @@ class Verdict(NamedTuple):
     critical: Array  # θ is within the tolerance
     converged: Array
     exhausted: Array  # restarts have not helped
-    by_rounding: Array  # the point is so nearly critical that rounding would be to blame for that
+    by_round_off: Array  # the point is so nearly critical that round-off would be to blame for that
     suffices: Array | bool = False  # more work would not show
 
 
@@ -48,8 +49,8 @@ class Policy(abc.ABC):
     def tolerance(self) -> Array | float: ...
 
     @abc.abstractmethod
-    def begin(self, x: Array) -> tuple[Metric, Array, Any]:
-        """The first metric, the objectives' first scale, and the policy's own state."""
+    def begin(self, x: Array) -> tuple[Preconditioner, Array, Any]:
+        """The first preconditioner, the objectives' first scale, and the policy's own state."""
 
     @abc.abstractmethod
     def sizes(self, state: State, x: Array) -> Array:
@@ -82,15 +83,17 @@ class Policy(abc.ABC):
     def bounded(self, state: State, line: Line) -> Line:
         """The line with any limits on its step size."""
         box, here = self.task.objective.box, state.iterate
-        if box is not None and isinstance(state.metric, Dense):
-            line = line._replace(limit=state.metric.longest_step(box, here.point.x, here.step))
+        if box is not None and isinstance(state.preconditioner, Dense):
+            line = line._replace(
+                limit=state.preconditioner.longest_step(box, here.point.x, here.step)
+            )
         return line.at(line.step_size)
 
     def just_inside(self, state: State, x: Array) -> Array:
         """Where the slopes of x are taken."""
         return self.task.objective.just_inside(x)
 
-    def probe(self, state: State) -> Array | int:
+    def product(self, state: State) -> Array | int:
         """The step to the next trial, while no search is under way."""
         return 0
 

@@ -15,9 +15,9 @@ from lscg_jax._problem.task import Counts
 
 SCALINGS = ("auto", "paper", "none")
 
-# What the next evaluation is for. docs/internals.md has the transitions. CHECK and RENEW ask for a
-# check of the curvature, and become PROBE within the same trial.
-START, SEARCH, RESTART, CHECK, RENEW, PROBE, ESCAPE = range(7)
+# What the next evaluation is for. docs/internals.md has the transitions. TEST and RENEW ask for a
+# second-order test, and become PRODUCT within the same trial.
+START, SEARCH, RESTART, TEST, RENEW, PRODUCT, ESCAPE = range(7)
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +69,6 @@ class State(NamedTuple):
     iterate: Iterate
     line: Line
     progress: Progress
-    metric: Any  # a `Metric`, of the kind that the policy has chosen
+    preconditioner: Any  # a `Metric`, of the kind that the policy has chosen
     memory: Any  # the direction rule's
     policy: Any  # the policy's own state

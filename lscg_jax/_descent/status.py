@@ -17,14 +17,14 @@ def decide(task: Task, state: State, verdict: Verdict, diverges: Array) -> Array
     valid &= sloped | (state.counts.n_iter > 0)
     if box is not None:
         valid &= jnp.all(box.lower <= box.upper)
-    # The last iterate still gets its check, which may confirm it.
+    # The last iterate still gets its test, which may confirm it.
     spent = (state.counts.n_iter >= task.max_iter) & (state.phase == SEARCH)
     return first_code(
         (~valid, int(Status.NON_FINITE)),
         (diverges, int(Status.UNBOUNDED)),
         (verdict.converged, int(Status.CONVERGED)),
-        (jnp.asarray(verdict.suffices), int(Status.MAX_ITER)),
-        (verdict.exhausted & verdict.by_rounding, int(Status.PRECISION_LIMIT)),
+        (jnp.asarray(verdict.suffices), int(Status.WITHIN_ACCURACY)),
+        (verdict.exhausted & verdict.by_round_off, int(Status.PRECISION_LIMIT)),
         (verdict.exhausted, int(Status.LINE_SEARCH_FAILED)),
         (spent, int(Status.MAX_ITER)),
         otherwise=state.status,

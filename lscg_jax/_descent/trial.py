@@ -1,7 +1,7 @@
 """One trial of a line search: its point, the two Wolfe conditions there, and the next α.
 
-The start, a restart and each probe of a check are trials too. So the objective and the subproblem
-appear once in the compiled program, and a batch never waits for its longest search.
+The start, a restart and each difference of a test are trials too. So the objective and the
+subproblem appear once in the compiled program, and a batch never waits for its longest search.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jax import Array
 from lscg_jax._descent.line_search import Line, Trial
 from lscg_jax._descent.line_search.line import CLEAR
 from lscg_jax._descent.policy import Policy
-from lscg_jax._descent.states import ESCAPE, PROBE, RESTART, SEARCH, Evaluation, State
+from lscg_jax._descent.states import ESCAPE, PRODUCT, RESTART, SEARCH, Evaluation, State
 from lscg_jax._problem import task as tasks
 from lscg_jax._runtime.arrays import cond, dot, peak, select
 
@@ -42,14 +42,16 @@ class Outcome(NamedTuple):
 
 
 def place(policy: Policy, state: State) -> Place:
-    """x + α·d along the projected path, or a probe, or the iterate itself."""
+    """x + α·d along the projected path, or a difference, or the iterate itself."""
     x, box, searching = state.iterate.point.x, policy.task.objective.box, state.phase == SEARCH
-    probing = (state.phase == PROBE) | (state.phase == ESCAPE)
-    move = jnp.where(searching, state.line.step_size * state.iterate.step, policy.probe(state))
+    multiplying = (state.phase == PRODUCT) | (state.phase == ESCAPE)
+    move = jnp.where(searching, state.line.step_size * state.iterate.step, policy.product(state))
     reached, bent = x + move, jnp.array(False)
     if box is not None:
-        reached, bent = state.metric.path(box, x, move, jnp.where(searching, state.iterate.step, 0))
-    return Place(jnp.where(searching | probing, reached, x), bent & searching)
+        reached, bent = state.preconditioner.path(
+            box, x, move, jnp.where(searching, state.iterate.step, 0)
+        )
+    return Place(jnp.where(searching | multiplying, reached, x), bent & searching)
 
 
 def sufficient_decrease(policy: Policy, state: State, at: Place, fun: Array) -> Decrease:
@@ -87,8 +89,8 @@ def wolfe(
     sufficient &= jnp.all(rises <= allowed) | line.at_limit
 
     too_short, too_long = policy.search.judge_slope(line, jnp.max(slopes), jnp.any(at.bent))
-    goals = objective.mapped(found.fun), objective.mapped(state.start.fun)
-    diverges = sufficient & tasks.diverges(at.x, state.start.size, *goals)
+    objectives = objective.mapped(found.fun), objective.mapped(state.start.fun)
+    diverges = sufficient & tasks.diverges(at.x, state.start.size, *objectives)
     acceptable = sufficient & (line.at_limit | line.closed | ~(too_short | too_long) | diverges)
     trial = Trial(line.step_size, rises, slopes)
     return Outcome(trial, acceptable, sufficient & too_short, diverges)
@@ -113,7 +115,7 @@ def next_trial(policy: Policy, state: State, decrease: Decrease, outcome: Outcom
     line = before._replace(too_short=short, too_long=long, trials=before.trials + 1)
     line = line.at(policy.search.next_step_size(line, before))
 
-    width = long.step_size - (1 + 2 * task.eps) * short.step_size  # less the rounding of both
+    width = long.step_size - (1 + 2 * task.eps) * short.step_size  # less the round-off of both
     room = jnp.any(width * jnp.abs(here.step) > policy.spacing(state)) & (line.step_size < jnp.inf)
     # Before a wall, such as the edge of a domain, every step is too short. The longest will do.
     settles = ~room & ~before.closed & jnp.any(short.rises < -CLEAR * here.noise)

@@ -1,8 +1,8 @@
-"""Choosing μ, and with it the widths of the kinks.
+"""The update of the barrier parameter μ, to which the kinks' smoothing parameters are tied.
 
-It falls once its barrier problem is solved well enough, as in section 2.1. Where it has fallen too
-soon, steps get stuck between bounds and kinks, and it rises again. Each rise halves the most that
-it may reach, so there are only so many.
+μ falls once its barrier problem is solved well enough, as in section 2.1 of Wächter and Biegler.
+Where it has fallen too soon, steps get stuck between bounds and kinks, and it rises again. Each
+rise halves the most that it may reach, so it rises only finitely often.
 """
 
 import jax.numpy as jnp
@@ -10,17 +10,20 @@ from jax import Array
 
 from lscg_jax._newton import kinks, search, stop
 from lscg_jax._newton.program import Program, violations
-from lscg_jax._newton.state import DERIVE, NARROW, OPTIMIZE, State, with_progress
+from lscg_jax._newton.state import DERIVE, OPTIMIZE, RESMOOTH, State, with_progress
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import first_case
-from lscg_jax._runtime.seam import Values
+from lscg_jax._runtime.ask_tell import Values
 
 RISE = 10
-_CENTRED = 10  # κ_ε: a decrement of so many times the barrier's cost ends its problem
-_LOGARITHM = 10  # a rounded kink is about so many widths below the exact one
-_NEGLIGIBLE = 0.01  # of the tolerance
+# κ_ε: a barrier problem is solved once the Newton decrement is within so many times the bias that
+# the barrier causes.
+_CENTRED = 10
+_LOGARITHM = 10  # a smoothed abs term lies about so many times ε below the exact one
+_NEGLIGIBLE = 0.01  # of the tolerance: a bias of the barrier for which μ need not fall
 _MOST_FACTOR, _LEAST_FACTOR = 0.2, 0.01  # κ_μ of (7), and a floor under its superlinear term
-_LEAST_WITH_KINKS = 0.1  # a slope's multiplier cannot follow a faster fall
+# The least factor with smoothing, as the kinks' multipliers cannot follow a faster fall.
+_LEAST_WITH_KINKS = 0.1
 _LONG, _FAIR, _SHORT, _CRAWL = 0.9, 0.5, 0.1, 1e-3  # step sizes
 
 
@@ -29,24 +32,27 @@ def after_step(
 ) -> State:
     barrier, progress, decrement = state.barrier, state.progress, state.line.direction.decrement
     pairs = jnp.maximum(jnp.sum(program.paired.astype(barrier.dtype)), 1)
-    cost = barrier * pairs + stop.rounding_gap(task, state, program) / _LOGARITHM
+    cost = barrier * pairs + stop.smoothing_gap(task, state, program) / _LOGARITHM
     allowed = stop.allowed(task, state)
 
     slack = jnp.where(progress.step_size > _FAIR, _CENTRED * cost, cost)
-    # A shift damps the decrement. Corners that are narrowed too soon hold on to the wrong side.
-    undamped = decrement * jnp.where(state.kinks.on, jnp.maximum(state.solve.shift, 1), 1)
+    # An inertia correction damps the decrement, so undo that. If the smoothing is reduced too soon,
+    # abs terms stay stuck on the wrong side of their kinks.
+    undamped = decrement * jnp.where(state.kinks.on, jnp.maximum(state.solve.delta_w, 1), 1)
     solved = undamped <= slack + allowed + state.tolerances.noise
     solved &= infeasibility <= _CENTRED * len(program.cost) * jnp.sqrt(barrier)
     matters = cost > _NEGLIGIBLE * allowed
-    most = state.tolerances.violation  # which an eased limit or a rounded kink may exceed
+    # Which a relaxed inequality or a smoothed kink may exceed until μ falls.
+    most = state.tolerances.violation
     loose = state.kinks.on | (2 * program.offsets > most)
     matters |= jnp.any(loose & (violations(task, state.iterate.exact) > most))
     in_range = barrier > float(jnp.finfo(barrier.dtype).tiny) ** 0.7
 
     longer = jnp.maximum(progress.step_size, earlier_step)
     stuck = (longer < _SHORT) & (decrement > _CENTRED * cost)
-    # Where the minimizers form a curved ridge, the barrier alone pulls along it, in tiny steps.
-    crawls = program.has_level & (state.mode == OPTIMIZE) & (longer < _CRAWL)
+    # Where the minimizers of the largest objective form a curved ridge, only the barrier pulls
+    # along it, in tiny steps. A lower μ ends that.
+    crawls = program.has_epigraph & (state.mode == OPTIMIZE) & (longer < _CRAWL)
     crawls &= decrement <= cost / _CRAWL
     raised = jnp.minimum(RISE * barrier, progress.ceiling)
     return first_case(
@@ -64,11 +70,12 @@ def lowered(state: State) -> State:
 
 
 def at(state: State, barrier: Array) -> State:
-    """With this μ. New widths change the values, so those are evaluated again."""
+    """The state with this μ and an empty filter. New smoothing parameters change the values, so
+    those are evaluated again."""
     return search.with_empty_filter(state)._replace(
-        phase=jnp.where(state.kinks.on, NARROW, state.phase),
+        phase=jnp.where(state.kinks.on, RESMOOTH, state.phase),
         barrier=barrier,
-        target=state.iterate.x,
+        trial_x=state.iterate.x,
         kinks=kinks.narrowed(state.kinks, barrier),
     )
 

@@ -1,4 +1,5 @@
-"""The Newton iteration as the seam wants it: what each phase asks for, and who takes the answer."""
+"""The interior-point method as an ask-and-tell engine: what each phase evaluates, and which
+function takes the answer."""
 
 import dataclasses
 from typing import NamedTuple
@@ -17,12 +18,12 @@ from lscg_jax._newton import (
     search,
     start,
     stop,
+    termination,
     warm,
 )
 from lscg_jax._newton import state as s
-from lscg_jax._newton.program import Program, formulate, of_rows, units, weights
-from lscg_jax._newton.state import Matrices, State, stopped
-from lscg_jax._problem.functions import met_share
+from lscg_jax._newton.program import Program, formulate, of_rows, scale_factors, weights
+from lscg_jax._newton.state import Matrices, State
 from lscg_jax._problem.matrices import Matrix, entrywise, scale_columns, scale_rows, times
 from lscg_jax._problem.task import (
     Counts,
@@ -35,13 +36,14 @@ from lscg_jax._problem.task import (
     flat_result,
 )
 from lscg_jax._runtime.arrays import as_precise, cond, eps, first_case, like, nonzero, peak, select
-from lscg_jax._runtime.seam import Answer, Curvature, Query, Values
+from lscg_jax._runtime.ask_tell import Answer, Curvature, Query, Values
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Status
 
 
 class Whole(NamedTuple):
-    """The matrices are large and change seldom, so they stay out of a trial's branches."""
+    """The engine's state. The matrices are large and change seldom, so they are kept out of the
+    branches of `tell`, which would copy them."""
 
     state: State
     matrices: Matrices
@@ -56,13 +58,15 @@ class Newton:
         task, state = _posed(task), whole.state
         point, phase = state.iterate, state.phase
         stays = phase >= s.DERIVE
-        x = jnp.where(stays, point.x, state.target)
+        x = jnp.where(stays, point.x, state.trial_x)
         own = task.objective.transposed(weights(formulate(task, state), point))
         vector = jnp.where(phase == s.SOLVE, linear.next_vector(state.solve.inner, x), x - point.x)
-        curvature = Curvature(jnp.array(True), own, units(task, state), vector, task.objective.box)
-        if not task.objective.shape.corners:
+        curvature = Curvature(
+            jnp.array(True), own, scale_factors(task, state), vector, task.objective.box
+        )
+        if not task.objective.shape.abs_terms:
             return Query(x, ~stays, curvature=curvature)
-        return Query(x, ~stays, ~stays, kinks.rounding(state.kinks), curvature)
+        return Query(x, ~stays, ~stays, kinks.smoothing(state.kinks), curvature)
 
     def ask_jacobian(self, task: Task, whole: Whole, query: Query, values: Values) -> Query:
         assert query.curvature is not None
@@ -72,7 +76,7 @@ class Newton:
         return query._replace(
             x=task.objective.just_inside(query.x),
             exact=(phase == s.START) | (phase == s.DERIVE),
-            rounded=None if query.rounded is None else jnp.array(False),
+            smoothed=None if query.smoothed is None else jnp.array(False),
             curvature=query.curvature._replace(wanted=hessian),
         )
 
@@ -89,10 +93,10 @@ class Newton:
             s.START: lambda: start.at_start(task, state, values, matrices),
             s.MEASURE: lambda: _begun(task, start.measured(task, state, values), values),
             s.ENTER: lambda: start.entered(task, state, values),
-            s.DERIVE: lambda: iteration.derived(task, state, program, matrices, finite),
+            s.DERIVE: lambda: iteration.derived(task, state, program, matrices),
             s.SOLVE: lambda: state,
             s.SEARCH: lambda: iteration.searched(task, state, program, values),
-            s.NARROW: lambda: barrier.narrowed(state, values),
+            s.RESMOOTH: lambda: barrier.narrowed(state, values),
             s.ESCAPE: lambda: ending.escaped(task, state, program, values),
             s.POLISH: lambda: ending.polished(task, state, program, values),
             s.MINIMUM: lambda: ending.at_minimum(task, state),
@@ -100,22 +104,25 @@ class Newton:
         }
         cases = [lambda k=k: vary_like(like(steps[k](), state), state) for k in range(len(steps))]
         after = lax.switch(phase, cases)
-        if task.objective.shape.corners and task.earlier is None:
+        if task.objective.shape.abs_terms and task.earlier is None:
             met = (phase == s.SEARCH) & iteration.has_met_a_kink(task, state, values)
-            rounded = state._replace(kinks=kinks.sized(state.kinks, values, 1)._replace(on=True))
+            smoothed = state._replace(kinks=kinks.sized(state.kinks, values, 1)._replace(on=True))
             after = select(
-                met, start.enter(task, rounded, state.iterate.x, start.FIRST_BARRIER), after
+                met, start.enter(task, smoothed, state.iterate.x, start.FIRST_BARRIER), after
             )
         after = like(after, state)
         if task.objective.constrained:
             seen = answer.query.x, values.exact, answer.query.exact
             after = restoration.after_evaluation(task, after, *seen)
         after = cond(
-            (after.phase == s.SOLVE) & self.running(Whole(after, matrices)),
+            (after.phase == s.SOLVE) & finite,
             lambda: like(iteration.solve(task, after, program, matrices, answer.hessian), state),
             lambda: after,
         )
-        return Whole(after, matrices)
+        status = termination.status(task, state, after, finite)
+        # The multipliers of a result belong to the mode in which they were found.
+        mode = jnp.where(status == int(Status.RUNNING), after.mode, state.mode)
+        return Whole(after._replace(status=status, mode=mode), matrices)
 
     def running(self, whole: Whole) -> Array:
         return whole.state.status == int(Status.RUNNING)
@@ -142,7 +149,7 @@ class Newton:
             (state.mode != s.OPTIMIZE, int(Event.RESTORATION)),
             (state.phase == s.ESCAPE, int(Event.ESCAPE)),
             (state.phase == s.POLISH, int(Event.LAST_STEP)),
-            (state.kinks.on, int(Event.ROUNDED_KINKS)),
+            (state.kinks.on, int(Event.SMOOTHED_KINKS)),
             otherwise=int(Event.NONE),
         )
         settled = view.searching | (state.phase == s.ESCAPE)
@@ -156,12 +163,12 @@ class Newton:
         rows = _one_sided(task, program, program.cost + of_rows(multipliers, program))
         result, total = flat_result(objective, self.view(whole), rows, state.counts)
         held = jnp.where(multipliers[:n] > 0, -1, jnp.where(multipliers[n : 2 * n] > 0, 1, 0))
-        side = jnp.where(units(task, state) > 0, held, -1).astype(jnp.int32)
+        side = jnp.where(scale_factors(task, state) > 0, held, -1).astype(jnp.int32)
         feasible = stop.is_feasible(task, state, point.exact, stop.violation_leniency(task))
         model = kinks.at_solution(state.kinks, as_precise(point.x, 1e-7, 1e-4))
         feasible |= result.success
         found = Solution(
-            result, rows / total, side, feasible, model if objective.shape.corners else None
+            result, rows / total, side, feasible, model if objective.shape.abs_terms else None
         )
         if task.enough is None:
             return found
@@ -172,7 +179,8 @@ class Newton:
 
 
 def _posed(task: Task) -> Task:
-    """A goal without weight, or in the place of a repeated one, only breaks ties."""
+    """The task in which an objective without weight, or one that only pads the subproblem, is
+    marked as `repeated`. It then only breaks ties between solutions."""
     objective = task.objective
     if objective.unweighted is None or objective.order is None:
         return task
@@ -185,7 +193,8 @@ def _posed(task: Task) -> Task:
 
 
 def _one_sided(task: Task, program: Program, rows: Array) -> Array:
-    """An equality's multiplier goes to the row of the side that its sign tells."""
+    """An equality is two rows, one for each side. Move its multiplier to the row that its sign
+    tells."""
     if not task.objective.constrained:
         return rows
     return jnp.maximum(rows, 0) + task.objective.opposite(
@@ -194,26 +203,28 @@ def _one_sided(task: Task, program: Program, rows: Array) -> Array:
 
 
 def _begun(task: Task, state: State, values: Values) -> State:
-    """The scales are known. A start on a corner has met it."""
-    if task.objective.shape.corners and task.earlier is None:
-        met = kinks.are_near(state.kinks, met_share(state.barrier))
+    """Enter the interior, now that the scales are known. A start on a kink begins with smoothing
+    on."""
+    if task.objective.shape.abs_terms and task.earlier is None:
+        met = kinks.are_met(state.kinks)
         on = state.kinks.on | (met & start.copy_agrees(task, state, values))
         state = state._replace(kinks=state.kinks._replace(on=on))
-    entering = start.enter(task, state, state.iterate.x, warm.first_barrier(task, state))
-    return select(state.counts.n_iter >= task.max_iter, stopped(state, Status.MAX_ITER), entering)
+    return start.enter(task, state, state.iterate.x, warm.first_barrier(task, state))
 
 
 def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple[Matrices, Array]:
-    """The matrices, and whether the Jacobian is finite. A curvature that is not counts as zero."""
+    """The scaled matrices, and whether the Jacobian is finite. An entry of the Hessian that is not
+    finite counts as zero."""
 
     def cleaned(matrix: Matrix) -> Matrix:
         return entrywise(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
 
-    rows = task.objective.rows_of(scale_columns(answer.jacobian, units(task, state)))
+    rows = task.objective.rows_of(scale_columns(answer.jacobian, scale_factors(task, state)))
     finite, rows = jnp.isfinite(jnp.sum(times(rows, jnp.zeros_like(task.x0)))), cleaned(rows)
     lengths = times(entrywise(jnp.abs, rows), jnp.ones_like(task.x0))
-    # A vanishing slope must not blow up the rest of its row.
-    rest = jnp.where(state.phase == s.START, 0, program.level + eps(lengths) * state.scales.rows)
+    # Each row is divided by its length. Where its slope vanishes, that must not blow up its
+    # coefficient of t, so the length includes it.
+    rest = jnp.where(state.phase == s.START, 0, program.epigraph + eps(lengths) * state.scales.rows)
     sloped, lengths = lengths > 0, nonzero(lengths + rest)
     fixed = jnp.zeros_like(lengths)
     if (box := task.objective.box) is not None:
@@ -225,7 +236,7 @@ def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple
 
 
 def _counted(task: Task, state: State, answer: Answer) -> Counts:
-    """A Hessian counts as the products that it took."""
+    """A Hessian counts as one Jacobian for each Hessian-vector product that it took."""
     counts, second = state.counts, answer.jacobian_query
     assert second.curvature is not None
     products = jnp.where(state.phase == s.DERIVE, task.objective.shape.products, 1)
@@ -237,14 +248,14 @@ def _counted(task: Task, state: State, answer: Answer) -> Counts:
 def _blank(task: Task) -> State:
     objective, x = task.objective, first_point(task)
     zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
-    vector, fun, rows, pairs, corners, entries = (
+    vector, fun, rows, pairs, abs_terms, entries = (
         jnp.zeros(size, x.dtype)
         for size in (
             x.size,
             objective.shape.size,
             objective.n_rows,
             2 * x.size + objective.n_rows,
-            objective.shape.corners,
+            objective.shape.abs_terms,
             search.FILTER_SIZE,
         )
     )
@@ -256,14 +267,16 @@ def _blank(task: Task) -> State:
         mode=count + s.OPTIMIZE,
         status=count + int(Status.RUNNING),
         barrier=zero + start.FIRST_BARRIER,
-        target=x,
+        trial_x=x,
         iterate=s.Iterate(x, fun, fun, zero, pairs, pairs),
         scales=s.Scales(vector + 1, rows + 1, rows, peak(x), rows, pairs > 0),
         tolerances=s.Tolerances(rows, rows, zero, zero, zero),
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, zero, count, entries, entries, zero),
-        kinks=s.Kinks(corners, corners, corners, corners, jnp.array(task.earlier is not None)),
-        progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, zero, zero),
+        kinks=s.Kinks(
+            abs_terms, abs_terms, abs_terms, abs_terms, jnp.array(task.earlier is not None)
+        ),
+        progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, jnp.array(False), zero, zero),
         fallback=s.Fallback(x, jnp.array(False), count),
         counts=task.earlier or Counts(count, count, count, count),
     )

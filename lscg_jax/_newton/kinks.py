@@ -1,28 +1,31 @@
-"""The corners |u| of a function's kinks, as variables t ≥ ±u that are condensed out of the system.
+"""The abs terms |u| of a function's kinks, as variables t ≥ ±u that are condensed out of the
+system.
 
 Each keeps a multiplier: its slope p, between −1 and 1. Its curvature comes from that, not from u
 alone, which is what lets Newton's method take long steps across kinks (Chan, Golub and Mulet, SIAM
-J. Sci. Comput. 20(6), 1999). The widths fall with μ. `_problem.kinks.corners` has the formulas.
+J. Sci. Comput. 20(6), 1999). With a smoothing parameter ε, which falls with μ, t = ε + √(u² + ε²),
+and on the central path p = u / t.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton.state import Kinks
+from lscg_jax._problem.kinks import nearness
 from lscg_jax._runtime.arrays import eps, nonzero
-from lscg_jax._runtime.seam import Rounding, Values
+from lscg_jax._runtime.ask_tell import Smoothing, Values
 
-# The range of the share of the way to ±1 that a slope may go in one step. Within it, that is the
-# step size: a slope that runs ahead of x would leave the corners inside it without weight.
+# In one step, a slope may go a share of the way to ±1. That share is the step size, within this
+# range. A slope that ran ahead of x would leave the terms nested in its own without weight.
 _TO_BOUNDARY = 0.5, 0.99
 _LEAST_CURVATURE = 0.1  # of that on the central path
 
 
 def followed(kinks: Kinks, values: Values) -> Array:
-    """The values that the solve lowers. Rounded ones count only where the exact are finite."""
-    if values.rounded is None:
+    """The values that the solve lowers. Smoothed ones count only where the exact are finite."""
+    if values.smoothed is None:
         return values.exact
-    return jnp.where(kinks.on & jnp.isfinite(values.exact), values.rounded, values.exact)
+    return jnp.where(kinks.on & jnp.isfinite(values.exact), values.smoothed, values.exact)
 
 
 def seen(kinks: Kinks, values: Values) -> Kinks:
@@ -30,28 +33,29 @@ def seen(kinks: Kinks, values: Values) -> Kinks:
 
 
 def sized(kinks: Kinks, values: Values, step: float) -> Kinks:
-    """With what a step of this length has shown of the arguments' sizes."""
+    """The kinks with their arguments' sizes raised to what a step of this length has shown."""
     if values.arguments is None:
         return kinks
     changes = jnp.abs(values.arguments - kinks.arguments) / step
     return kinks._replace(sizes=jnp.maximum(kinks.sizes, jnp.where(changes < jnp.inf, changes, 0)))
 
 
-def are_near(kinks: Kinks, share: float) -> Array:
-    return jnp.any((jnp.abs(kinks.arguments) <= share * kinks.sizes) & (kinks.sizes > 0))
+def are_met(kinks: Kinks) -> Array:
+    return nearness.is_near(kinks.arguments, kinks.sizes, nearness.met_share(kinks.sizes))
 
 
 def are_crossed(kinks: Kinks, values: Values) -> Array:
-    """Whether a step has passed over a corner, or by the tip of a norm."""
+    """Whether a step has passed over an abs term, or by the tip of a norm."""
     if values.arguments is None:
         return jnp.array(False)
     return jnp.any((_cosines(kinks, values) < 0) & jnp.isfinite(kinks.arguments * values.arguments))
 
 
 def narrowed(kinks: Kinks, barrier: Array | float) -> Kinks:
-    """A corner that has been infinitely far, as in a branch not taken, has shown no size."""
+    """The kinks with the smoothing parameters for this μ. A term that has been infinitely far, as
+    in a branch not taken, has shown no size, and gets one."""
     sizes = jnp.where(jnp.isinf(kinks.arguments) & (kinks.sizes == 0), 1, kinks.sizes)
-    return kinks._replace(widths=jnp.where(kinks.on, barrier * sizes, 0))
+    return kinks._replace(epsilons=jnp.where(kinks.on, barrier * sizes, 0))
 
 
 def centred(kinks: Kinks, values: Values) -> Kinks:
@@ -60,18 +64,18 @@ def centred(kinks: Kinks, values: Values) -> Kinks:
     return kinks._replace(slopes=_inside(u / lifted))
 
 
-def rounding(kinks: Kinks) -> Rounding:
+def smoothing(kinks: Kinks) -> Smoothing:
     (u, lifted), p = _lifted(kinks), kinks.slopes
     # The minimum keeps XLA from multiplying the two divisors, whose product can underflow.
-    central = jnp.minimum(kinks.widths / lifted, 1) / nonzero(lifted - kinks.widths)
+    central = jnp.minimum(kinks.epsilons / lifted, 1) / nonzero(lifted - kinks.epsilons)
     curvature = jnp.maximum((1 - p * p) / nonzero(lifted + p * u), _LEAST_CURVATURE * central)
-    return Rounding(kinks.widths, kinks.arguments, u / lifted, curvature, 1 / lifted, p, 0 * p)
+    return Smoothing(kinks.epsilons, kinks.arguments, u / lifted, curvature, 1 / lifted, p, 0 * p)
 
 
-def at_solution(kinks: Kinks, share: float) -> Rounding:
-    """For the derivative of a solution: the multipliers are the slopes, and a corner that holds is
-    as stiff as one of this width."""
-    model, most = rounding(kinks), 1 / nonzero(share * kinks.sizes)
+def at_solution(kinks: Kinks, share: float) -> Smoothing:
+    """The model for the derivative of a solution. The multipliers are the slopes, and an active
+    kink is as stiff as one whose smoothing parameter is this share of its size."""
+    model, most = smoothing(kinks), 1 / nonzero(share * kinks.sizes)
     curvature, across = (jnp.minimum(part, most) for part in (model.curvature, model.across))
     return model._replace(slope=kinks.slopes, curvature=curvature, across=across)
 
@@ -80,16 +84,19 @@ def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
     """The slopes after a whole Newton step, of which x has taken this share."""
     if values.arguments is None:
         return kinks
-    # Resetting a level is no part of that step, and would upset the slopes of all that tie.
+    # The epigraph variable of a long maximum is reset to its best value at each point. That is no
+    # part of the Newton step, and would upset the slopes of all the entries that tie.
     moved = values.arguments if values.followed is None else values.followed
-    model, cosines = rounding(kinks), _cosines(kinks, values._replace(arguments=moved))
+    model, cosines = smoothing(kinks), _cosines(kinks, values._replace(arguments=moved))
     old, new = _finite(kinks.arguments), _finite(moved)
-    # The parts of the new slope along the old vector u and across it, and then along the new one.
+    # The slope of a norm is a vector. Take its parts along the old argument u and across it, and
+    # then project it on the new argument.
     along = jnp.abs(model.slope) + model.curvature * (cosines * abs(new) - abs(old)) / step_size
     sines = jnp.sqrt(1 - cosines**2)
     across = model.across * abs(new) * sines / step_size
     slopes, length = along * cosines + across * sines, jnp.sqrt(along**2 + across**2)
-    # One that is too long pulls u off a norm's tip. With its part along u, steps spiral into that.
+    # A slope longer than one means that u should leave zero. Keep its whole length then: with only
+    # its part along u, the steps spiral into zero.
     slopes = jnp.where(new < 0, -1, 1) * jnp.where((length > 1) & (slopes > 0), length, slopes)
     share, p = jnp.clip(step_size, *_TO_BOUNDARY), kinks.slopes
     slopes = _inside(jnp.clip(slopes, p - share * (1 + p), p + share * (1 - p)))
@@ -97,15 +104,15 @@ def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:
 
 
 def _lifted(kinks: Kinks) -> tuple[Array, Array]:
-    """u and t."""
+    """The argument u, and the variable t ≥ |u| on the central path."""
     u = _finite(kinks.arguments)
-    longer = jnp.maximum(jnp.abs(u), kinks.widths)  # keeps the squares in range
-    ratio = jnp.minimum(jnp.abs(u), kinks.widths) / nonzero(longer)
-    return u, nonzero(kinks.widths + longer * jnp.sqrt(1 + ratio * ratio))
+    longer = jnp.maximum(jnp.abs(u), kinks.epsilons)  # keeps the squares in range
+    ratio = jnp.minimum(jnp.abs(u), kinks.epsilons) / nonzero(longer)
+    return u, nonzero(kinks.epsilons + longer * jnp.sqrt(1 + ratio * ratio))
 
 
 def _finite(arguments: Array) -> Array:
-    """A corner that is infinitely far counts as flat."""
+    """An abs term that is infinitely far counts as flat."""
     return jnp.where(jnp.isfinite(arguments), arguments, 0)
 
 
@@ -114,7 +121,8 @@ def _inside(slopes: Array) -> Array:
 
 
 def _cosines(kinks: Kinks, values: Values) -> Array:
-    """Of the angle between a corner's old and new argument. Of a norm only lengths are known."""
+    """The cosine of the angle between each term's old and new argument. For a norm only lengths are
+    known, so the length half-way gives the angle."""
     assert values.arguments is not None
     old, new = kinks.arguments, values.arguments
     signs = jnp.where((old < 0) == (new < 0), 1, -1).astype(old.dtype)

@@ -1,9 +1,10 @@
 """The nonlinear program that the engine solves, in one form for every task:
 
-    minimize  cost·r(x) + t   subject to   r(x) − t·level + s = 0,   s ≥ 0,   lower ≤ x ≤ upper.
+    minimize  cost·r(x) + t   subject to   r(x) − t·epigraph + s = 0,  s ≥ 0,  lower ≤ x ≤ upper.
 
-r holds the goals and the limits. A single goal has a cost, and there is no t. Several goals stay
-below t, as in the scalarization of Pascoletti and Serafini. To restore feasibility, the limits do.
+The *rows* r are the objectives and the inequalities. A single objective has a cost, and there is no
+t. Several objectives stay below the epigraph variable t, as in the scalarization of Pascoletti and
+Serafini. To restore feasibility, the inequalities stay below t instead.
 """
 
 from typing import Any, NamedTuple
@@ -16,18 +17,18 @@ from lscg_jax._problem.task import Task
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import as_precise, nonzero
 
-# A preference also minimizes this share of each goal, in its own scale, so that its point is
+# A preference also minimizes this share of each objective, in its own scale, so that its point is
 # efficient (Steuer and Choo, Math. Program. 26, 1983). In float64 and in float32.
 _TIE_SHARES = 1e-7, 1e-4
-# Times μ, in its own scale: by which an inequality is eased. That bounds the multipliers where
+# Each inequality is relaxed by this times μ, in its own scale. That bounds the multipliers where
 # the feasible set has no interior (Haeser, Hinder and Ye, Math. Program. 186, 2021).
-_EASING = 0.1
-LAST_ITERATIONS = 5  # of a solve that runs out of them, which only restore feasibility
+_RELAXATION = 0.1
+LAST_ITERATIONS = 5  # of a solve that runs out of iterations: these only restore feasibility
 
 
 class Program(NamedTuple):
     cost: Array
-    level: Array
+    epigraph: Array
     offsets: Array  # which are taken off the rows
     paired: Array  # which slacks have a barrier, and a multiplier that is positive
     equal: Array  # which rows have no slack
@@ -38,8 +39,8 @@ class Program(NamedTuple):
         return self.equal | of_rows(self.paired, self)
 
     @property
-    def has_level(self) -> Array:
-        return jnp.any(self.level > 0)
+    def has_epigraph(self) -> Array:
+        return jnp.any(self.epigraph > 0)
 
 
 def of_rows(vector: Array, program: Program) -> Array:
@@ -52,8 +53,8 @@ def box_of(task: Task) -> Box:
     return Box(-far, far) if task.objective.box is None else task.objective.box
 
 
-def units(task: Task, state: State) -> Array:
-    """Zero for a variable that its bounds fix."""
+def scale_factors(task: Task, state: State) -> Array:
+    """Each variable's present size. It is zero for one that its bounds fix."""
     box = box_of(task)
     sizes = jnp.maximum(jnp.abs(state.iterate.x), state.scales.variables)
     return jnp.where(box.lower < box.upper, jnp.minimum(sizes, box.upper - box.lower), 0)
@@ -67,8 +68,8 @@ def distances(task: Task, state: State) -> Array:
         state.scales.rows + abs(objective.mapped(point.exact))
     )
     if objective.constrained:
-        rows = jnp.where(objective.live, jnp.where(objective.limits, rows, 0), jnp.inf)
-    return jnp.concatenate([bounds / jnp.tile(nonzero(units(task, state)), 2), rows])
+        rows = jnp.where(objective.live, jnp.where(objective.inequalities, rows, 0), jnp.inf)
+    return jnp.concatenate([bounds / jnp.tile(nonzero(scale_factors(task, state)), 2), rows])
 
 
 def in_reach(task: Task, state: State) -> Array:
@@ -85,66 +86,74 @@ def nears_a_far_side(task: Task, state: State) -> Array:
 
 def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     objective, scales, box = task.objective, state.scales.rows, box_of(task)
-    goals, limits = jnp.asarray(~objective.limits), jnp.asarray(objective.limits)
+    inequalities = jnp.asarray(objective.inequalities)
+    objectives = ~inequalities
     if objective.repeated is not None:
-        goals &= ~jnp.pad(objective.repeated, (0, objective.n_rows - objective.n_goals))
-    equal, mirrored = jnp.zeros_like(limits), jnp.zeros_like(limits)
+        objectives &= ~jnp.pad(objective.repeated, (0, objective.n_rows - objective.n_objectives))
+    equal, mirrored = jnp.zeros_like(inequalities), jnp.zeros_like(inequalities)
     if objective.sides is not None:
-        limits &= state.scales.in_reach[-objective.n_rows :]
+        inequalities &= state.scales.in_reach[-objective.n_rows :]
         equal, mirrored = (objective.equalities & (objective.signs == s) for s in (1, -1))
 
-    optimizing, alone = state.mode == OPTIMIZE, jnp.count_nonzero(goals) == 1
-    if objective.reference is None:  # each goal is to fall from where it began, in its own scale
-        own, offsets = scales, jnp.where(goals & ~alone, state.scales.origin, 0)
+    optimizing, alone = state.mode == OPTIMIZE, jnp.count_nonzero(objectives) == 1
+    if objective.reference is None:
+        # Each objective is to fall from where it began, in its own scale.
+        own, offsets = scales, jnp.where(objectives & ~alone, state.scales.origin, 0)
     else:
-        own, offsets = goal_scale(task, state), jnp.zeros_like(scales)
+        own, offsets = objective_scale(task, state), jnp.zeros_like(scales)
     common = jnp.where(state.mode == CERTIFY, state.progress.least, scales)
-    level = jnp.where(optimizing, jnp.where(goals & ~alone, own, 0), jnp.where(limits, common, 0))
-    rows = jnp.where(optimizing, (goals & ~alone) | (limits & ~equal & ~mirrored), limits)
-    eased = optimizing & rows & limits & (task.max_iter - state.counts.n_iter > LAST_ITERATIONS)
-    offsets += jnp.where(eased, _EASING * state.barrier * scales, 0)
+    epigraph = jnp.where(
+        optimizing, jnp.where(objectives & ~alone, own, 0), jnp.where(inequalities, common, 0)
+    )
+    rows = jnp.where(
+        optimizing, (objectives & ~alone) | (inequalities & ~equal & ~mirrored), inequalities
+    )
+    relaxed = (
+        optimizing & rows & inequalities & (task.max_iter - state.counts.n_iter > LAST_ITERATIONS)
+    )
+    offsets += jnp.where(relaxed, _RELAXATION * state.barrier * scales, 0)
     bounds = state.scales.in_reach[: -objective.n_rows] & jnp.tile(box.lower < box.upper, 2)
-    cost = jnp.where(optimizing & goals & alone, 1 / own, 0)
+    cost = jnp.where(optimizing & objectives & alone, 1 / own, 0)
     if break_ties and objective.unweighted is not None:
         share: Any = as_precise(objective.shape.eps, *_TIE_SHARES)
-        if task.enough is not None:  # it must cost the goals less than would show
+        if task.enough is not None:  # on a front, breaking ties must cost less than the accuracy
             gaps = task.enough.gaps
-            shown = jnp.min(jnp.where(goals[: len(gaps)] & (gaps > 0), gaps, jnp.inf)) / own
+            shown = jnp.min(jnp.where(objectives[: len(gaps)] & (gaps > 0), gaps, jnp.inf)) / own
             share = jnp.clip(shown, share**3, share)
-        cost += jnp.where(optimizing & ~objective.limits, share / scales, 0)
-    return Program(cost, level, offsets, jnp.concatenate([bounds, rows]), equal & optimizing)
+        cost += jnp.where(optimizing & ~objective.inequalities, share / scales, 0)
+    return Program(cost, epigraph, offsets, jnp.concatenate([bounds, rows]), equal & optimizing)
 
 
-def goal_scale(task: Task, state: State) -> Array:
-    """With a reference, what the goals are divided by."""
-    goals = state.scales.rows[: task.objective.n_goals]
+def objective_scale(task: Task, state: State) -> Array:
+    """With a reference, what the objectives are divided by."""
+    objectives = state.scales.rows[: task.objective.n_objectives]
     repeated = task.objective.repeated
-    return jnp.max(goals if repeated is None else jnp.where(repeated, 0, goals))
+    return jnp.max(objectives if repeated is None else jnp.where(repeated, 0, objectives))
 
 
-def excesses(task: Task, program: Program, fun: Array, level: Array) -> Array:
-    """r(x) − t·level."""
-    return task.objective.ordered(fun) - program.offsets - level * program.level
+def excesses(task: Task, program: Program, fun: Array, epigraph: Array) -> Array:
+    """r(x) − t·epigraph."""
+    return task.objective.ordered(fun) - program.offsets - epigraph * program.epigraph
 
 
-def height(task: Task, program: Program, fun: Array, level: Array) -> Array:
+def height(task: Task, program: Program, fun: Array, epigraph: Array) -> Array:
     """By how much the highest of the rows below t is above it, or −inf if there are none."""
-    rows = excesses(task, program, fun, level) / nonzero(program.level)
-    return jnp.max(jnp.where(program.level > 0, rows, -jnp.inf))
+    rows = excesses(task, program, fun, epigraph) / nonzero(program.epigraph)
+    return jnp.max(jnp.where(program.epigraph > 0, rows, -jnp.inf))
 
 
 def residuals(task: Task, state: State, program: Program, point: Iterate) -> Array:
-    """Of the rows' equations. One that rounding explains is zero."""
-    found = excesses(task, program, point.fun, point.level) + of_rows(point.slacks, program)
+    """The residuals of the rows' equations. One that round-off explains counts as zero."""
+    found = excesses(task, program, point.fun, point.epigraph) + of_rows(point.slacks, program)
     return jnp.where(
         program.constraints & ~(jnp.abs(found) <= state.tolerances.row_noise), found, 0
     )
 
 
 def weights(program: Program, point: Iterate) -> Array:
-    """Of the rows, in the Lagrangian."""
+    """The weights of the rows in the Lagrangian."""
     return program.cost + of_rows(point.multipliers, program)
 
 
 def violations(task: Task, fun: Array) -> Array:
-    return jnp.where(task.objective.limits, jnp.maximum(task.objective.ordered(fun), 0), 0)
+    return jnp.where(task.objective.inequalities, jnp.maximum(task.objective.ordered(fun), 0), 0)

@@ -1,4 +1,4 @@
-"""Getting back to the feasible set, in place of section 3.3.
+"""The feasibility restoration, in place of section 3.3 of Wächter and Biegler.
 
 The same iteration minimizes the largest violation: first in scaled rows and, if that stays above
 zero, in the user's units. A local minimum of the latter is the proof behind INFEASIBLE.
@@ -11,22 +11,20 @@ from lscg_jax._newton import search, start, stop
 from lscg_jax._newton.program import violations
 from lscg_jax._newton.state import (
     CERTIFY,
+    DONE,
     OPTIMIZE,
     RESTORE,
     SOLVE,
     SWITCH,
     State,
-    stopped,
     with_progress,
 )
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import first_case, select
-from lscg_jax.result import Status
 
 _LITTLE = 1e-3  # of the infeasibility: a step that removes less has done nothing for it
-_MOST_JAMMED = 5  # such steps in a row
-_MOST_RETURNS = 2  # to a feasible point. The solve goes on with new scales, and may fare better
-_RESTORED = 0.1  # of the violation at which it began
+_MOST_JAMMED = 5  # such steps in a row begin a restoration
+_RESTORED = 0.1  # a restoration ends at this share of the violation at which it began
 
 
 def jammed(state: State, judged: search.Judgement) -> Array:
@@ -51,24 +49,20 @@ def switched(state: State) -> State:
     return state._replace(phase=SWITCH, mode=jnp.where(state.mode == OPTIMIZE, RESTORE, OPTIMIZE))
 
 
-def at_least_violation(task: Task, state: State) -> State:
-    """INFEASIBLE needs a violation that stands clear of rounding, and of the gap."""
-    clear = ~stop.is_feasible(task, state, state.iterate.exact, stop.violation_leniency(task) ** 2)
-    clear &= -state.progress.theta * state.tolerances.size < _RESTORED * state.iterate.level
-    status = jnp.where(clear, int(Status.INFEASIBLE), int(Status.PRECISION_LIMIT))
+def at_least_violation(state: State) -> State:
+    """At a local minimum of the violation, return to a feasible point if one has been seen."""
     certifying = state._replace(phase=SWITCH, mode=CERTIFY)
     fallback = state.fallback._replace(returns=state.fallback.returns + 1)
     returned = start.anew(state._replace(mode=OPTIMIZE, fallback=fallback), fallback.x)
     return first_case(
         (fallback.exists, returned),
         (state.mode == RESTORE, certifying),
-        otherwise=stopped(state, status),
+        otherwise=state._replace(phase=DONE),
     )
 
 
 def after_evaluation(task: Task, state: State, x: Array, fun: Array, wanted: Array) -> State:
-    """Keep x if it is feasible, so that the solve can never end as INFEASIBLE. End the solve at
-    that point once restorations have failed too often."""
+    """Keep x if it is feasible, so that the solve can never end as INFEASIBLE."""
     feasible = jnp.all(violations(task, fun) <= stop.round_off(task, fun))
     feasible &= wanted & jnp.all(jnp.isfinite(fun))
     # At an iterate whose derivatives are known, the size of the variables' terms counts too.
@@ -78,10 +72,7 @@ def after_evaluation(task: Task, state: State, x: Array, fun: Array, wanted: Arr
         (settled, state.fallback._replace(x=state.iterate.x, exists=settled)),
         otherwise=state.fallback,
     )
-    status = jnp.where(
-        fallback.returns > _MOST_RETURNS, int(Status.LINE_SEARCH_FAILED), state.status
-    )
-    return stopped(state._replace(fallback=fallback), select(wanted, status, state.status))
+    return state._replace(fallback=fallback)
 
 
 def in_new_mode(task: Task, state: State) -> State:
@@ -92,7 +83,7 @@ def in_new_mode(task: Task, state: State) -> State:
     barrier = jnp.where(scaled > 0, _RESTORED * scaled / count, state.barrier)
     state = with_progress(state, least=_violation(task, state, mode))
     state = start.enter(task, state, state.iterate.x, jnp.minimum(barrier, start.FIRST_BARRIER))
-    # The scales of an infeasible start say little of where a restoration has led.
+    # After a restoration, measure the scales again. Those of an infeasible start may be far off.
     return select(mode == OPTIMIZE, start.anew(state, state.iterate.x), state)
 
 

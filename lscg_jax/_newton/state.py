@@ -2,35 +2,35 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._problem.matrices import Matrix
 from lscg_jax._problem.task import Counts
-from lscg_jax.result import Status
 
-# What the next trial is for. docs/internals.md has the transitions.
-# Those from DERIVE on need no values.
-START, MEASURE, ENTER, SEARCH, NARROW, ESCAPE, POLISH, DERIVE, SOLVE, MINIMUM, SWITCH = range(11)
-# What is minimized: the goals, the largest violation in scaled rows, or that in the user's units.
+# The phase says what the next step evaluates, and why. docs/internals.md has the transitions. Those
+# from DERIVE on need no values.
+START, MEASURE, ENTER, SEARCH, RESMOOTH, ESCAPE, POLISH, DERIVE, SOLVE, MINIMUM, SWITCH = range(11)
+DONE = 11  # the iterate is a local minimum, and nothing is left to try
+# The mode says what is minimized: the objectives; the largest scaled violation; or the largest
+# violation in the user's units, whose local minimum certifies infeasibility.
 OPTIMIZE, RESTORE, CERTIFY = range(3)
 # What the linear system is solved for.
 STEP, CORRECTION, NEGATIVE_CURVATURE, LAST_STEP = range(4)
 
 Scalar = Any
-"""An array, or a Python number, which gets the state's dtype when its trial ends."""
+"""An array, or a Python number, which gets the state's dtype at the end of the step."""
 
 
 class Iterate(NamedTuple):
     """Slacks and multipliers come in the order: lower bounds, upper bounds, rows.
 
-    A bound has a slack of its own, which stays accurate where x − lower would be rounding.
+    A bound has a slack of its own, which stays accurate where x − lower would be round-off.
     """
 
     x: Array
     exact: Array  # the values of the function as written
-    fun: Array  # and with any kinks rounded
-    level: Array  # t, which the rows that are minimized stay below
+    fun: Array  # and with any kinks smoothed
+    epigraph: Array  # t, which is minimized in place of the largest of several rows
     slacks: Array
     multipliers: Array
 
@@ -38,16 +38,18 @@ class Iterate(NamedTuple):
 class Scales(NamedTuple):
     """Sizes that are measured at the start, so that the user's units do not matter."""
 
-    variables: Array  # the least that each counts as having
+    variables: Array  # the least size that each variable counts as having
     rows: Array
     origin: Array  # the rows at the start
     reach: Array  # the size of the start
-    first: Array  # and of the rows there. Unlike the others, these two outlast a restoration
+    # The sizes of the rows at the first start. Unlike the other scales, this and `reach` outlast a
+    # restoration.
+    first: Array
     in_reach: Array  # the bounds and sides that are near enough to get a slack
 
 
 class Matrices(NamedTuple):
-    """With respect to x / units."""
+    """The derivatives by x / scale factors. A *row* is an objective or an inequality."""
 
     rows: Matrix  # their Jacobian, each row divided by its length
     lengths: Array
@@ -57,22 +59,24 @@ class Matrices(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """At the iterate. All but the first two are in the units of what is minimized."""
+    """Those at the iterate. All but the first two are in the units of what is minimized."""
 
     row_noise: Array
-    violation: Array  # that a success may have, in each row
+    violation: Array  # the most that a success may have, in each row
     noise: Array
     size: Array  # what the gap is measured against
-    flat: Array  # what a move in the last half of x's digits costs, for a minimum like that of x⁴
+    # The cost of a move in the last half of x's digits. At a minimum as flat as that of x⁴, the gap
+    # cannot be brought below it.
+    flat: Array
 
 
 class Direction(NamedTuple):
     x: Array
-    level: Array
+    epigraph: Array
     slacks: Array
     multipliers: Array
     slope: Array  # of the barrier function
-    price: Array  # of the residuals, by the new multipliers
+    price: Array  # the cost of removing the residuals, by the new multipliers
     decrement: Array  # twice what the Newton model promises, plus that price
 
 
@@ -80,11 +84,11 @@ class Solve(NamedTuple):
     """The linear system in hand."""
 
     purpose: Scalar
-    shift: Scalar  # δ_w
-    last_shift: Array
-    rounds: Scalar  # of corrections, or of inverse iteration
+    delta_w: Scalar  # the inertia correction δ_w
+    last_delta_w: Array
+    rounds: Scalar  # of second-order corrections, or of inverse iteration
     residuals: Array  # that a correction is to remove
-    iterate: Array  # of inverse iteration
+    iterate: Array  # the vector of inverse iteration
     inner: Any  # the linear solver's
 
 
@@ -93,7 +97,7 @@ class Line(NamedTuple):
 
     direction: Direction
     step_size: Scalar
-    corrected: Direction  # by second-order corrections. It is tried while there are rounds of them
+    corrected: Direction  # the direction with a second-order correction, tried while `rounds` > 0
     corrected_size: Array
     trials: Scalar
     infeasibilities: Array
@@ -102,17 +106,17 @@ class Line(NamedTuple):
 
 
 class Kinks(NamedTuple):
-    """For each corner. Widths are zero until the solve has met one."""
+    """An entry for each abs term. Each ε is zero until the solve has met a kink."""
 
-    sizes: Array  # by how much its argument changes when x changes by its units
-    widths: Array
+    sizes: Array  # by how much its argument changes when x changes by its scale factors
+    epsilons: Array
     arguments: Array
     slopes: Array  # the difference of the multipliers of its two sides
     on: Scalar
 
 
 class Progress(NamedTuple):
-    """What decides when to give up."""
+    """The measures and counts that decide when to stop."""
 
     gap: Array
     theta: Array  # the gap as a negative share, capped at one
@@ -122,8 +126,9 @@ class Progress(NamedTuple):
     jammed: Scalar  # steps in a row that did nothing for the violation
     escapes: Array
     polishes: Array
-    ceiling: Array  # to which μ may rise again
-    least: Array  # violation at which a restoration began
+    polished: Scalar  # the iterate or its direction is that of a last step, with next to no μ
+    ceiling: Array  # the most to which μ may rise again
+    least: Array  # the violation at which the restoration began
 
 
 class Fallback(NamedTuple):
@@ -139,7 +144,7 @@ class State(NamedTuple):
     mode: Scalar
     status: Array
     barrier: Scalar  # μ. What is minimized is divided by its scale, so this is a pure number
-    target: Array  # the point that MEASURE, ENTER, ESCAPE or POLISH evaluates
+    trial_x: Array  # the point that the next step evaluates
     iterate: Iterate
     scales: Scales
     tolerances: Tolerances
@@ -149,10 +154,6 @@ class State(NamedTuple):
     progress: Progress
     fallback: Fallback
     counts: Counts
-
-
-def stopped(state: State, status: Status | Array) -> State:
-    return state._replace(status=jnp.asarray(status, jnp.int32))
 
 
 def with_progress(state: State, **fields: Any) -> State:

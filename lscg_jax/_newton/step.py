@@ -1,10 +1,18 @@
-"""The primal-dual Newton system, equation (13), and the direction that its solution gives."""
+"""The primal-dual Newton system, equation (13) of Wächter and Biegler, and the direction that its
+solution gives."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton.linear import Step, System
-from lscg_jax._newton.program import LAST_ITERATIONS, Program, of_rows, residuals, units, weights
+from lscg_jax._newton.program import (
+    LAST_ITERATIONS,
+    Program,
+    of_rows,
+    residuals,
+    scale_factors,
+    weights,
+)
 from lscg_jax._newton.start import FIRST_BARRIER
 from lscg_jax._newton.state import (
     CORRECTION,
@@ -18,26 +26,35 @@ from lscg_jax._problem.matrices import diagonal, entrywise, times, transposed_ti
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import nonzero
 
-_DAMPING = 1e-2  # times μ. Without it the barrier alone would drive a free variable to infinity
-_LEAST_SIZE = 1e-3  # of the typical one, for a variable on which the Lagrangian hardly depends
+# Times μ, added to the diagonal. Without it the barrier alone would drive a free variable to
+# infinity.
+_DAMPING = 1e-2
+_LEAST_SIZE = 1e-3  # of the typical size: that of a variable which hardly matters to the Lagrangian
 
 
 def is_finishing(task: Task, state: State) -> Array:
     left = task.max_iter - state.counts.n_iter
     last = (left <= LAST_ITERATIONS) & (task.max_iter >= 4 * LAST_ITERATIONS)
-    limits = jnp.where(task.objective.limits, task.objective.ordered(state.iterate.fun), 0)
-    return last & (state.mode == OPTIMIZE) & jnp.any(limits > state.tolerances.violation)
+    inequalities = jnp.where(
+        task.objective.inequalities, task.objective.ordered(state.iterate.fun), 0
+    )
+    return last & (state.mode == OPTIMIZE) & jnp.any(inequalities > state.tolerances.violation)
 
 
 def system(task: Task, state: State, program: Program, matrices: Matrices) -> System:
-    """In the variables (x / units, t), with rows of length one."""
-    point, solve, lengths, scale = state.iterate, state.solve, matrices.lengths, units(task, state)
+    """In the variables (x / scale factors, t), with rows of length one."""
+    point, solve, lengths, scale = (
+        state.iterate,
+        state.solve,
+        matrices.lengths,
+        scale_factors(task, state),
+    )
     n, own = point.x.size, weights(program, point) * matrices.lengths
     terms = transposed_times(entrywise(jnp.abs, matrices.rows), jnp.abs(own))
     curvatures = jnp.abs(diagonal(matrices.hessian))
-    # A kink's stiffness grows as 1/μ.
+    # A smoothed kink's curvature grows as 1/μ. That part must not scale the inertia correction.
     smooth = jnp.where(state.kinks.on, state.barrier / FIRST_BARRIER, 1) * curvatures
-    sizes, shifts = _floored(terms + curvatures), _floored(terms + smooth)
+    sizes, delta_scales = _floored(terms + curvatures), _floored(terms + smooth)
 
     near = jnp.where(
         program.paired[: 2 * n], jnp.tile(scale, 2) / nonzero(point.slacks[: 2 * n]), 0
@@ -45,9 +62,11 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
     barriers = jnp.sum((point.multipliers[: 2 * n] * jnp.tile(scale, 2) * near).reshape(2, n), 0)
     least = _DAMPING * state.barrier + task.objective.shape.eps * terms
     stiffness = jnp.append(
-        jnp.where(scale > 0, barriers + least, 1), (~program.has_level).astype(own.dtype)
+        jnp.where(scale > 0, barriers + least, 1), (~program.has_epigraph).astype(own.dtype)
     )
-    pull = jnp.append(state.barrier * (near[:n] - near[n:]), -program.has_level.astype(own.dtype))
+    pull = jnp.append(
+        state.barrier * (near[:n] - near[n:]), -program.has_epigraph.astype(own.dtype)
+    )
 
     slacks, multipliers = of_rows(point.slacks, program), of_rows(point.multipliers, program)
     inequality = of_rows(program.paired, program)
@@ -60,21 +79,21 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
     curving, plain = solve.purpose == NEGATIVE_CURVATURE, ~is_finishing(task, state)
     return System(
         rows=matrices.rows,
-        level=program.level / lengths,
+        epigraph=program.epigraph / lengths,
         hessian=matrices.hessian,
         diagonal=stiffness,
         sizes=sizes,
-        shifts=shifts,
+        delta_scales=delta_scales,
         softness=softness,
         live=program.constraints,
         weights=jnp.where(plain & ~curving, own, 0),
-        pull=jnp.where(curving, shifts * solve.iterate, jnp.where(plain, pull, 0)),
+        pull=jnp.where(curving, delta_scales * solve.iterate, jnp.where(plain, pull, 0)),
         residuals=jnp.where(curving, 0, jnp.where(plain, off_centre, 0) - left) / lengths,
     )
 
 
 def _floored(sizes: Array) -> Array:
-    """And with one for t."""
+    """The sizes, kept above a share of their geometric mean, and with one more for t."""
     typical = jnp.exp(jnp.sum(jnp.log(nonzero(sizes))) / nonzero(jnp.sum(jnp.sign(sizes))))
     return jnp.append(sizes + _LEAST_SIZE * typical, 1)
 
@@ -84,7 +103,11 @@ def direction(
 ) -> Direction:
     """The steps of the slacks and of the bounds' multipliers follow from complementarity, (12)."""
     point, n, plain = state.iterate, state.iterate.x.size, ~is_finishing(task, state)
-    dx, dlevel, drows = step.variables[:n] * units(task, state), step.variables[n], step.multipliers
+    dx, depigraph, drows = (
+        step.variables[:n] * scale_factors(task, state),
+        step.variables[n],
+        step.multipliers,
+    )
     slacks, multipliers = nonzero(point.slacks), nonzero(point.multipliers)
     # On a pair, ds/s + dz/z = μ/(s·z) − 1.
     total = jnp.where(plain, state.barrier / (slacks * multipliers) - 1, 0)
@@ -94,8 +117,8 @@ def direction(
     dbound_multipliers = point.multipliers[: 2 * n] * (total - growths)[: 2 * n]
 
     changes = times(matrices.rows, step.variables[:n])
-    slope = jnp.sum(program.cost * matrices.lengths * changes) + dlevel
-    changes -= system.level * dlevel
+    slope = jnp.sum(program.cost * matrices.lengths * changes) + depigraph
+    changes -= system.epigraph * depigraph
     square = jnp.sum(system.pull * step.variables)
     square -= jnp.sum((system.weights + step.multipliers) * changes)
     square = jnp.abs(square) + jnp.sum((point.slacks * point.multipliers * growths**2)[2 * n :])
@@ -103,7 +126,7 @@ def direction(
     price = jnp.sum(jnp.abs(prices * residuals(task, state, program, point)))
     return Direction(
         x=dx,
-        level=dlevel,
+        epigraph=depigraph,
         slacks=growths * point.slacks,
         multipliers=jnp.concatenate([dbound_multipliers, jnp.where(plain, drows, 0)]),
         slope=slope - state.barrier * jnp.sum(growths),

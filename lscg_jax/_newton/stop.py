@@ -1,7 +1,8 @@
-"""When a point counts as a solution.
+"""The tolerances of the interior-point method, and the optimality gap that is held against them.
 
-The *gap* estimates how much lower the goals can go: the Newton decrement, the complementarity, and
-what rounding the kinks has changed. It does not depend on the units of anything.
+The *gap* estimates how much lower the objectives can go. It is the sum of the Newton decrement, the
+complementarity, and the change that smoothing the kinks has made. Its tolerance is relative, so the
+test does not depend on the units of anything.
 """
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from lscg_jax._newton.program import (
     box_of,
     excesses,
     formulate,
-    units,
+    scale_factors,
     violations,
     weights,
 )
@@ -21,9 +22,10 @@ from lscg_jax._problem.matrices import diagonal, entrywise, times, transposed_ti
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import as_precise, nonzero
 
-_ROUNDINGS = 16  # so many rounding errors of x are no distance
-_MOST_GROWTH = 1e12  # of a limit's terms since the start, up to which they excuse a violation
-_NEAR_ZERO = 1e-3  # of its unit: the least size of a variable, for its rounding error
+_ROUND_OFFS = 16  # a move of x by so many rounding errors counts as none
+# The most by which the growth of an inequality's terms since the start may loosen its tolerance.
+_MOST_GROWTH = 1e12
+_NEAR_ZERO = 1e-3  # of its scale factor: the least size of a variable, for its rounding error
 
 
 def default_tolerance(task: Task) -> float:
@@ -35,7 +37,8 @@ def tolerance(task: Task) -> Array | float:
 
 
 def leniency(task: Task) -> float:
-    """How much more is allowed, once rounding has stopped all progress."""
+    """The factor on the tolerance once round-off has stopped all progress, as for Ipopt's
+    acceptable level."""
     return as_precise(task.objective.shape.eps, 1e3, 1e2)
 
 
@@ -54,55 +57,66 @@ def round_off(task: Task, fun: Array) -> Array:
 
 def tolerances(task: Task, state: State, program: Program, matrices: Matrices) -> Tolerances:
     point, box, eps = state.iterate, box_of(task), task.objective.shape.eps
-    scale, absolute = nonzero(units(task, state)), entrywise(jnp.abs, matrices.rows)
+    scale, absolute = nonzero(scale_factors(task, state)), entrywise(jnp.abs, matrices.rows)
     x, own = jnp.abs(point.x) / scale, jnp.abs(weights(program, point))
-    values = task.objective.magnitudes(point.fun) + jnp.abs(point.level * program.level)
+    values = task.objective.magnitudes(point.fun) + jnp.abs(point.epigraph * program.epigraph)
     terms = values + matrices.lengths * times(absolute, x)
 
-    # A slope such as that of √x says nothing beyond the distance to zero, or to a bound.
+    # The tolerance on a violation includes the effect of a tiny relative move of x. A slope such as
+    # that of √x holds only up to zero or to a bound, so the move is cut off there.
     share = _violation_share(task)
     edge = jnp.minimum(x, jnp.minimum(point.x - box.lower, box.upper - point.x) / scale)
-    moves = jnp.where(x <= share, 2 * x, share * x)  # so little of its unit passes for zero
+    moves = jnp.where(x <= share, 2 * x, share * x)  # so small a variable passes for zero
     moves = jnp.minimum(moves, jnp.maximum(2 * edge, 4 * eps * x))
     violation = share * (values + matrices.fixed) + matrices.lengths * times(absolute, moves)
     # No step can mend a row of fixed variables alone. It is met if a success could have left it so.
-    constant = task.objective.limits & ~matrices.sloped & (matrices.fixed > 0)
+    constant = task.objective.inequalities & ~matrices.sloped & (matrices.fixed > 0)
     violation = jnp.where(constant, violation_leniency(task) * violation, violation)
 
-    # However large a limit's multiplier is, it must not excuse anything.
-    minimized = jnp.where((program.cost > 0) | (program.level > 0), own, 0)
+    # Scale the tolerance by the objectives' gradients only. Including the constraints' would let
+    # one large multiplier loosen the test until any point passed it.
+    minimized = jnp.where((program.cost > 0) | (program.epigraph > 0), own, 0)
     slopes = transposed_times(absolute, minimized * matrices.lengths)
     curvatures = jnp.abs(diagonal(matrices.hessian))
     slope, bend = jnp.sum(slopes * jnp.maximum(x, 1)), jnp.sum(curvatures * jnp.maximum(x, 1) ** 2)
-    # At zero, x is resolved to a share of its unit. A curvature like that of √x is capped.
+    # A variable at zero is resolved to a share of its scale factor. A curvature that grows without
+    # bound there, like that of √x, is capped.
     near_zero = jnp.sum(_NEAR_ZERO * slopes + eps * jnp.minimum(curvatures, eps**-0.5))
-    smooth = jnp.where(state.kinks.on, state.barrier, 1) * curvatures  # a kink's grows as 1/μ
-    grain = _ROUNDINGS * eps * (jnp.sum(slopes * x + eps * smooth * x**2) + near_zero)
-    # A constant in the values must not excuse anything either.
-    size = jnp.minimum(jnp.sum(minimized * values), slope + bend) + grain / default_tolerance(task)
-    size = jnp.where(slope == 0, 1, size)  # a constant goal only asks for a feasible point
-    noise = _ROUNDINGS * eps * jnp.sum(own * terms) + grain
+    # a smoothed kink's curvature grows as 1/μ.
+    smooth = jnp.where(state.kinks.on, state.barrier, 1) * curvatures
+    round_off_floor = _ROUND_OFFS * eps * (jnp.sum(slopes * x + eps * smooth * x**2) + near_zero)
+    # A large constant in the objectives must not loosen the tolerance either. So their size counts
+    # only as far as their slopes and curvatures can change them.
+    size = jnp.minimum(
+        jnp.sum(minimized * values), slope + bend
+    ) + round_off_floor / default_tolerance(task)
+    size = jnp.where(slope == 0, 1, size)  # a constant objective only asks for a feasible point
+    noise = _ROUND_OFFS * eps * jnp.sum(own * terms) + round_off_floor
     flat = jnp.where(
         state.kinks.on, 0, as_precise(eps, 1e-8, 1e-5) ** 2 * jnp.sum(curvatures * x**2)
     )
-    # An equality that holds a variable on a bound at zero would drive its multiplier to overflow.
+    # Without this floor on its residual, an equality that holds a variable on a bound at zero would
+    # drive its multiplier to overflow.
     zeros = matrices.lengths * times(absolute, jnp.minimum(x, eps**2))
     row_noise = jnp.where(constant, 2 * violation, 2 * (eps * (terms + matrices.fixed) + zeros))
     return Tolerances(row_noise, violation, noise, size, flat)
 
 
 def allowed(task: Task, state: State) -> Array:
-    """The gap at which to stop: that of a success, or one that would not show on a front."""
+    """The gap at which to stop: that of a success or, in a costly solve of a front, one that is
+    within the front's accuracy."""
     strict = tolerance(task) * state.tolerances.size
     if task.enough is None:
         return strict
-    goals = jnp.abs(weights(formulate(task, state, False), state.iterate)[: task.objective.n_goals])
+    objectives = jnp.abs(
+        weights(formulate(task, state, False), state.iterate)[: task.objective.n_objectives]
+    )
     costly = (state.counts.n_iter >= task.enough.n_iter) & (state.mode == OPTIMIZE)
-    return jnp.maximum(strict, jnp.where(costly, jnp.sum(goals * task.enough.gaps), 0))
+    return jnp.maximum(strict, jnp.where(costly, jnp.sum(objectives * task.enough.gaps), 0))
 
 
 def falls_short(task: Task, state: State) -> Array:
-    """Whether a solve that stops here does so only because more work would not show."""
+    """Whether a solve that stops here is only within a front's accuracy, not the tolerance."""
     if task.enough is None:
         return jnp.array(False)
     size = state.tolerances.size
@@ -111,12 +125,12 @@ def falls_short(task: Task, state: State) -> Array:
 
 
 def acceptable(task: Task, state: State) -> Array:
-    """That of one which rounding keeps from getting further."""
+    """The gap at which to stop if round-off keeps the solve from getting further."""
     least = leniency(task) * default_tolerance(task) * state.tolerances.size
     return jnp.maximum(allowed(task, state), least + state.tolerances.flat)
 
 
-def rounding_gap(task: Task, state: State, program: Program) -> Array:
+def smoothing_gap(task: Task, state: State, program: Program) -> Array:
     point = state.iterate
     return jnp.sum(
         jnp.abs(weights(program, point) * task.objective.mapped(point.exact - point.fun))
@@ -125,19 +139,23 @@ def rounding_gap(task: Task, state: State, program: Program) -> Array:
 
 def gap(task: Task, state: State, program: Program, decrement: Array) -> Array:
     point = state.iterate
-    above = excesses(task, program, point.exact, point.level) - state.tolerances.row_noise
-    above = jnp.max(jnp.where(program.level > 0, above / nonzero(program.level), 0), initial=0)
-    # A large shift damps the step, and so the decrement. So does μ.
-    decrement *= jnp.maximum(state.solve.shift, 1)
+    above = excesses(task, program, point.exact, point.epigraph) - state.tolerances.row_noise
+    above = jnp.max(
+        jnp.where(program.epigraph > 0, above / nonzero(program.epigraph), 0), initial=0
+    )
+    # A large inertia correction damps the step, and so the decrement. The barrier does too, so the
+    # complementarity counts as at least μ.
+    decrement *= jnp.maximum(state.solve.delta_w, 1)
     complementarity = jnp.maximum(jnp.sum(point.slacks * point.multipliers), state.barrier)
-    return decrement + complementarity + rounding_gap(task, state, program) + above
+    return decrement + complementarity + smoothing_gap(task, state, program) + above
 
 
 def is_feasible(task: Task, state: State, fun: Array, factor: Array | float = 1.0) -> Array:
     return jnp.all(violations(task, fun) <= factor * state.tolerances.violation)
 
 
-def has_lost_a_limit(task: Task, state: State) -> Array:
-    """On the way to an infimum at infinity, a limit's terms can grow until it is all rounding."""
+def has_lost_an_inequality(task: Task, state: State) -> Array:
+    """On the way to an infimum at infinity, an inequality's terms can grow until their round-off
+    hides a real violation. Whether that has happened."""
     most = _MOST_GROWTH * task.objective.shape.eps * state.scales.first
     return jnp.any(violations(task, state.iterate.exact) > most)

@@ -12,7 +12,7 @@ from jax import Array
 
 from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import as_arrays
-from lscg_jax._problem.warn import warn
+from lscg_jax._runtime.warn import warn
 from lscg_jax._runtime.xla import is_tracer
 
 Shapes = tuple[int, ...] | dict[Any, tuple[int, ...]]  # of a constraint's output, or of its parts

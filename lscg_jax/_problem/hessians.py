@@ -1,4 +1,5 @@
-"""The Hessian of a weighted sum of the values, in variables that are measured in their `units`."""
+"""The Hessian of a weighted sum of the values, in variables that are measured in their scale
+factors."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -9,13 +10,13 @@ from jax import Array, lax
 
 from lscg_jax._runtime import jaxprs, parts, xla
 from lscg_jax._runtime.arrays import nonzero, peak, scattered
-from lscg_jax._runtime.seam import Curvature
+from lscg_jax._runtime.ask_tell import Curvature
 
 Storage = Literal["dense", "sparse", "products"]
 Gradient = Callable[..., Array]
-"""`gradient(x, weights, *rounding)`, of the weighted sum."""
+"""`gradient(x, weights, *smoothing)`, of the weighted sum."""
 
-PROBES = 4  # products, from which the size of each row is estimated
+SAMPLES = 4  # products, from which the size of each row is estimated
 _FEW = 32  # variables, up to which a whole Hessian always pays
 _MOST_DENSE = 2500  # variables: a factorization then takes a good part of a second
 _MOST_WORK = 2e9  # numbers that the products of one Hessian read, which is about a second's worth
@@ -37,22 +38,22 @@ def storage_for(closed: Any, n: int, rows: int, exact: bool) -> Storage:
 
 def product(gradient: Gradient, exact: bool, x: Array, asked: Curvature, *rest: Any) -> Gradient:
     """v ↦ H·v."""
-    units, box = asked.units, asked.box
+    scale_factors, box = asked.scale_factors, asked.box
 
     def at(x: Array) -> Array:
-        return gradient(x, asked.weights, *rest) * units
+        return gradient(x, asked.weights, *rest) * scale_factors
 
     if exact:
-        return lambda v: jax.jvp(at, (x,), (v * units,))[1]
+        return lambda v: jax.jvp(at, (x,), (v * scale_factors,))[1]
     here = at(x)
 
     def difference(v: Array) -> Array:
         step = jnp.finfo(x.dtype).eps ** 0.5 / nonzero(peak(v))
         if box is None:
-            return (at(x + step * v * units) - here) / step
-        ahead, behind = (jnp.min(box.reach(x, side * v * units)) for side in (1, -1))
+            return (at(x + step * v * scale_factors) - here) / step
+        ahead, behind = (jnp.min(box.reach(x, side * v * scale_factors)) for side in (1, -1))
         step = jnp.where(ahead < jnp.minimum(step, behind), -step, step)
-        return (at(box.project(x + step * v * units)) - here) / step
+        return (at(box.project(x + step * v * scale_factors)) - here) / step
 
     return difference
 
@@ -78,15 +79,15 @@ def batch_size(closed: Any, exact: bool) -> int:
     return max(int(_BATCH_NUMBERS / (parts.work(closed.jaxpr) + 1)), 1) if exact else 1
 
 
-def one_or_probes(product: Gradient, asked: Curvature) -> Array:
+def one_or_row_norms(product: Gradient, asked: Curvature) -> Array:
     """H·direction. With a direction of zero, an estimate of the length of each row of H, from
     products with scattered signs (Bradley and Murray, arXiv 1110.2805)."""
-    probing = jnp.all(asked.direction == 0)
+    sampling = jnp.all(asked.direction == 0)
 
     def add(k: Array, total: Array) -> Array:
-        image = product(jnp.where(probing, jnp.sign(scattered(total, k)), asked.direction))
-        return jnp.where(probing, total + image**2 / PROBES, image)
+        image = product(jnp.where(sampling, jnp.sign(scattered(total, k)), asked.direction))
+        return jnp.where(sampling, total + image**2 / SAMPLES, image)
 
-    count = jnp.where(probing, PROBES, 1).astype(jnp.int32)
+    count = jnp.where(sampling, SAMPLES, 1).astype(jnp.int32)
     total = lax.fori_loop(jnp.int32(0), count, add, jnp.zeros_like(asked.direction))
-    return jnp.where(probing, jnp.sqrt(jnp.abs(total)), total)
+    return jnp.where(sampling, jnp.sqrt(jnp.abs(total)), total)

@@ -1,7 +1,8 @@
 """The order on a problem's values, and on the rows of their Jacobian. It evaluates nothing.
 
 The values are the m objectives, followed by the entries of any constraints. They map to *rows*:
-first the goals, which are to be lowered, and then the limits, which must not be above zero.
+first the objectives, which are to be lowered, and then the inequalities, which must not be above
+zero.
 """
 
 import dataclasses
@@ -31,14 +32,17 @@ class Shape:
     repeats: tuple[int, ...] | None = None  # into how many each entry of a constraint is split
     storage: str | None = None  # of the Hessian, for a problem with constraints or kinks
     products: int = 0  # that a Hessian takes
-    corners: int = 0  # of the copy with rounded kinks
+    abs_terms: int = 0  # of the copy with smoothed kinks
     norms: bool = False  # some of them are the tips of norms
-    levels: bool = False  # and some are measured from a level, as those of a long maximum are
+    # And some are measured from an epigraph variable, as those of a long maximum are.
+    epigraphs: bool = False
     derivatives: tuple[Any, ...] = ()  # the Jacobian's and the Hessian's structure and shape
-    looks: bool = False  # the engine asks whether it is on a kink, and knows no more of them
+    tests_kinks: bool = False  # the engine asks whether it is on one, and knows no more of them
 
-    def for_lookout(self) -> "Shape":
-        return Shape(self.n, self.m, self.size, self.maximize, self.blocks, self.eps, looks=True)
+    def for_descent(self) -> "Shape":
+        return Shape(
+            self.n, self.m, self.size, self.maximize, self.blocks, self.eps, tests_kinks=True
+        )
 
     @property
     def signs(self) -> np.ndarray:
@@ -51,10 +55,10 @@ class Objective:
     """F as the solver sees it: W·(F − reference), which is minimized in the orthant's order."""
 
     shape: Shape = dataclasses.field(metadata={"static": True})
-    sides: Array | None = None  # of the limits
+    sides: Array | None = None  # of the inequalities
     box: Box | None = None
     order: Array | None = None  # W; None is the identity
-    reference: Array | None = None  # set when the largest goal is minimized, not all of them
+    reference: Array | None = None  # set when the largest objective is minimized, not all of them
     repeated: Array | None = None  # rows of W that are copies of an earlier one, to fill its shape
     unweighted: Array | None = None  # W before the weights of a preference, which may be zero
     held: Array | None = None  # variables whose slopes are ignored, so that they stay put
@@ -64,28 +68,28 @@ class Objective:
         return self.sides is not None
 
     @property
-    def n_goals(self) -> int:
+    def n_objectives(self) -> int:
         return self.shape.m if self.order is None else len(self.order)
 
     @property
     def n_rows(self) -> int:
-        return self.n_goals + (0 if self.sides is None else len(self.sides))
+        return self.n_objectives + (0 if self.sides is None else len(self.sides))
 
     @property
-    def limits(self) -> np.ndarray:
-        """Which rows are limits."""
-        return np.arange(self.n_rows) >= self.n_goals
+    def inequalities(self) -> np.ndarray:
+        """Which rows are inequalities."""
+        return np.arange(self.n_rows) >= self.n_objectives
 
     @property
     def live(self) -> Array:
         """Which rows count. The others are constant, and below zero."""
         assert self.sides is not None
-        return jnp.concatenate([jnp.ones(self.n_goals, bool), ~jnp.isinf(self.sides)])
+        return jnp.concatenate([jnp.ones(self.n_objectives, bool), ~jnp.isinf(self.sides)])
 
     @property
     def equalities(self) -> Array:
         """Which rows are the two sides of an equality."""
-        flags, first, blocks = [jnp.zeros(self.n_goals, bool)], 0, self.shape.blocks
+        flags, first, blocks = [jnp.zeros(self.n_objectives, bool)], 0, self.shape.blocks
         for block in blocks:
             assert self.sides is not None
             size, paired = block.stop - block.start, block._replace(sign=-block.sign) in blocks
@@ -96,15 +100,15 @@ class Objective:
 
     @property
     def signs(self) -> np.ndarray:
-        """+1 for the row of an upper side, −1 for that of a lower one, and 0 for a goal."""
-        sizes = [self.n_goals, *(block.stop - block.start for block in self.shape.blocks)]
+        """+1 for the row of an upper side, −1 for that of a lower one, and 0 for an objective."""
+        sizes = [self.n_objectives, *(block.stop - block.start for block in self.shape.blocks)]
         return np.repeat([0, *(block.sign for block in self.shape.blocks)], sizes)
 
     def opposite(self, rows: Array) -> Array:
         """What the upper sides have, at the rows of the same entries' lower sides."""
         parts, first, blocks = (
-            [jnp.zeros_like(rows[: self.n_goals])],
-            self.n_goals,
+            [jnp.zeros_like(rows[: self.n_objectives])],
+            self.n_objectives,
             self.shape.blocks,
         )
         for block in blocks:
@@ -118,14 +122,16 @@ class Objective:
 
     def ordered(self, fun: Array) -> Array:
         """The rows."""
-        goals = fun[: self.shape.m]
-        goals = self._goals(goals if self.reference is None else goals - self.reference)
+        objectives = fun[: self.shape.m]
+        objectives = self._objectives(
+            objectives if self.reference is None else objectives - self.reference
+        )
         if self.sides is None:
-            return goals
-        return jnp.where(self.live, jnp.concatenate([goals, self.excess(fun)]), -1)
+            return objectives
+        return jnp.where(self.live, jnp.concatenate([objectives, self.excess(fun)]), -1)
 
     def excess(self, fun: Any, xp: Any = jnp) -> Any:
-        """The limits alone; −inf for an infinite side. With `xp=np`, `fun` may have rows."""
+        """The inequalities alone; −inf for an infinite side. With `xp=np`, `fun` may have rows."""
         blocks = self.shape.blocks
         signs = np.concatenate([np.full(b.stop - b.start, b.sign, fun.dtype) for b in blocks])
         entries = xp.concatenate([fun[..., b.start : b.stop] for b in blocks], axis=-1)
@@ -136,16 +142,16 @@ class Objective:
 
     def mapped(self, values: Array) -> Array:
         """The linear part of `ordered`, for a vector or a matrix."""
-        goals = self._goals(values[: self.shape.m])
+        objectives = self._objectives(values[: self.shape.m])
         if self.sides is None:
-            return goals
+            return objectives
         live = self.live.reshape(-1, *[1] * (values.ndim - 1))
-        return jnp.where(live, jnp.concatenate([goals, *self._limits(values)]), 0)
+        return jnp.where(live, jnp.concatenate([objectives, *self._inequalities(values)]), 0)
 
     def transposed(self, weights: Array) -> Array:
         """Weights on the rows, as weights on the values."""
-        goals, rest = weights[: self.n_goals], weights[self.n_goals :]
-        total = goals if self.order is None else dot(goals, self.order)
+        objectives, rest = weights[: self.n_objectives], weights[self.n_objectives :]
+        total = objectives if self.order is None else dot(objectives, self.order)
         total = jnp.pad(total, (0, self.shape.size - self.shape.m))
         for start, stop, sign in self.shape.blocks:
             total += sign * jnp.pad(rest[: stop - start], (start, self.shape.size - stop))
@@ -167,8 +173,8 @@ class Objective:
         sizes = sizes if self.order is None else dot(jnp.abs(self.order), sizes)
         if self.sides is None:
             return sizes
-        limits = jnp.abs(jnp.concatenate(self._limits(fun))) + jnp.abs(self.sides)
-        return jnp.where(self.live, jnp.concatenate([sizes, limits]), 0)
+        inequalities = jnp.abs(jnp.concatenate(self._inequalities(fun))) + jnp.abs(self.sides)
+        return jnp.where(self.live, jnp.concatenate([sizes, inequalities]), 0)
 
     def gradients(self, rows: Array) -> Array:
         """The Jacobian of `ordered`, from that of the values."""
@@ -180,10 +186,14 @@ class Objective:
         """`mapped`, for a Jacobian that may be sparse below its objectives."""
         if not isinstance(jacobian, Sparse):
             return self.mapped(jacobian)
-        goals = self._goals(jacobian.block(0, self.shape.m).entries.reshape(self.shape.m, -1))
-        limits = [(jacobian.block(start, stop), sign) for start, stop, sign in self.shape.blocks]
-        signed = [Sparse(sign * block.entries, block.pattern) for block, sign in limits]
-        return scale_rows(stacked([full(goals), *signed]), self.live.astype(goals.dtype))
+        objectives = self._objectives(
+            jacobian.block(0, self.shape.m).entries.reshape(self.shape.m, -1)
+        )
+        inequalities = [
+            (jacobian.block(start, stop), sign) for start, stop, sign in self.shape.blocks
+        ]
+        signed = [Sparse(sign * block.entries, block.pattern) for block, sign in inequalities]
+        return scale_rows(stacked([full(objectives), *signed]), self.live.astype(objectives.dtype))
 
     def just_inside(self, x: Array) -> Array:
         return x if self.box is None else self.box.just_inside(x)
@@ -195,8 +205,8 @@ class Objective:
         """x + step, with the step turned round in each variable that would leave the box."""
         return self.project(x + jnp.where(self.project(x + step) == x + step, step, -step))
 
-    def _goals(self, values: Array) -> Array:
+    def _objectives(self, values: Array) -> Array:
         return values if self.order is None else dot(self.order, values)
 
-    def _limits(self, values: Array) -> list[Array]:
+    def _inequalities(self, values: Array) -> list[Array]:
         return [sign * values[start:stop] for start, stop, sign in self.shape.blocks]

@@ -1,5 +1,5 @@
 """Tracing what the Newton engine asks for: Jacobians and Hessians, of the function as written and
-of its copy with rounded kinks."""
+of its copy with smoothed kinks."""
 
 import functools
 from collections.abc import Callable
@@ -12,11 +12,12 @@ from jax import Array
 from lscg_jax._problem import hessians, kinks, sizes, sparsity
 from lscg_jax._problem.hessians import Storage
 from lscg_jax._problem.jacobians import autodiff
-from lscg_jax._problem.kinks.corners import Mode
+from lscg_jax._problem.kinks.abs_terms import Mode
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.arrays import dot
-from lscg_jax._runtime.seam import Curvature, Rounding
+from lscg_jax._runtime.ask_tell import Curvature, Smoothing
+from lscg_jax._runtime.warn import warn
 
 
 class Source(NamedTuple):
@@ -35,24 +36,33 @@ class SecondOrder(NamedTuple):
     traced: dict[str, xla.Traced]  # by the names in `Replays`
     storage: Storage
     products: int  # that one Hessian takes
-    corners: int
+    abs_terms: int
 
 
 def trace(
     source: Source, places: kinks.finding.Kinks, constrained: bool, wanted: bool
 ) -> SecondOrder | None:
-    """None if the problem needs no Newton steps. A copy that JAX cannot rebuild or differentiate is
-    left out, and the function is then solved as it is."""
-    smooth = not source.given and hessians.is_differentiable(source.exact.jaxpr)
-    attempts = [(places, True)] * smooth + [(places, False)] if places else []
-    attempts += [({}, True)] * (smooth and (constrained or wanted)) + [({}, False)] * constrained
-    for attempt, (rounded, exact) in enumerate(attempts, 1):
+    """None if the problem needs no Newton steps. If JAX cannot differentiate the function twice, or
+    cannot rebuild it with smoothed kinks, the solve does without that, and the user is warned."""
+    twice = not source.given and hessians.is_differentiable(source.exact.jaxpr)
+    # The kinks to smooth, and whether Hessians are exact, from the best choice to the last resort.
+    attempts = [(places, True)] * twice + [(places, False)] if places else []
+    attempts += [({}, True)] * (twice and (constrained or wanted)) + [({}, False)] * constrained
+    found, failure = None, None
+    for attempt in attempts:
         try:
-            return _trace(source, rounded, exact, constrained)
-        except (TypeError, ValueError, NotImplementedError):
-            if constrained and attempt == len(attempts):
+            found = _trace(source, *attempt, constrained)
+            break
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if constrained and attempt is attempts[-1]:
                 raise
-    return None
+            failure = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+    if failure and places and not (found and found.abs_terms):
+        warn(f"JAX cannot smooth the kinks of `fun`, so they are ignored. {failure}")
+    elif failure:
+        instead = "Hessians are differences of gradients" if found else "no Newton steps are taken"
+        warn(f"JAX cannot differentiate `fun` twice, so {instead}. {failure}")
+    return found
 
 
 def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> SecondOrder:
@@ -60,22 +70,22 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     asked = Curvature(jnp.array(True), _zeros(size, x), x, x, source.box)
     traced: dict[str, xla.Traced] = {}
     copy = kinks.Copy(closed, places)
-    blank = Rounding.full(_zeros(copy.size, x))
+    blank = Smoothing.full(_zeros(copy.size, x))
     if places:
-        traced["rounded_values"] = _in_mode(copy, "value", x, blank)
-        traced["rounded_model"] = _in_mode(copy, "quadratic", x, blank)
+        traced["smoothed_values"] = _in_mode(copy, "value", x, blank)
+        traced["smoothed_model"] = _in_mode(copy, "quadratic", x, blank)
     if any(isinstance(kind, int) for kind in places.values()):
-        traced["rounded_followed"] = _in_mode(copy, "followed", x, blank)
+        traced["smoothed_followed"] = _in_mode(copy, "followed", x, blank)
 
     colourings = None
     if exact and sparsity.can_probe(closed, source.exact.tracers, x.size):
-        form, rest = (traced["rounded_model"], [blank]) if places else (source.exact, [])
+        form, rest = (traced["smoothed_model"], [blank]) if places else (source.exact, [])
         colourings = _colourings(form, source, rest)
     storage = "sparse" if colourings else hessians.storage_for(closed, x.size, size, exact)
     if storage == "dense":
         sizes.check_hessian(x.size)
 
-    def jacobian(form: xla.Traced, *rest: Rounding) -> xla.Traced:
+    def jacobian(form: xla.Traced, *rest: Smoothing) -> xla.Traced:
         values = _first_output(form)
         if colourings and constrained:
             return xla.trace(_sparse_jacobian(values, colourings[0]), x, *rest)
@@ -87,7 +97,7 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
             return sparsity.hessian(product, colourings[1], x)
         if storage == "dense":
             return hessians.dense(product, x, hessians.batch_size(closed, exact))
-        return hessians.one_or_probes(product, asked)
+        return hessians.one_or_row_norms(product, asked)
 
     traced["jacobian"] = jacobian(source.exact)
     if constrained or not places:  # or else the descent solves the function as written
@@ -95,14 +105,14 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         traced["hessian"] = xla.trace(functools.partial(hessian, plain), x, asked)
     if places:
         linear = _in_mode(copy, "linear" if exact else "centred", x, blank)
-        stiffness, gradient = _with_corners(source, linear, exact, asked.weights, blank)
+        stiffness, gradient = _with_abs_terms(source, linear, exact, asked.weights, blank)
 
-        def rounded(x: Array, asked: Curvature, model: Rounding) -> Any:
+        def smoothed(x: Array, asked: Curvature, model: Smoothing) -> Any:
             return hessian(gradient, x, asked, model, stiffness(x, asked.weights, model))
 
-        traced["rounded_jacobian"] = jacobian(traced["rounded_model"], blank)
-        traced["rounded_hessian"] = xla.trace(rounded, x, asked, blank)
-    products = x.size if storage == "dense" else hessians.PROBES
+        traced["smoothed_jacobian"] = jacobian(traced["smoothed_model"], blank)
+        traced["smoothed_hessian"] = xla.trace(smoothed, x, asked, blank)
+    products = x.size if storage == "dense" else hessians.SAMPLES
     products = colourings[1].count + len(colourings[1].full) if colourings else products
     return SecondOrder(traced, storage, products + (not exact), copy.size)
 
@@ -111,11 +121,11 @@ def _zeros(size: int, like: Array) -> Array:
     return xla.vary_like(jnp.zeros(size, like.dtype), like)
 
 
-def _in_mode(copy: kinks.Copy, mode: Mode, x: Array, rounding: Rounding) -> xla.Traced:
-    return xla.trace(lambda x, rounding: copy(x, rounding, mode), x, rounding)
+def _in_mode(copy: kinks.Copy, mode: Mode, x: Array, smoothing: Smoothing) -> xla.Traced:
+    return xla.trace(lambda x, smoothing: copy(x, smoothing, mode), x, smoothing)
 
 
-def _colourings(form: xla.Traced, source: Source, rest: list[Rounding]) -> Any:
+def _colourings(form: xla.Traced, source: Source, rest: list[Smoothing]) -> Any:
     def values(x: Array, others: Any) -> Array:
         return form.replay(others[0], x, *others[1])[0]
 
@@ -139,31 +149,31 @@ def _gradient(source: Source, jacobian: xla.Traced, weights: Array) -> hessians.
     return _gradient_of(source, lambda x, weights: dot(weights, values(x)), source.x, weights)
 
 
-def _with_corners(
-    source: Source, linear: xla.Traced, exact: bool, weights: Array, rounding: Rounding
+def _with_abs_terms(
+    source: Source, linear: xla.Traced, exact: bool, weights: Array, smoothing: Smoothing
 ) -> tuple[Callable[..., Array], hessians.Gradient]:
-    """A function for the corners' stiffness, and a gradient that takes it.
+    """A function for the abs terms' stiffness, and a gradient that takes it.
 
-    A corner within another counts by the outer one's multiplier. By the outer one's slope, it would
-    lose its curvature whenever it lies a few widths behind.
+    An abs term within another counts by the outer one's multiplier. By the outer one's slope, it
+    would lose its curvature whenever it lies a few smoothing parameters behind.
     """
     x = source.x
 
-    def by_duals(offset: Array, x: Array, weights: Array, rounding: Rounding) -> Array:
-        model = rounding._replace(slope=rounding.dual, offset=offset)
+    def by_duals(offset: Array, x: Array, weights: Array, smoothing: Smoothing) -> Array:
+        model = smoothing._replace(slope=smoothing.dual, offset=offset)
         return dot(weights, linear.replay(linear.tracers, x, model)[0])
 
-    def total(x: Array, weights: Array, rounding: Rounding, stiffness: Array) -> Array:
-        values, arguments = linear.replay(linear.tracers, x, rounding)
-        centre = jax.lax.stop_gradient(arguments) if exact else rounding.centre
+    def total(x: Array, weights: Array, smoothing: Smoothing, stiffness: Array) -> Array:
+        values, arguments = linear.replay(linear.tracers, x, smoothing)
+        centre = jax.lax.stop_gradient(arguments) if exact else smoothing.centre
         moves = jnp.where(jnp.isfinite(centre), arguments - centre, 0)
         # The derivatives of moves**2 could overflow before the stiffness scales them.
         return dot(weights, values) + jnp.sum(stiffness * moves * moves) / 2
 
-    corners = _gradient_of(source, by_duals, rounding.offset, x, weights, rounding)
+    abs_terms = _gradient_of(source, by_duals, smoothing.offset, x, weights, smoothing)
     return (
-        lambda x, weights, model: model.curvature * corners(model.offset, x, weights, model),
-        _gradient_of(source, total, x, weights, rounding, rounding.offset),
+        lambda x, weights, model: model.curvature * abs_terms(model.offset, x, weights, model),
+        _gradient_of(source, total, x, weights, smoothing, smoothing.offset),
     )
 
 

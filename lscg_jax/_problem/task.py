@@ -10,7 +10,7 @@ from jax import Array
 
 from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import nonzero
-from lscg_jax._runtime.seam import Rounding
+from lscg_jax._runtime.ask_tell import Smoothing
 from lscg_jax.result import Result, Status
 
 
@@ -27,9 +27,9 @@ class Task:
 
 
 class Enough(NamedTuple):
-    """When a solve of a front may stop short of its tolerance. It then ends with MAX_ITER."""
+    """When a solve of a front may stop short of its tolerance. It then says WITHIN_ACCURACY."""
 
-    gaps: Any  # for each goal, a distance from the solution that does not matter
+    gaps: Any  # for each objective, a distance from the solution that does not matter
     n_iter: Any  # steps that cost so little that they are taken anyway
 
 
@@ -57,9 +57,9 @@ class Event(enum.IntEnum):
 
     NONE = 0
     RESTART = 1
-    CHECK = 2  # of the curvature
+    SECOND_ORDER_TEST = 2  # of the curvature
     ESCAPE = 3  # along negative curvature
-    ROUNDED_KINKS = 4
+    SMOOTHED_KINKS = 4
     RESTORATION = 5
     LAST_STEP = 6
 
@@ -97,7 +97,7 @@ class Solution(NamedTuple):
     multipliers: Array | None  # of the rows, if there are ties or limits
     side: Array  # −1 for a variable that its lower bound holds, +1 for an upper one, and else 0
     feasible: Array
-    rounding: Rounding | None = None  # the kinks' model there
+    smoothing: Smoothing | None = None  # the kinks' model there
     warm_start: Any = None  # for a neighbour on a front
     on_kink: Array | None = None  # the descent has stopped there
     gap: Array | None = None  # on a front, how far `result.weights @ fun` may yet fall, or NaN
@@ -115,11 +115,13 @@ def first_point(task: Task) -> Array:
     return jnp.where(jnp.isfinite(x) & (box.lower <= box.upper), box.project(x), x)
 
 
-def diverges(x: Array, start_size: Array, goals: Array, start_goals: Array) -> Array:
-    """Whether x has left the start's scale far behind, or a goal is about to overflow."""
+def diverges(x: Array, start_size: Array, objectives: Array, start_objectives: Array) -> Array:
+    """Whether x has left the start's scale far behind, or an objective is about to overflow."""
     limits = jnp.finfo(x.dtype)
     far = jnp.any(jnp.abs(x) * float(limits.eps) ** 2 > jnp.maximum(start_size, 1))
-    return far | jnp.any(goals - jnp.minimum(start_goals, 0) < -(float(limits.max) ** 0.9))
+    return far | jnp.any(
+        objectives - jnp.minimum(start_objectives, 0) < -(float(limits.max) ** 0.9)
+    )
 
 
 def flat_result(

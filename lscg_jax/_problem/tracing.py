@@ -60,16 +60,16 @@ def trace_problem(
     traced = {"values": exact} | (second.traced if second else {"jacobian": jacobian()})
 
     shape = Shape(layout.size, m, size, flags, blocks, call.eps, repeats)
-    hessian = traced.get("hessian", traced.get("rounded_hessian"))
+    hessian = traced.get("hessian", traced.get("smoothed_hessian"))
     derivatives = jax.tree.map(_plain, (traced["jacobian"].shapes, hessian and hessian.shapes))
     if second:
         shape = dataclasses.replace(
             shape,
             storage=second.storage,
             products=second.products,
-            corners=second.corners,
-            norms=bool(second.corners) and "norm" in places.values(),
-            levels="rounded_followed" in traced,
+            abs_terms=second.abs_terms,
+            norms=bool(second.abs_terms) and "norm" in places.values(),
+            epigraphs="smoothed_followed" in traced,
             derivatives=tuple(
                 (jax.tree.structure(d), jax.tree.leaves(d)[0].shape) for d in derivatives
             ),

@@ -1,1 +1,1 @@
-"""Batches, cores, devices, caches, and the experimental calls to JAX."""
+"""The loops that drive an engine; batches, devices and caches; the experimental JAX calls."""

@@ -137,6 +137,11 @@ def as_precise(like: Array | float, double: T, single: T) -> T:
     return double if epsilon <= float(jnp.finfo(jnp.float64).eps) else single
 
 
+def zeros(shapes: Any, *leading: int, xp: Any = jnp) -> Any:
+    """A pytree of zeros with these shapes and dtypes, after any `leading` axes."""
+    return jax.tree.map(lambda leaf: xp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
+
+
 def like(tree: T, example: T) -> T:
     """The tree, with the dtypes of the example."""
     return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, other.dtype), tree, example)

@@ -11,15 +11,22 @@ from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.lanes import DEFAULT_LANES, run_in_lanes
 from lscg_jax._runtime.memory import check_memory
 from lscg_jax._runtime.serial import run_serially
+from lscg_jax._runtime.warn import warn
+
+SERIAL = 0
+"""In place of a number of lanes, for a caller who knows that the program will run on a CPU."""
 
 
-def run(job: Job, inputs: Any, lanes: int | None = None, axes: Axes | None = None) -> Any:
+def run(job: Job, inputs: Any, lanes: int | None = None, wanted: Array | None = None) -> Any:
     """Run a job. Each `vmap` around this call adds an axis to one flat batch.
 
     Plain `vmap` of a loop would make every member wait for the slowest, at each nested loop. A
-    number of `lanes` asks for the accelerator's path on every platform.
+    number of `lanes` asks for the accelerator's path on every platform. A member that is not
+    `wanted` takes no step, and its outputs mean nothing.
     """
-    return _run(*job.on_leaves(inputs), lanes, axes)
+    if wanted is not None:
+        job, inputs = job.only_if(), (inputs, wanted)
+    return _run(*job.on_leaves(inputs), lanes, None)
 
 
 def _run(job: Job, inputs: list[Any], lanes: int | None, axes: Axes | None) -> Any:
@@ -35,12 +42,14 @@ def _run(job: Job, inputs: list[Any], lanes: int | None, axes: Axes | None) -> A
 
     @xla.custom_vmap
     def batch(inputs: Any) -> Any:
+        if lanes == SERIAL:
+            return run_serially(job, known, inputs)
         if lanes is not None:
             return _run_on_accelerator(job, known, inputs, lanes)
         return lax.platform_dependent(
             inputs,
             cpu=lambda inputs: run_serially(job, known, inputs),
-            default=lambda inputs: _run_on_accelerator(job, known, inputs, DEFAULT_LANES),
+            default=lambda inputs: _run_on_accelerator(job, known, inputs, None),
         )
 
     @batch.def_vmap
@@ -54,19 +63,13 @@ def _run(job: Job, inputs: list[Any], lanes: int | None, axes: Axes | None) -> A
     return batch(inputs)
 
 
-def run_rows(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:
-    """Run a job for the rows of the leaves `batched`: on a CPU those in `span`, or else all."""
-    job, inputs = job.on_leaves(inputs)
-    axes = Axes.of_rows(inputs, batched)
-    if span is None:
-        return _run_on_accelerator(job, axes, inputs, DEFAULT_LANES)
-    return run_serially(job, axes, inputs, span)
-
-
-def _run_on_accelerator(job: Job, axes: Axes, inputs: Any, lanes: int) -> Any:
+def _run_on_accelerator(job: Job, axes: Axes, inputs: Any, lanes: int | None) -> Any:
+    """Without `lanes`, this is traced on a CPU too, in case the program is exported."""
     if axes.count > 1:
         try:
-            return jax.jit(lambda inputs: run_in_lanes(job, axes, inputs, lanes)[0])(inputs)
-        except (NotImplementedError, ValueError):
-            pass  # the objective has no batching rule, as with some callbacks
-    return run_serially(job, axes, inputs, fuse=False)
+            width = lanes or DEFAULT_LANES
+            return jax.jit(lambda inputs: run_in_lanes(job, axes, inputs, width)[0])(inputs)
+        except (NotImplementedError, ValueError) as error:
+            if lanes or jax.default_backend() != "cpu":
+                warn(f"The starts run one after another, since JAX cannot batch them: {error}")
+    return run_serially(job, axes, inputs, one_kernel=False)

@@ -24,17 +24,9 @@ from lscg_jax._runtime.threads import cores
 
 LIMIT = 256 << 20  # bytes; past it, the entries that were used longest ago go
 _PACKAGE = Path(__file__).parent.parent
-# Entries, writes that were cut short, and what the command line of earlier releases kept here.
-_OURS = (".engine", ".part", "-cache", "-atime")
-_NO_EFFECT = (
-    "cache",
-    "log",
-    "logging",
-    "dump",
-    "guard",
-    "traceback",
-    "default_device",
-)  # in a setting's name
+_OURS = (".engine", ".part")  # entries, and writes that were cut short
+# A setting of JAX with one of these words in its name does not change a program.
+_NO_EFFECT = ("cache", "log", "logging", "dump", "guard", "traceback", "default_device")
 _PROCESSOR = (
     "vendor_id",
     "cpu family",
@@ -133,7 +125,8 @@ def _say_once(message: str) -> None:
 
 @functools.cache
 def _processor() -> list[str]:
-    """Where its features cannot be read, the machine's name stands for them."""
+    """What identifies the processor. Where its features cannot be read, the machine's name stands
+    for them."""
     lines = []
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         first = itertools.takewhile(str.strip, file)
@@ -142,7 +135,7 @@ def _processor() -> list[str]:
 
 
 def _source() -> str:
-    """Empty if the package was installed without its source."""
+    """A hash of the package's source. It is empty if that was not installed."""
     try:
         texts = [path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))]
     except OSError:

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax._runtime import xla
-from lscg_jax._runtime.arrays import while_loop
+from lscg_jax._runtime.arrays import cond, while_loop, zeros
 
 
 class Log(NamedTuple):
-    """A table that gets a row after each step. It is no part of the state, which lanes copy."""
+    """A table that gets a row after each step. It is kept outside the state, since the accelerator
+    path copies the whole state at each step."""
 
     length: int
     entry: Callable[[Any, Any], tuple[Array, Any]]  # the index and the row, for inputs and a state
@@ -43,6 +44,19 @@ class Job:
     running: Callable[[Any], Array]
     finish: Callable[[Any, Any], Any]
     log: Log | None = None
+    optional: bool = False  # the last input is a flag, without which the outputs mean nothing
+
+    def only_if(self) -> "Job":
+        """The job for pairs of inputs and a flag. It takes no step where the flag is false."""
+        log = self.log
+        return Job(
+            lambda pair: (self.begin(pair[0]), pair[1]),
+            lambda pair, now: (self.advance(pair[0], now[0]), now[1]),
+            lambda now: self.running(now[0]) & now[1],
+            lambda pair, now: self.finish(pair[0], now[0]),
+            log and Log(log.length, lambda pair, now: log.entry(pair[0], now[0])),
+            optional=True,
+        )
 
     def on_leaves(self, inputs: Any) -> tuple["Job", list[Any]]:
         """The same job for a list of leaves. JAX's caches keep the structure of any argument for
@@ -53,32 +67,38 @@ class Job:
             return lambda leaves, *rest: function(jax.tree.unflatten(tree, leaves), *rest)
 
         log = self.log and self.log._replace(entry=flat(self.log.entry))
-        return Job(
-            flat(self.begin), flat(self.advance), self.running, flat(self.finish), log
-        ), leaves
+        parts = flat(self.begin), flat(self.advance), self.running, flat(self.finish)
+        return Job(*parts, log, self.optional), leaves
 
     def loop(
         self, inputs: Any, state: Any, table: Any, go_on: Callable[[Any, Array], Array]
-    ) -> tuple[Any, Any]:
-        """The state and the table, after steps for as long as `go_on(state, steps so far)`."""
+    ) -> tuple[Any, Array, Any]:
+        """The state, the number of steps and the table, once `go_on(state, steps)` is false."""
 
         def step(now: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
             state = self.advance(inputs, now[0])
             return state, now[1] + 1, self.log and self.log.write(now[2], inputs, state)
 
-        return while_loop(lambda now: go_on(*now[:2]), step, (state, jnp.int32(0), table))[::2]
+        return while_loop(lambda now: go_on(*now[:2]), step, (state, jnp.int32(0), table))
 
     @functools.cached_property
     def alone(self) -> Any:
         """The whole loop for one member. It is jitted so that it is traced only once."""
 
+        @jax.jit
         def loop(inputs: Any) -> Any:
             state = self.begin(inputs)
             table = self.log and self.log.blank(inputs, state)
-            state, table = self.loop(inputs, state, table, lambda state, _: self.running(state))
+            state, _, table = self.loop(inputs, state, table, lambda state, _: self.running(state))
             return self.finish(inputs, state), table
 
-        return jax.jit(loop)
+        def if_wanted(inputs: Any) -> Any:
+            def skip() -> Any:
+                return xla.vary_like(zeros(loop.eval_shape(inputs)), inputs)
+
+            return cond(inputs[-1], lambda: xla.vary_like(loop(inputs), inputs), skip)
+
+        return jax.jit(if_wanted) if self.optional else loop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,12 +114,6 @@ class Axes:
     @classmethod
     def none(cls, inputs: Any) -> "Axes":
         return cls((), ((),) * len(jax.tree.leaves(inputs)))
-
-    @classmethod
-    def of_rows(cls, inputs: Any, batched: list[Array]) -> "Axes":
-        """One axis, which these leaves of the inputs have."""
-        flags = [any(leaf is rows for rows in batched) for leaf in jax.tree.leaves(inputs)]
-        return cls.none(inputs).nest(len(batched[0]), flags)
 
     def nest(self, size: int, batched: Any) -> "Axes":
         """Add an outer axis, which the leaves marked in the pytree `batched` have."""
@@ -135,8 +149,7 @@ class Axes:
         )
 
     def blank_outputs(self, shapes: Any, like: Any) -> Any:
-        blank = jax.tree.map(lambda leaf: jnp.zeros((self.count, *leaf.shape), leaf.dtype), shapes)
-        return xla.vary_like(blank, like)
+        return xla.vary_like(zeros(shapes, self.count), like)
 
     def unravel(self, outputs: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.reshape(self.sizes + leaf.shape[1:]), outputs)

@@ -1,4 +1,5 @@
-"""The accelerator path: members advance together in lanes, and a finished lane takes a new one."""
+"""A batch on an accelerator: a fixed number of members, each in its own *lane*, take their steps
+together under `vmap`. A lane whose member has finished takes the next one."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The CPU path: one member after another, with the whole loop compiled as one kernel."""
+"""A batch on a CPU: one member after another, with the whole loop compiled as one kernel."""
 
 from typing import Any
 
@@ -11,15 +11,12 @@ from lscg_jax._runtime.arrays import while_loop
 from lscg_jax._runtime.job import Axes, Job
 
 
-def run_serially(
-    job: Job, axes: Axes, inputs: Any, span: Array | None = None, fuse: bool = True
-) -> Any:
-    """Run the members from `span[0]` up to `span[1]`, or all. The others' outputs are zero."""
+def run_serially(job: Job, axes: Axes, inputs: Any, one_kernel: bool = True) -> Any:
     traced = job.alone.trace(axes.member(inputs, jnp.int32(0)))
-    fused = xla.for_one_kernel(traced) if fuse else None
-    one = fused or job.alone
+    kernel = xla.for_one_kernel(traced) if one_kernel else None
+    one = kernel or job.alone
 
-    def run(inputs: Any, span: Array) -> Any:
+    def run(inputs: Any) -> Any:
         if not axes.sizes:
             return one(inputs)
 
@@ -31,10 +28,7 @@ def run_serially(
                 one(axes.member(inputs, index)),
             )
 
-        start = (span[0], axes.blank_outputs(traced.out_info, inputs))
-        return axes.unravel(while_loop(lambda carry: carry[0] < span[1], run_next, start)[1])
+        start = (jnp.int32(0), axes.blank_outputs(traced.out_info, inputs))
+        return axes.unravel(while_loop(lambda carry: carry[0] < axes.count, run_next, start)[1])
 
-    span = jnp.array([0, axes.count], jnp.int32) if span is None else span
-    if fused:
-        return xla.as_one_kernel(run, inputs, span)
-    return run(inputs, span)
+    return xla.as_one_kernel(run, inputs) if kernel else run(inputs)

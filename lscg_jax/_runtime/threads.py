@@ -17,7 +17,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def start(work: Callable[[], T], stream: int = 0) -> concurrent.futures.Future[T]:
+def start(work: Callable[..., T], *args: object, stream: int = 0) -> concurrent.futures.Future[T]:
     """Run `work` on a new thread, in the caller's precision, and on this stream of the device.
 
     An executor would refuse the work once the main thread has ended, though others may go on.
@@ -27,7 +27,7 @@ def start(work: Callable[[], T], stream: int = 0) -> concurrent.futures.Future[T
     def run() -> None:
         try:
             with jax.enable_x64(x64), jax.transfer_guard("allow"), xla.stream(stream):
-                future.set_result(work())
+                future.set_result(work(*args))
         except BaseException as error:
             future.set_exception(error)
 

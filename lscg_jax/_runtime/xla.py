@@ -237,15 +237,6 @@ def stream(index: int) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if execution_stream_id is None else execution_stream_id(index)
 
 
-def never_inline(span: jax.Array) -> jax.Array:
-    """The same span, after enough idle work to keep its program off the calling thread.
-
-    XLA:CPU runs a program there if it counts under 1000 operations, and it counts a loop's body
-    once. The pieces of a batch would then take turns on one core.
-    """
-    return jnp.maximum(span, jnp.min(span.min() - jnp.arange(1024, dtype=span.dtype)))
-
-
 def varying_axes(tree: Any) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
     types = (getattr(jax.typeof(leaf), "manual_axis_type", None) for leaf in jax.tree.leaves(tree))

@@ -1,117 +1,150 @@
-"""Reaching the ends of a front for `pareto_front`, and telling whether they were reached."""
+"""Solving for the anchor points of `pareto_front`, and telling whether they were reached.
+
+An anchor point minimizes one objective, and so is an end of the front.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from lscg_jax.front._aims import Aims, toward_ends
-from lscg_jax.front._archive import Archive, Points
+from lscg_jax.front._archive import Points
 from lscg_jax.front._arrays import join, take
-from lscg_jax.front._subproblems import AT_AN_END
+from lscg_jax.front._corrector import Corrector
+from lscg_jax.front._subproblems import Subproblems, toward_anchors
+from lscg_jax.front._tasks import AT_AN_ANCHOR
 from lscg_jax.result import Status
 
-# Exact solves toward an end, and those of them that may fail or gain more than the accuracy. The
-# others crawl along a flat tail, as on an ill-conditioned problem.
+# The most exact solves for an anchor point, and how many of them may fail or gain more than the
+# accuracy. The others crawl along a flat tail, as on an ill-conditioned problem.
 _TRIES, _FAILURES = 12, 3
-_SAME = 0.01  # normalized: the distance of two solves that have found one end
-_STILL = 1e-3  # and the move of a whole solve that has stopped
-_ALIKE = 10  # the factor within which ranges give the other objectives a similar share
-_RUNAWAY = 2  # times the ranges: how far an end that never converges may stretch the front
+_SAME = 0.01  # normalized: two solves that end this near have found the same anchor point
+_STILL = 1e-3  # normalized: a solve that moves less in all its iterations has stopped
+_FREE = 1e-4  # of a normalized gain in one objective: a loss in the other that is next to none
+_ALIKE = 10  # ranges within this factor give the same inexact subproblem
+_NEWTON_WORTH = 2  # times the work of a descent that has not converged, since more would follow
+_RUNAWAY = 2  # times the ranges: how far an unconverged anchor point may widen the front
 
 
 class Anchors:
-    """`status` has that of the last exact solve toward each end."""
+    """`status` has that of the last exact solve for each anchor point."""
 
-    def __init__(self, archive: Archive) -> None:
-        self._archive, k = archive, archive.k
+    def __init__(self, corrector: Corrector) -> None:
+        self._corrector, self._archive, k = corrector, corrector.archive, corrector.archive.k
         self.status = np.full(k, int(Status.RUNNING))
         self._reached = np.full((k, k), np.inf)  # the values that those solves led to
+        self._origins = np.full((k, k), -np.inf)  # and those at which their first attempts began
         self._near: dict[tuple[Any, ...], np.ndarray] = {}  # the ranges for each inexact result
-        self._abandoned: dict[int, Any] = {}  # ends, and the solves that could not reach them
+        self._abandoned = np.zeros(0, int)  # the anchor points that ran out of iterations
 
-    def begin(self, x: np.ndarray, values: np.ndarray, other: Aims) -> None:
-        """Solve toward each end from the best of these starts, and solve one `other`."""
+    def begin(self, x: np.ndarray, values: np.ndarray, other: Subproblems) -> None:
+        """Solve for each anchor point from the best of these starts, and solve one `other`
+        subproblem."""
         archive = self._archive
-        aims = toward_ends(x, values, archive.guessed_ranges, archive.wanted.worst, exact=False)
-        found = archive.solve(join(aims._replace(neighbour=np.full(len(aims.x), -1)), other))
-        self._remember(np.arange(len(aims.x)), found, archive.guessed_ranges)
+        subproblems = toward_anchors(
+            x, values, archive.guessed_ranges, archive.wanted.worst, exact=False
+        )
+        found = self._corrector.solve(
+            join(subproblems._replace(neighbour=np.full(len(subproblems.x), -1)), other)
+        )
+        self._remember(np.arange(len(subproblems.x)), found, archive.guessed_ranges)
 
     def reach(self) -> None:
-        """Solve toward each end that is in doubt, until a solve confirms the archive's own."""
-        archive = self._archive
-        ends = [i for i in self.in_doubt() if self._abandoned.get(i) is not archive.solves]
-        if not ends:
+        """Solve for each unconfirmed anchor point, until a solve converges at the archive's best
+        point."""
+        ends, work = np.setdiff1d(self.unconfirmed(), self._abandoned), self._corrector.work
+        if not len(ends):
             return
-        spent = archive.work["n_jac"]
-        self._approach(np.array(ends))
-        unconverged = self._finish(np.array(ends))
-        # Where the descent does not converge at an end, Newton steps are worth twice its work.
-        each = 2 * (archive.work["n_jac"] - spent) / len(ends)
-        if unconverged.any() and archive.try_newton(each):
-            self._near.clear()
-            self.status[unconverged] = Status.MAX_ITER
-            self.reach()
+        spent = work["n_jac"]
+        self._approach(ends)
+        if len(unconverged := np.flatnonzero(self._finish(ends))):
+            each = _NEWTON_WORTH * (work["n_jac"] - spent) / len(ends)
+            with self._corrector.newton_if_cheaper(each) as switched:
+                if switched:
+                    self._near.clear()
+                    self.status[unconverged] = Status.MAX_ITER
+                    self._approach(unconverged)
+                    self._finish(unconverged)
+        self._abandoned = np.flatnonzero(self.status == Status.MAX_ITER)
 
     def _approach(self, ends: np.ndarray) -> None:
-        """The inexact solves, unless one has ended at its start already, with similar ranges."""
+        """The solves with a share of the other objectives. One is skipped if its start is the
+        result of such a solve already, with similar ranges."""
         archive, (x, values, ranges, worst) = self._archive, self._known()
-        aims, rows = toward_ends(x, values, ranges, worst, exact=False), []
-        for row in [*ends, *range(archive.k, len(aims.x))]:
-            earlier = self._near.get((row, *values[aims.neighbour[row]]), np.inf)
+        subproblems, rows = toward_anchors(x, values, ranges, worst, exact=False), []
+        for row in [*ends, *range(archive.k, len(subproblems.x))]:
+            earlier = self._near.get((row, *values[subproblems.neighbour[row]]), np.inf)
             rows += [row] * bool(np.abs(np.log(earlier / ranges)).max() > np.log(_ALIKE))
-        self._remember(rows, archive.solve(take(aims, np.array(rows, int))), ranges)
+        self._remember(rows, self._corrector.solve(take(subproblems, np.array(rows, int))), ranges)
 
     def _remember(self, rows: Any, found: Points, ranges: np.ndarray) -> None:
-        """A Newton solve that stopped short was crawling, and may be needlessly bad as yet."""
-        done = found.finished if self._archive.solves.has_metric else found.converged
+        """Note the inexact solves that have finished. A Newton solve that stopped short was
+        crawling, and may still be needlessly bad in the other objectives."""
+        finished = self._archive.outcomes(found) == Status.CONVERGED
+        done = found.converged if self._corrector.by_newton else finished
         for row, values, is_done in zip(rows, found.values, done, strict=False):
             if is_done:
                 self._near[row, *values] = ranges
 
     def _finish(self, ends: np.ndarray) -> np.ndarray:
-        """The exact solves. It tells for which ends the last one ran out of iterations."""
+        """The exact solves. Returns for which anchor points the last one ran out of iterations."""
         archive, failures = self._archive, np.zeros(self._archive.k, int)
         scale, given, unconverged = archive.scale, ends, failures > 0
         for attempt in range(_TRIES):
-            # An end across a gap, and one that is still on its way, go on from where they are.
+            # Later attempts start from the best point of each objective. It may lie across a gap,
+            # or be where the last attempt stopped.
             starts = self._best() if attempt else None
-            aims = take(toward_ends(*self._known(), exact=True, starts=starts), ends)
-            before = archive.points.values[aims.neighbour]
-            found = archive.solve(aims)
-            # One that is out of iterations has arrived if it has stopped moving.
+            subproblems = take(toward_anchors(*self._known(), exact=True, starts=starts), ends)
+            before = archive.points.values[subproblems.neighbour]
+            if not attempt:
+                self._origins[ends] = before
+            found = self._corrector.solve(subproblems)
+            # A solve that runs out of iterations has arrived if it has stopped moving.
             flat, still = self._compare(ends, before, found.values, _STILL)
             crawls = (
                 flat & (found.status == Status.MAX_ITER) & (self.status[ends] != Status.RUNNING)
             )
             with np.errstate(invalid="ignore"):
-                arrived = found.gap <= archive.eps**AT_AN_END * archive.normals(found).sum(axis=1)
+                least = archive.eps**AT_AN_ANCHOR * archive.normals(found).sum(axis=1)
+                arrived = found.gap <= least
             unconverged[ends] = (found.status == Status.MAX_ITER) & ~arrived
-            arrived |= crawls & still & found.finished
+            arrived |= crawls & still & archive.are_accurate(found)
             self.status[ends] = np.where(arrived, Status.CONVERGED, found.status)
             self._reached[ends], failures[ends] = found.values, failures[ends] + ~crawls
-            ends = np.intersect1d(self.in_doubt(), given[failures[given] < _FAILURES])
+            ends = np.intersect1d(self.unconfirmed(), given[failures[given] < _FAILURES])
             if not len(ends):
                 break
 
-        # An end that keeps moving away, as on a network that overfits, would squeeze all the rest.
+        # An anchor point that keeps moving away, as on a network that overfits, would squeeze the
+        # rest of the front into a corner. So its unconverged points are dropped.
         lost = given[self.status[given] == Status.MAX_ITER]
-        self._abandoned |= dict.fromkeys(lost.tolist(), archive.solves)
         far = (scale(archive.points.values) > _RUNAWAY)[:, scale.varies].any(axis=1)
         if len(lost) and not far.all():
             archive.discard(archive.points.values[far & ~archive.points.converged])
         return unconverged
 
-    def in_doubt(self) -> np.ndarray:
-        """The objectives whose last solve did not converge at the end that the archive has."""
+    def unconfirmed(self) -> np.ndarray:
+        """The objectives whose last solve did not converge at the archive's best point."""
         ends, best = np.arange(self._archive.k), self._archive.points.values[self._best()]
         flat, still = self._compare(ends, self._reached, best, _SAME)
-        return np.flatnonzero((self.status != Status.CONVERGED) | ~flat | ~still)
+        confirmed = (self.status == Status.CONVERGED) & flat & still
+        return np.flatnonzero(~confirmed | self._have_better_starts())
+
+    def _have_better_starts(self) -> Any:
+        """Whether a point has turned up that is clearly better in the other objective than where
+        the solves began, at next to no cost. They have then ended on a worse local front."""
+        _, values, ranges, _ = self._known()
+        if self._archive.k != 2:
+            return False
+        changes = (values[:, None] - self._origins) / ranges
+        losses, gains = changes[:, [0, 1], [0, 1]], -changes[:, [0, 1], [1, 0]]
+        return ((gains > _SAME) & (losses < _FREE * gains)).any(axis=0)
 
     def _compare(
         self, ends: np.ndarray, first: np.ndarray, second: np.ndarray, near: float
     ) -> tuple[Any, Any]:
-        """For two points of each end: whether they are alike in its objective, and whether the
-        second is hardly worse in the other. On a surface, a whole edge may be that end."""
+        """For two candidates for each anchor point: whether they are alike in its objective, and
+        whether the second is hardly worse in the other. On a surface, a whole edge may minimize one
+        objective, so the latter is not asked."""
         archive = self._archive
         with np.errstate(invalid="ignore"):
             offsets = archive.scale(second) - archive.scale(first)

@@ -50,7 +50,7 @@ def check_memory_of(n_points: int, layout: Layout) -> None:
 def options(
     method: Any, worst: Any, max_iter: int, jac: Any, has_aux: bool, maximize: Any, kinks: bool
 ) -> Options:
-    """Only a solve that goes to its target can end on a wall of `worst`."""
+    """`worst` overrides `method`, since only a scalarized solve can end on such a bound."""
     chosen = TOWARD if method is None else resolve(method)
     flags = {"maximize": maximize, "kinks": kinks, "max_objectives": _MAX_OBJECTIVES}
     return Options(chosen if worst is None else TOWARD, "auto", max_iter, jac, has_aux, **flags)

@@ -15,11 +15,12 @@ from lscg_jax._calls.multistart import checked_mesh
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._runtime.chunks import on_host
+from lscg_jax._runtime.transfers import allows_transfers
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front import _arguments
-from lscg_jax.front._archive import Archive, Stopped, Wanted
+from lscg_jax.front._archive import Wanted
 from lscg_jax.front._arrays import take
+from lscg_jax.front._corrector import Corrector, Stopped
 from lscg_jax.front._front import Front
 from lscg_jax.front._resume import earlier_points, take_over
 from lscg_jax.front._solves import Solves
@@ -28,10 +29,10 @@ from lscg_jax.front._tracing import Tracer
 from lscg_jax.front._verdict import verdict
 from lscg_jax.methods import Method
 
-_SOLVES_EACH, _LEAST_SOLVES = 50, 3000  # the default budget, which a rugged surface may need
+_SOLVES_EACH, _LEAST_SOLVES = 50, 3000  # the default budget, which a multimodal surface may need
 
 
-@on_host
+@allows_transfers
 def pareto_front(
     fun: Callable[..., Any],
     bounds: Any = None,
@@ -63,7 +64,7 @@ def pareto_front(
 ) -> Front:
     """Up to `n_points` Pareto points, spread evenly from end to end of the front.
 
-    This runs on the host, as the work depends on the data: under `jit`, `vmap` or `grad`, call
+    This runs from Python, as the work depends on the data: under `jit`, `vmap` or `grad`, call
     `sweep_front`. Ctrl-C ends it, and returns the points found so far.
 
     Args:
@@ -73,7 +74,7 @@ def pareto_front(
         n_points: at most a million.
         method: the corrector, as in `minimize`. By default, and with constraints, kinks or `worst`,
             it is the cheaper of the steps of `minimize_toward` and Newton steps.
-        key: a JAX random key or an integer. The same key gives the same front, up to rounding.
+        key: a JAX random key or an integer. The same key gives the same front, up to round-off.
         spacing: "linear" spaces the points evenly with each objective scaled to its range on the
             front, and "log" does so with their logarithms.
         worst: the worst value of interest of each objective: a dict by name, or a sequence with
@@ -132,22 +133,28 @@ def pareto_front(
     solves, limits = _arguments.with_front_call(
         build, given, options, begin.layout, starts, x0, worst, mesh
     )
-    archive = Archive(solves, Wanted(spacing == "log", float(accuracy), limits, budget, deadline))
-    tracer = Tracer(archive, n_points, bool(scout), rng)
+    corrector = Corrector(
+        solves, Wanted(spacing == "log", float(accuracy), limits), budget, deadline
+    )
+    archive, tracer = corrector.archive, Tracer(corrector, n_points, bool(scout), rng)
 
     def report() -> None:
         bar.set_postfix(points=min(len(archive), n_points), refresh=False)
-        bar.update(archive.work["n_solves"] - bar.n)
+        bar.update(corrector.work["n_solves"] - bar.n)
         under_way = "partial", "Tracing is under way."
-        if callback is not None and len(archive) and callback(_front(tracer, spacing, under_way)):
+        if (
+            callback is not None
+            and len(archive)
+            and callback(_front(corrector, tracer, spacing, under_way))
+        ):
             raise Stopped("partial", "The callback stopped it. Go on with `resume=`.")
 
     stop: Any = None
-    with tqdm(total=budget, unit="solve", disable=not progress) as bar:
-        archive.on_change = report
+    with tqdm(total=budget, scale_factor="solve", disable=not progress) as bar:
+        corrector.on_change = report
         try:
             if resume is not None and earlier is not None:
-                take_over(archive, resume, earlier)
+                take_over(corrector, resume, earlier)
             tracer.run(begin)
         except Stopped as stopped:
             stop = stopped.args
@@ -155,17 +162,19 @@ def pareto_front(
             if not len(archive):
                 raise
             stop = "partial", "Tracing was interrupted. Go on with `resume=`."
-        bar.total = bar.n = archive.work["n_solves"]
-    return _front(tracer, spacing, stop)
+        bar.total = bar.n = corrector.work["n_solves"]
+    return _front(corrector, tracer, spacing, stop)
 
 
-def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
-    archive, solves = tracer.archive, tracer.archive.solves
+def _front(
+    corrector: Corrector, tracer: Tracer, spacing: str, stop: tuple[str, str] | None
+) -> Front:
+    archive, solves = corrector.archive, corrector.solves
     picked = tracer.pick()
     picked = picked[np.lexsort(archive.points.fun[picked].T[::-1])]
     points = take(archive.points._replace(warm=None), picked)
-    status, message = verdict(tracer, picked, stop)
-    attempt = None if len(archive) else archive.attempt
+    status, message = verdict(corrector, tracer, picked, stop)
+    attempt = None if len(archive) else corrector.attempt
     return Front(
         x=solves.layout.unflatten(points.x),
         fun=points.fun,
@@ -174,14 +183,14 @@ def _front(tracer: Tracer, spacing: str, stop: tuple[str, str] | None) -> Front:
         weights=points.weights,
         aux=points.aux,
         violation=points.violation,
-        names=solves.blank.result.names,
-        maximize=solves.blank.result.maximize,
+        names=solves.traits.names,
+        maximize=solves.traits.maximize,
         message=message,
         spacing=spacing,
         dual=solves.order.dual,
         error=archive.errors(points),
         attempt=attempt and dataclasses.replace(attempt, x=solves.layout.unflatten(attempt.x)),
-        **archive.work,  # type: ignore[arg-type]
+        **corrector.work,  # type: ignore[arg-type]
     )
 
 

@@ -1,11 +1,12 @@
-"""What a front's solves cost, by counts: the clock must not change a result."""
+"""What a front's solves cost. It is counted in the numbers that a program reads, and not timed,
+since the clock must not change a result."""
 
 import dataclasses
 import math
 
 import jax
 
-from lscg_jax._descent.metric import ALWAYS_DENSE
+from lscg_jax._descent.preconditioner import ALWAYS_DENSE
 from lscg_jax._newton.linear import MOST_WHOLE
 from lscg_jax._problem.functions import Program
 
@@ -13,8 +14,10 @@ from lscg_jax._problem.functions import Program
 _STEP_OVERHEAD, _VECTORS = 20_000, 30
 _BATCHING = 3  # how much less a number costs in a product of matrices, for each of its three sides
 _FREE_WORK = 5e6  # numbers that a solve may read before the accuracy stops it: some milliseconds
-_CHEAP_STEPS = 50  # where so many are free, so are full precision and a denser search of the front
-_NEWTON_STEPS = 10  # from a neighbour
+# A problem with so many free steps is *cheap*: it is solved to the full tolerance, and at more
+# points.
+_CHEAP_STEPS = 50
+_NEWTON_STEPS = 10  # that a solve from a neighbour takes
 # Only its last few Newton steps show a solve which bounds and kinks hold, and put the variables on
 # them. So it gets this many, which are enough to converge unless it crawls.
 _STEPS_TO_CONVERGE = 40
@@ -28,7 +31,7 @@ class Cost:
     products: int  # that a Newton step takes, if the front takes such
     second_order: bool  # the problem is traced with its Hessian
     newton: float  # the Jacobians and Hessian products of a solve by that engine
-    may_be_sparse: bool  # which would make them fewer
+    may_be_sparse: bool  # a sparse Hessian would take fewer products
 
     @classmethod
     def of(cls, program: Program, bounded: bool) -> "Cost":
@@ -43,7 +46,7 @@ class Cost:
             step += (min(shape.n, MOST_WHOLE) // _BATCHING) ** 3
             newton = _NEWTON_STEPS * (products + 1)
         free, second_order = int(_FREE_WORK / step), shape.storage is not None
-        has_faces = second_order and bool(bounded or shape.corners or shape.blocks)
+        has_faces = second_order and bool(bounded or shape.abs_terms or shape.blocks)
         steps = max(free, _STEPS_TO_CONVERGE * has_faces)
         return cls(
             free >= _CHEAP_STEPS, steps, products, second_order, newton, program.may_be_sparse

@@ -1,7 +1,9 @@
-"""Even places along a front of two objectives. All is pure, for NumPy or JAX.
+"""Evenly spaced places along a front of two objectives. All is pure, for NumPy or JAX.
 
-The known points, normalized and in order, make a chain of segments. Places lie at equal steps along
-it. A segment that has stayed as it was after solves were aimed into it is a gap, and gets none.
+The known points, normalized and in order, make a chain of segments. A *place* is where a point is
+wanted, and the places lie at equal steps along the chain. A segment that has stayed as it was after
+solves into it is a *gap* of the front, and gets no place. Nor does a *tail*: a long part at an end,
+along which one objective hardly gains.
 """
 
 from typing import NamedTuple
@@ -10,10 +12,10 @@ import numpy as np
 
 from lscg_jax.front._arrays import Array, compacted, divided, namespace, running_max, sums
 
-_LONG_TAIL = 0.05  # normalized. Every smooth front is flat for a short way at its ends
-_SLIGHT = 0.01  # of the range between the tails: the most that one gains
+_LONG_TAIL = 0.05  # normalized: the shortest tail. Every smooth front is flat near its ends
+_SLIGHT = 0.01  # of the range between the tails: the most that a tail may gain
 _TWINS = 1e-6  # normalized: the distance below which two points count as one
-_GAP_PASSES = 3  # each gap shortens the step, beside which further segments are gaps
+_GAP_PASSES = 3  # skipping a gap shortens the step, so that further segments may exceed it
 
 
 class Rules(NamedTuple):
@@ -35,12 +37,12 @@ class Curve(NamedTuple):
     lengths: Array  # by which they are spaced
     tails: Array
     closed: Array  # tails and gaps
-    aimed_at: Array  # for each past solve, the segment that it was aimed into, or −1
+    segment_of: Array  # for each past solve, the segment that it went into, or −1
     n_places: int
 
     @classmethod
     def through(cls, points: Array, valid: Array, tried: Array, rules: Rules) -> "Curve":
-        """`tried` has the two ends of the segment into which each past solve was aimed."""
+        """`tried` has, for each past solve, the two ends of the segment that it was to fill."""
         xp = namespace(points)
         inner = _inner_ends_of_tails(points, valid, rules.accuracy)
         ends = xp.where(valid[:, None], points, -np.inf).max(axis=0)
@@ -56,8 +58,8 @@ class Curve(NamedTuple):
         same = abs(sides[around] - tried).max(axis=(1, 2)) < rules.slack * widths[around]
         closed = tails | (sums(around, same.astype(points.dtype), len(widths)) >= rules.tries)
         lengths = _lengths(widths, across, closed, rules.corner)
-        aimed_at = xp.where(same, around, -1)
-        return cls(order, size, widths, lengths, tails, closed, aimed_at, rules.n_places)
+        segment_of = xp.where(same, around, -1)
+        return cls(order, size, widths, lengths, tails, closed, segment_of, rules.n_places)
 
     def pairs(self, segments: Array) -> Array:
         return namespace(self).stack([self.order[segments], self.order[segments + 1]], axis=-1)

@@ -1,10 +1,10 @@
-"""Dominance that rounding cannot fool."""
+"""Pareto dominance with a margin for round-off."""
 
 import numpy as np
 
 from lscg_jax.metrics import nondominated
 
-_CLEAR = 0.05  # of the extent: a loss that a gain within rounding does not make up for
+_CLEAR = 0.05  # of the extent: a loss that a gain within round-off does not make up for
 # What an unconverged point must lead by, in rounding errors and of the extent.
 _HANDICAP, _LEAST_HANDICAP = 4, 1e-12
 _LOSS = 10  # rounding errors that a clear loss exceeds
@@ -12,8 +12,8 @@ _MOST_NOISE = 1e-4  # of a value or the extent
 
 
 def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> np.ndarray:
-    """The indices of the nondominated rows, less those whose only lead over a clearly better one
-    is within rounding. Of two that only rounding tells apart, the converged one stays."""
+    """The indices of the nondominated rows, less those whose only lead over a clearly better one is
+    within round-off. Of two that only round-off tells apart, the converged one stays."""
     kept = np.flatnonzero(nondominated(values))
     handicap = _capped(_HANDICAP * noise, values, 0) + _LEAST_HANDICAP * np.ptp(
         values[kept], axis=0
@@ -21,7 +21,8 @@ def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> n
     kept = np.flatnonzero(nondominated(values + handicap * ~converged[:, None]))
     kept = kept[nondominated(values[kept])]
     values, extent = values[kept], np.ptp(values[kept], axis=0)
-    level = extent <= noise[kept].min(axis=0)  # at all points, so it is no cusp
+    # The same at all points, so its noise is not that of a cusp.
+    level = extent <= noise[kept].min(axis=0)
     noise = np.where(level, noise[kept], _capped(noise[kept], values, extent))
     margins = np.diag(_CLEAR * extent + _LOSS * noise.max(axis=0) + np.finfo(float).tiny)
     stays = np.ones(len(kept), bool)
@@ -31,7 +32,7 @@ def efficient(values: np.ndarray, noise: np.ndarray, converged: np.ndarray) -> n
 
 
 def _capped(noise: np.ndarray, values: np.ndarray, extent: np.ndarray | float) -> np.ndarray:
-    """On a cusp, rounding x moves a value very far. That is no reason to doubt the value."""
+    """On a cusp, round-off x moves a value very far. That is no reason to doubt the value."""
     return np.minimum(noise, _MOST_NOISE * np.maximum(extent, np.abs(values)))
 
 

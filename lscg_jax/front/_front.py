@@ -15,7 +15,7 @@ from lscg_jax.front._arrays import as_in_numpy, filled
 from lscg_jax.front._scale import Scale
 from lscg_jax.result import Result
 
-_BULGE = 1e-6  # normalized. A straight front has as much by rounding
+_BULGE = 1e-6  # normalized. A straight front has as much by round-off
 _MESSAGES = {
     "complete": "The front is covered, and further starts found nothing better.",
     "budget": "The budget ran out, so the front may be uneven or only local. Raise `max_solves`.",
@@ -38,7 +38,7 @@ class Front:
         attempt: with "no_solution", the `Result` of the solve that came closest.
         weights: for each point, as in `Result`.
         aux: the auxiliary output at each point, with `has_aux=True`.
-        violation: by how much each point misses its constraints, which is by rounding at most.
+        violation: by how much each point misses its constraints, which is by round-off at most.
         names: of the objectives, if `fun` returns a dict.
         maximize: a flag for each objective.
     """

@@ -7,12 +7,13 @@ import numpy as np
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 
-_ORDER, _SAMPLES, _LOOKS = 6, 64, 3  # of the differences; each look is ten times closer
-_PERSISTS = 0.4  # of a difference, from one look to the next. A kink's keeps at most a fifth
-_SPACING = 0.01  # of x
-_VIOLATION = 1e-11  # of a value
+_ORDER, _SAMPLES, _ZOOMS = 6, 64, 3  # of the differences. Each zoom is ten times closer
+# A jump keeps this share of its high difference from one zoom to the next. A kink keeps at most a
+# fifth.
+_PERSISTS = 0.4
+_VIOLATION = 1e-11  # of a value: how far the violation that a success may have can move it
 _PAIRS = 16
-_ZERO = 0.75  # the power of eps below which a share is rounding
+_ZERO = 0.75  # the power of eps below which a share is round-off
 
 
 def of_round_off(evaluate: Evaluate, x: np.ndarray, values: np.ndarray, eps: float) -> np.ndarray:
@@ -29,18 +30,10 @@ def of_tolerance(values: np.ndarray, eps: float) -> np.ndarray:
     return np.where(np.isfinite(values), max(_VIOLATION, eps) * np.abs(values), 0)
 
 
-def meets_a_wall(evaluate: Evaluate, x: np.ndarray, eps: float) -> bool:
+def borders_on_undefined(evaluate: Evaluate, x: np.ndarray, eps: float) -> bool:
     """Whether the values are not finite right next to one of these points."""
     steps = eps**0.5 * _signs(x.shape[1]) * np.abs(x).max(axis=1, keepdims=True)
     return not np.isfinite(evaluate(np.vstack([x + steps, x - steps]))).all()
-
-
-def are_zeros(evaluate: Evaluate, x: np.ndarray, values: np.ndarray, eps: float) -> np.ndarray:
-    """Which values are the rounding of a zero, beside their change over a short step. A step of one
-    length alone may end on a plateau."""
-    lengths = (np.max(np.abs(x)) or 1) * _SPACING ** np.arange(1, 5)
-    changes = np.abs(evaluate(x + np.outer(lengths, _signs(len(x)))) - values)
-    return np.any((np.abs(values) < eps**_ZERO * changes) & (changes < np.inf), axis=0)
 
 
 def are_coupled(evaluate: Evaluate, x: np.ndarray, eps: float) -> bool:
@@ -67,7 +60,7 @@ def largest_jump(evaluate: Evaluate, x: np.ndarray, toward: np.ndarray, i: int) 
     The largest is looked at ever more closely: a kink's then shrinks, and a jump's does not.
     """
     low, high, sizes = 0.0, 1.0, []
-    for _ in range(_LOOKS):
+    for _ in range(_ZOOMS):
         shares = np.linspace(low, high, _SAMPLES)
         values = evaluate(x + shares[:, None] * (toward - x))[:, i]
         if not np.isfinite(values).all():

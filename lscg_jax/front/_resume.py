@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lscg_jax.front._aims import Aims
-from lscg_jax.front._archive import Archive
 from lscg_jax.front._arrays import take
+from lscg_jax.front._corrector import Corrector
 from lscg_jax.front._file import shaped_like
 from lscg_jax.front._front import Front
+from lscg_jax.front._scale import guessed_ranges
 from lscg_jax.front._starts import fuller_side
+from lscg_jax.front._subproblems import Subproblems
 
 
 def earlier_points(front: Any, starts: Any, bounds: tuple[Any, Any] | None) -> Any:
@@ -34,10 +35,10 @@ def earlier_points(front: Any, starts: Any, bounds: tuple[Any, Any] | None) -> A
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), x)
 
 
-def take_over(archive: Archive, front: Front, x: Any) -> None:
+def take_over(corrector: Corrector, front: Front, x: Any) -> None:
     """Put the earlier points in the archive, and solve again from each that is not critical as it
     stands. Equal values would not show that bounds, constraints and slopes are still the same."""
-    layout, dual = archive.solves.layout, archive.solves.order.dual
+    archive, layout, dual = corrector.archive, corrector.solves.layout, corrector.solves.order.dual
     shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(x))
     if shapes != layout.shapes or front.fun.shape[1] != dual.shape[1]:
         raise ValueError(
@@ -45,16 +46,17 @@ def take_over(archive: Archive, front: Front, x: Any) -> None:
             f"but this problem has {dual.shape[1]} and {list(layout.shapes)}."
         )
     x, values = np.asarray(layout.flatten(x, 1, np), float), front.fun @ dual.T
-    archive.guess_ranges(x, values)
+    archive.guessed_ranges = guessed_ranges(values)
 
-    found = archive.visit(x)
+    found = corrector.visit(x)
     archive.add(found)
     stale = ~found.converged & np.isfinite(found.values).all(axis=1)
     sure = front.converged | (front.error <= archive.wanted.accuracy)
     # To confirm what had converged costs none of the budget, so that a small one still gets on.
     for rows, counted in ((stale & sure, False), (stale & ~sure, True)):
         old = take(found, np.flatnonzero(rows))
-        unit = archive.scale.ranges(old.values)
-        new = archive.solve(Aims.of(old.x, old.values, unit), counted)
-        archive.discard(old.values[new.finished])
-        archive.add(take(new, np.flatnonzero(new.finished)))
+        scale_factor = archive.scale.ranges(old.values)
+        new = corrector.solve(Subproblems.of(old.x, old.values, scale_factor), counted)
+        finished = np.flatnonzero(new.finished | archive.are_accurate(new))
+        archive.discard(old.values[finished])
+        archive.add(take(new, finished))

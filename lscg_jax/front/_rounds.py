@@ -1,8 +1,8 @@
-"""The rounds of `sweep_front`: aim all points evenly, and then correct them in one batch.
+"""The rounds of `sweep_front`: predict evenly spaced points, and then correct them in one batch.
 
-Every array has a fixed shape. The pool holds the points that the last round picked, and the latest
-solution of each subproblem: one for each place, and a few for the anchor points. A subproblem whose
-place has its point already is not solved.
+Every array has a fixed shape. A *place* is where a point is wanted. The pool holds the points that
+the last round picked, and the latest solution of each subproblem: one for each place, and a few for
+the anchor points. A subproblem whose place has its point already is not solved.
 """
 
 import dataclasses
@@ -15,11 +15,11 @@ from jax import Array
 
 from lscg_jax._problem.task import Counts, Solution
 from lscg_jax._runtime.arrays import as_precise, eps, select, while_loop
-from lscg_jax.front import _aims, _surface
-from lscg_jax.front._aims import Aims, Evaluate, Places
+from lscg_jax.front import _subproblems, _surface
 from lscg_jax.front._arrays import choose, divided, filled, join, take
 from lscg_jax.front._curve import Curve, Rules
 from lscg_jax.front._scale import Scale, guessed_ranges
+from lscg_jax.front._subproblems import Evaluate, Places, Subproblems
 from lscg_jax.metrics import nondominated
 from lscg_jax.result import Status
 
@@ -35,12 +35,12 @@ class Points(NamedTuple):
     solution: Solution
     aux: Any
     values: Array  # ordered
-    aims: Aims  # without x
+    subproblems: Subproblems  # without x
     anchor: Array
     usable: Array
 
 
-Solve = Callable[[Aims, Array, Points], Points]
+Solve = Callable[[Subproblems, Array, Points], Points]
 """Solves the subproblems that are marked, with warm starts from a pool."""
 
 
@@ -49,7 +49,8 @@ class _State(NamedTuple):
     picked: Points
     latest: Points
     scale: Scale
-    tried: Array  # for each round and place: its target, or on a curve the ends of its segment
+    # For each round and place: its reference point, or on a curve the ends of its segment.
+    tried: Array
     origins: Array  # the values at which the anchor points' latest solves began
     counts: Counts
 
@@ -60,7 +61,7 @@ class Sweep:
     solve: Solve
     rounds: int
     log: bool
-    aimed: bool  # the corrector goes to a subproblem's target
+    scalarized: bool  # the corrector goes to a subproblem's reference point
     worst: Array
     key: Array
 
@@ -68,7 +69,7 @@ class Sweep:
         """Round zero solves for the anchor points, and descends from the starts unless they are
         `given` and form a front. The round after the last only picks."""
         (count, k), values = starts.values.shape, starts.values
-        anchors = len(_aims.minimized_toward_ends(k)) + k
+        anchors = len(_subproblems.minimized_at_anchors(k)) + k
         best = _nondominated(values, starts.usable).sum()
         is_front = given & (best > 2 * k) & (best > _FRONT_LIKE * starts.usable.sum())
         known = jnp.nan_to_num(filled(values, starts.usable), posinf=0)
@@ -103,22 +104,27 @@ class Sweep:
         scale = Scale.around(values, _tolerance(values) * abs(values), self.log, guess)
         scale = select(first | ~valid.any(), state.scale, scale)
 
-        # Aim: at the places that lack a point, or in round zero down from each start.
+        # Predict the places that lack a point. In round zero, descend from each start instead.
         place = self._on_curve if values.shape[1] == 2 else self._on_surface
         picks, found, places, tried = place(state, scale, values, valid, result.success)
         places = places._replace(wanted=places.wanted & ~first & (state.round <= self.rounds))
-        aims, evaluations = _aims.between(
-            self.evaluate, result.x, values, scale, places, self.aimed
+        subproblems, evaluations = _subproblems.between(
+            self.evaluate, result.x, values, scale, places, self.scalarized
         )
-        marks = values[places.pairs] if values.shape[1] == 2 else aims.target
+        marks = values[places.pairs] if values.shape[1] == 2 else subproblems.reference
         tried = tried.at[state.round].set(choose(places.wanted, marks, tried[state.round]))
-        descents = _aims.downhill(starts.solution.result.x, starts.values, scale, self.worst)
+        descents = _subproblems.downhill(starts.solution.result.x, starts.values, scale, self.worst)
         wanted = jnp.where(first, starts.usable & ~is_front, places.wanted)
         ends, unsettled, origins = self._anchors(state, result.x, values, known, scale)
-        aims, wanted = join(select(first, descents, aims), ends), jnp.append(wanted, unsettled)
+        subproblems, wanted = (
+            join(select(first, descents, subproblems), ends),
+            jnp.append(wanted, unsettled),
+        )
 
         # Correct.
-        new = self.solve(aims, wanted, pool)._replace(anchor=jnp.arange(len(wanted)) >= count)
+        new = self.solve(subproblems, wanted, pool)._replace(
+            anchor=jnp.arange(len(wanted)) >= count
+        )
         return _State(
             round=state.round + 1,
             picked=select(first, starts, take(pool, picks)._replace(usable=found)),
@@ -135,7 +141,7 @@ class Sweep:
         """The picked points, which of them exist, the places, and the past solves that count."""
         rules = _RULES._replace(n_places=len(state.tried[0]))
         curve = Curve.through(scale(values), valid, _normalized(state.tried, scale, 2), rules)
-        is_current = curve.aimed_at.reshape(*state.tried.shape[:2], 1, 1) >= 0
+        is_current = curve.segment_of.reshape(*state.tried.shape[:2], 1, 1) >= 0
         segments, shares, step = curve.places()
         pairs, near = curve.pairs(segments), divided(_IN_PLACE * step, curve.lengths[segments])
         has_point = (jnp.minimum(shares, 1 - shares) <= near) | curve.closed[segments]
@@ -143,7 +149,11 @@ class Sweep:
         # A point that has not converged goes on from where it is.
         again = has_point & ~converged[point] & (point != jnp.append(-1, point[:-1]))
         pairs = jnp.where(again[:, None], point[:, None], pairs)
-        miss = jnp.full_like(near, _aims.MISS) if self.aimed else jnp.minimum(near / 2, _aims.MISS)
+        miss = (
+            jnp.full_like(near, _subproblems.MISS)
+            if self.scalarized
+            else jnp.minimum(near / 2, _subproblems.MISS)
+        )
         places = Places(pairs, shares * ~again, miss, valid.any() & (again | ~has_point))
         return *curve.pick(segments, shares), places, jnp.where(is_current, state.tried, jnp.inf)
 
@@ -156,22 +166,26 @@ class Sweep:
         past, beyond = _normalized(state.tried, scale, 1), state.round < self.rounds
         pairs, shares, sample = _surface.places(points, valid, past, draws, 1.0, beyond)
         wanted = sample.found & ((shares != 0) | ~converged[pairs[:, 0]]) & valid.any()
-        places = Places(pairs, shares, jnp.full_like(shares, _aims.MISS), wanted)
+        places = Places(pairs, shares, jnp.full_like(shares, _subproblems.MISS), wanted)
         return *_surface.pick(points, valid, count, 1.0)[:2], places, state.tried
 
     def _anchors(
         self, state: _State, x: Array, values: Array, known: Array, scale: Scale
-    ) -> tuple[Aims, Array, Array]:
+    ) -> tuple[Subproblems, Array, Array]:
         """Their subproblems, which of them are to be solved, and where each last began."""
         guess, x = scale.ranges(values.max(axis=0)), filled(x, known)
         spread = jnp.ptp(values, axis=0)
         ranges = jnp.where(scale.varies & (spread > 0) & (state.round > 0), spread, guess)
-        ends = join(*(_aims.toward_ends(x, values, ranges, self.worst, e) for e in (False, True)))
+        ends = join(
+            *(_subproblems.toward_anchors(x, values, ranges, self.worst, e) for e in (False, True))
+        )
         neighbours = jnp.where(known[ends.neighbour], ends.neighbour, known.argmax())
         ends = ends._replace(neighbour=neighbours.astype(jnp.int32))
         earlier, origins = take(state.latest, slice(-len(ends.x), None)), values[ends.neighbour]
         moved = (abs(origins - state.origins) > _SAME_START * ranges).any(axis=1)
-        moved |= (abs(jnp.log2(ends.unit / earlier.aims.unit)) > 1).any(axis=1) & ~ends.exact
+        moved |= (abs(jnp.log2(ends.scale_factor / earlier.subproblems.scale_factor)) > 1).any(
+            axis=1
+        ) & ~ends.exact
         # One that ran out of iterations goes on.
         goes_on = ~moved & (earlier.solution.result.status == int(Status.MAX_ITER))
         ends = ends._replace(x=jnp.where(goes_on[:, None], earlier.solution.result.x, ends.x))

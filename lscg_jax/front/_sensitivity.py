@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lscg_jax._calls import derivatives
+from lscg_jax._calls.engines import Found
 from lscg_jax._runtime.arrays import eps
-from lscg_jax._runtime.fused import Problem
-from lscg_jax.front._aims import just_within
+from lscg_jax._runtime.compiled import Problem
 from lscg_jax.front._arrays import as_in_numpy, filled, take
 from lscg_jax.front._rounds import Points
 from lscg_jax.front._scale import Scale
-from lscg_jax.front._subproblems import Order, Rows
+from lscg_jax.front._subproblems import just_within
+from lscg_jax.front._tasks import Order, Rows
 from lscg_jax.result import Result
 
 # An end is differentiated with this power of eps of the other objectives, which choose among its
@@ -62,28 +63,30 @@ def _moving(problem: Problem, worst: Array, points: Points, scale: Scale) -> tup
 def _attached(
     problem: Problem, worst: Array, order: Order, points: Points, fixed: Scale, moving: Scale
 ) -> tuple[Result, Any]:
-    aims, solution, anchor = points.aims, points.solution, points.anchor[:, None]
+    subproblems, solution, anchor = points.subproblems, points.solution, points.anchor[:, None]
     values = jnp.nan_to_num(filled(points.values, solution.result.success), posinf=0)
-    wall = jnp.where(aims.target == just_within(worst), worst, 0)
-    target = jnp.where(
-        anchor, aims.target + (wall - lax.stop_gradient(wall)), moving.inverse(fixed(values))
+    bound = jnp.where(subproblems.reference == just_within(worst), worst, 0)
+    reference = jnp.where(
+        anchor,
+        subproblems.reference + (bound - lax.stop_gradient(bound)),
+        moving.inverse(fixed(values)),
     )
     # Scaling an objective of the subproblem turns its ray, and leaves the point a solution.
-    factors = jnp.where(anchor, 1, aims.unit / moving.ranges(target))
-    tie = eps(values) ** _TIE * (aims.exact & ~(wall != 0).any(axis=1))[:, None, None]
-    aims = aims._replace(
-        x=solution.result.x, target=target, mix=factors[..., None] * aims.mix + tie
+    factors = jnp.where(anchor, 1, subproblems.scale_factor / moving.ranges(reference))
+    tie = eps(values) ** _TIE * (subproblems.exact & ~(bound != 0).any(axis=1))[:, None, None]
+    subproblems = subproblems._replace(
+        x=solution.result.x, reference=reference, mix=factors[..., None] * subproblems.mix + tie
     )
     assert solution.multipliers is not None
     multipliers = solution.multipliers.at[:, : values.shape[1]].divide(lax.stop_gradient(factors))
 
-    def one(rows: Rows, found: derivatives.Found) -> derivatives.Found:
+    def one(rows: Rows, found: Found) -> Found:
         return derivatives.attach(
             problem._replace(task=rows.task(problem.task)), found, "on a front"
         )
 
-    found = derivatives.Found(solution._replace(multipliers=multipliers), points.aux, None)
-    rows = Rows.of(aims, order, True, 0, None, None), found
+    found = Found(solution._replace(multipliers=multipliers), points.aux, None)
+    rows = Rows.of(subproblems, order, True, 0, None, None), found
     # JAX cannot batch the tangent of a custom reverse rule.
     plain = problem.functions.program.is_plain
     found = jax.vmap(one)(*rows) if plain else lax.map(lambda row: one(*row), rows)

@@ -1,8 +1,8 @@
-"""What a front asks of the problem: values, and local solves, for NumPy rows."""
+"""What `pareto_front` asks of the problem: values, and local solves, for NumPy rows."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,27 +11,27 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from lscg_jax._calls.engines import engine_for, traces_by_newton
+from lscg_jax._calls import engines
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import make_problem
-from lscg_jax._descent.auto import on_front
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.call import Call
+from lscg_jax._problem.functions import Program
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
-from lscg_jax._problem.task import Enough, Solution
-from lscg_jax._runtime import batch, fused, host
-from lscg_jax._runtime.chunks import Chunked, gathered, on_device
-from lscg_jax._runtime.fused import Problem
-from lscg_jax._runtime.job import Axes, Job
+from lscg_jax._problem.task import Enough, Solution, Task
+from lscg_jax._runtime import python_loop, scheduler
+from lscg_jax._runtime.arrays import zeros
+from lscg_jax._runtime.chunks import Chunked
 from lscg_jax._runtime.sharded import as_on_mesh, over_mesh
-from lscg_jax.front._aims import Aims
+from lscg_jax._runtime.transfers import gathered, on_device
 from lscg_jax.front._cost import Cost
-from lscg_jax.front._subproblems import VALUES, Order, Rows, Warm, is_aimed
-from lscg_jax.methods._factories import TOWARD
+from lscg_jax.front._subproblems import Subproblems
+from lscg_jax.front._tasks import Order, Rows, Warm, is_scalarized, values_at_start
 
-_SOLVE_ROWS, _VALUE_ROWS = 32, 256
-_ROW_NUMBERS = 1 << 20  # in a batch, so that one of long rows is short
+_MOST_LANES = 64  # of the Python loop. Few rounds have more solves
+_SOLVE_ROWS, _VALUE_ROWS = 32, 256  # in a chunk of the compiled loop, for each device
+_ROW_NUMBERS = 1 << 20  # in a chunk, so that one of long rows is short
 
 
 class Found(NamedTuple):
@@ -40,85 +40,108 @@ class Found(NamedTuple):
     feasible: Any
     gap: Any
 
+    @classmethod
+    def of(cls, solution: Solution, aux: Any, names: Names) -> "Found":
+        result = dataclasses.replace(solution.result, aux=aux, names=names)
+        warm = Warm(solution.warm_start, solution.on_kink)
+        return cls(result, warm, solution.feasible, solution.gap)
+
+
+class Traits(NamedTuple):
+    """What is known of the solves once the problem is traced."""
+
+    names: Names
+    maximize: tuple[bool, ...]
+    aux: Any  # shapes, as is the next
+    warm: Warm
+    cost: Cost
+    by_newton: bool  # so a warm start holds multipliers, and not a preconditioner
+    scalarized: bool  # a solve goes to its reference point, as those of the paper's methods do not
+
+    @classmethod
+    def of(cls, program: Program, task: Task) -> "Traits":
+        objective = task.objective
+        labels = program.names, program.shape.maximize, program.aux, Warm.shapes(task)
+        cost = Cost.of(program, objective.box is not None)
+        return cls(*labels, cost, engines.traces_by_newton(objective), is_scalarized(task))
+
 
 class Solves:
-    """Solves the problems that `Aims` describe, for flat starts.
-
-    On a CPU the host drives them. On a mesh or an accelerator, each round is one fused program.
-
-    Attributes:
-        blank: what no solve at all finds, with a leading axis of length zero.
-        aimed: whether a solve goes to its target, as those of the paper's methods do not.
-        has_metric: whether its warm start is a preconditioner, and not multipliers.
-    """
+    """Solves the subproblems: on a CPU in the Python loop, and on a mesh or an accelerator in
+    chunks of the compiled loop."""
 
     def __init__(self, options: Options, mesh: Mesh | None, call: Call, data: Data) -> None:
-        self._programs = call.cached(_Programs, options, mesh)
-        self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), call.layout
-        self.max_iter, self.together = options.max_iter, mesh is not None
-        self._devices = 1 if mesh is None else mesh.size
-        self._given = call, options, mesh, data
-
-        self._driver, self._spent, self._trials = None, 0.0, [np.zeros(0, int)]
-        if mesh is None and host.can_drive(data):
-            self._driver = self._programs.drive(self._data)
-            programs, self._task = self._driver.programs, self._driver.task
-            self.cost = Cost.of(programs.blank.program, data.bounds is not None)
-            found = _named(programs.outputs, programs.blank.aux, programs.blank.program.names)
-        else:
-            found, self.cost = self._programs.describe(self._data)
-        self.blank: Found = jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), found)
-        dual = np.eye(call.m) if data.cone is None else np.asarray(data.cone.dual, float)
-        dual = dual * np.where(found.result.maximize, -1, 1)
-        self.order, self.has_metric = (
-            Order(dual, np.linalg.pinv(dual)),
-            hasattr(found.warm.start, "metric"),
+        self._given, self._programs = (
+            (call, options, mesh, data),
+            call.cached(_Programs, options, mesh),
         )
-        self.aimed = options.method == TOWARD or not self.has_metric
+        self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), call.layout
+        self.max_iter, self._devices = options.max_iter, 1 if mesh is None else mesh.size
+
+        self._loop = None
+        if mesh is None and python_loop.is_possible(data):
+            self._loop = loop = self._programs.prepare(self._data)
+            self.traits = Traits.of(loop.traced.blank.program, loop.task)
+        else:
+            self.traits = self._programs.traits(self._data)
+        dual = np.eye(call.m) if data.cone is None else np.asarray(data.cone.dual, float)
+        self.order = Order.of_rows(dual * np.where(self.traits.maximize, -1, 1))
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """The objectives, followed by the limits."""
+        """The objectives, followed by the inequalities' excesses over their sides."""
         rows = np.asarray(x, self.layout.dtype)
-        if self._driver is None:
-            size = self._rows(_VALUE_ROWS)
-            return self._programs.evaluate.in_numpy(rows, self._data, size).astype(float)
-        objective = self._task.objective
+        if self._loop is None:
+            pieces = self._programs.evaluate.pieces(rows, self._data, self._chunk(_VALUE_ROWS))
+            return scheduler.joined(pieces, len(rows)).astype(float)
+        objective = self._loop.task.objective
         rows = rows if objective.box is None else np.clip(rows, *map(np.asarray, objective.box))
-        return _with_limits(objective, host.evaluate_many(self._driver, rows), np).astype(float)
+        return _with_excesses(objective, self._loop.evaluate(self._first, rows), np).astype(float)
+
+    @functools.cached_property
+    def _first(self) -> Any:
+        """The first engine's programs, among which is that for the values."""
+        assert self._loop is not None
+        k, none = len(self.order.dual), np.zeros(0)
+        subproblems = Subproblems.of(np.zeros((0, self.layout.size)), np.zeros((0, k)), 1)
+        rows = self._rows(
+            subproblems, zeros(self.traits.warm, 0, xp=np), 0, Enough(subproblems.reference, none)
+        )
+        return self._loop.traced.programs(*engines.first_engine(rows.task(self._loop.task)))
 
     def __call__(
-        self, aims: Aims, warm: Warm, max_iter: int, enough: Enough, deadline: float
-    ) -> Found:
-        most = np.finfo(self.layout.dtype).max
-        enough = Enough(np.minimum(enough.gaps, most), enough.n_iter.astype(np.int32))
-        rows = jax.tree.map(
-            lambda a: a.astype(self.layout.dtype) if a.dtype.kind == "f" else a,
-            Rows.of(aims, self.order, self.aimed, max_iter, warm, enough),
-        )
-        if self._driver is None:
-            return self._programs.solve.in_numpy(rows, self._data, self._rows(_SOLVE_ROWS))
-        tasks = rows.task(self._task)
-        solved = host.solve_many(self._driver, tasks, deadline=deadline, spent=self._spent)
-        self._trials.append(solved.trials)
-        return _named(solved.outputs, solved.aux, self.blank.result.names)
-
-    def end_round(self) -> None:
-        """Count the round's work as a whole, since the clock has decided how it was cut."""
-        self._spent += host.work(np.concatenate(self._trials))
-        del self._trials[1:]
+        self, subproblems: Subproblems, warm: Warm, max_iter: int, enough: Enough, deadline: float
+    ) -> Iterator[tuple[range, Found]]:
+        """Pieces of the rows with their results, as in `scheduler.in_pieces`."""
+        rows = self._rows(subproblems, warm, max_iter, enough)
+        if self._loop is None:
+            yield from self._programs.solve.pieces(
+                rows, self._data, self._chunk(_SOLVE_ROWS), deadline
+            )
+            return
+        self._loop.deadline = deadline
+        for piece, (solution, aux, _) in engines.solve_eagerly(
+            self._loop, rows.task(self._loop.task)
+        ):
+            yield piece, Found.of(solution, aux, self.traits.names)
 
     def by_newton(self, jacobians: float) -> "Solves | None":
-        """The same solves with Hessians, if they would then count for fewer than so many."""
+        """The same solves with Hessians, if each would then count for fewer than so many."""
         call, options, mesh, data = self._given
-        if not self.aimed:  # the user has chosen the method
+        if not self.traits.scalarized:  # the user has chosen the method
             return None
-        options = dataclasses.replace(options, hessian=True)
-        programs = call.cached(_Programs, options, mesh)
-        cost = programs.describe(self._data)[1]
-        cheaper = cost.second_order and cost.newton < jacobians
-        return Solves(options, mesh, call, data) if cheaper else None
+        other = Solves(dataclasses.replace(options, hessian=True), mesh, call, data)
+        cost = other.traits.cost
+        return other if cost.second_order and cost.newton < jacobians else None
 
-    def _rows(self, wanted: int) -> int:
+    def _rows(self, subproblems: Subproblems, warm: Warm, max_iter: int, enough: Enough) -> Rows:
+        dtype = self.layout.dtype
+        enough = Enough(
+            np.minimum(enough.gaps, np.finfo(dtype).max), enough.n_iter.astype(np.int32)
+        )
+        rows = Rows.of(subproblems, self.order, self.traits.scalarized, max_iter, warm, enough)
+        return jax.tree.map(lambda a: np.asarray(a, dtype) if a.dtype.kind == "f" else a, rows)
+
+    def _chunk(self, wanted: int) -> int:
         return self._devices * max(2, min(wanted, _ROW_NUMBERS // self.layout.size))
 
 
@@ -126,89 +149,51 @@ class _Programs:
     """Each is traced and compiled when it is first used."""
 
     def __init__(self, call: Call, options: Options, mesh: Mesh | None) -> None:
-        layout = call.layout
+        self._pose, self._mesh = functools.partial(make_problem, call, options), mesh
+        self._x: Any = np.zeros(call.layout.size, call.layout.dtype)
 
-        def pose(data: Data, x: Array) -> Problem:
-            functions, task = make_problem(call, options, x, data)
-            shape = task.objective.shape
-            k, number = (
-                task.objective.n_goals,
-                functools.partial(jax.ShapeDtypeStruct, dtype=x.dtype),
+        def solve(rows: Rows, wanted: Array, data: Data, lanes: int | None) -> Found:
+            problem = self._pose(rows.x0, data)
+            posed = problem._replace(task=rows.task(problem.task))
+            solution, aux, _ = engines.solve_compiled(posed, lanes, wanted)
+            return Found.of(solution, aux, problem.functions.program.names)
+
+        def evaluate(x: Array, wanted: Array, data: Data, lanes: int | None) -> Array:
+            problem = self._pose(x, data)
+            return _with_excesses(
+                problem.task.objective, values_at_start(problem, lanes, wanted), jnp
             )
-            if traces_by_newton(task.objective):
-                warm = Warm.for_newton(task.objective, k, x.dtype)
-            else:
-                start = jax.eval_shape(lambda x: on_front.WarmStart.blank(x, k), x)
-                warm = Warm(start, jax.ShapeDtypeStruct((), bool) if shape.corners else None)
-            order, count = number((k, shape.m)), jax.ShapeDtypeStruct((), jnp.int32)
-            idle = jax.ShapeDtypeStruct((k,), bool)
-            reference, repeated = (number((shape.m,)), idle) if is_aimed(task) else (None, None)
-            rows = Rows(
-                number(x.shape),
-                reference,
-                repeated,
-                order,
-                order,
-                count,
-                warm,
-                Enough(number((k,)), count),
-            )
-            return Problem(functions, rows.task(task))
 
-        def describe(x: Array, data: Data) -> tuple[Found, Cost]:
-            def blank(data: Data) -> tuple[Found, Cost]:
-                functions, task = pose(data, x)
-                task = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), task)
-                found = engine_for(task).finish(task, engine_for(task).begin(task))
-                program = functions.program
-                return _named(found, fused.blank_aux(functions), program.names), Cost.of(
-                    program, data.bounds is not None
-                )
-
-            return jax.eval_shape(blank, data)
-
-        def solve(rows: Rows, data: Data, span: Array | None) -> Found:
-            functions, task = make_problem(call, options, rows.x0, data)
-            problem = Problem(functions, rows.task(task))
-            found, aux = _run(
-                fused.job(engine_for(problem.task)), problem, jax.tree.leaves(rows), span
-            )[0]
-            return _named(found, aux, functions.program.names)
-
-        def evaluate(x: Array, data: Data, span: Array | None) -> Array:
-            problem = make_problem(call, options, x, data)
-            return _with_limits(problem.task.objective, _run(VALUES, problem, [x], span)[0], jnp)
-
-        x: Any = np.zeros(layout.size, layout.dtype)
-        self.drive = host.driven(engine_for, lambda data: pose(data, x), many=True)
-        self.describe = lambda data: (
-            describe(x, data) if mesh is None else as_on_mesh(describe, mesh, x, data)
-        )
+        self.prepare = python_loop.prepared(functools.partial(self._pose, self._x), _MOST_LANES)
         self.solve, self.evaluate = _chunked(solve, mesh), _chunked(evaluate, mesh)
 
+    def traits(self, data: Data) -> Traits:
+        found: list[Traits] = []
 
-def _named(solution: Solution, aux: Any, names: Names) -> Found:
-    result = dataclasses.replace(solution.result, aux=aux, names=names)
-    return Found(
-        result, Warm(solution.warm_start, solution.on_kink), solution.feasible, solution.gap
-    )
+        def trace(x: Array, data: Data) -> None:
+            functions, task = self._pose(x, data)
+            found.append(Traits.of(functions.program, task))
+
+        if self._mesh is None:
+            jax.eval_shape(trace, self._x, data)
+        else:
+            as_on_mesh(trace, self._mesh, self._x, data)
+        return found[0]
 
 
-def _with_limits(objective: Objective, fun: Any, xp: Any) -> Any:
-    goals = fun[..., : objective.shape.m]
+def _with_excesses(objective: Objective, fun: Any, xp: Any) -> Any:
+    values = fun[..., : objective.shape.m]
     return (
-        xp.concatenate([goals, objective.excess(fun, xp)], -1) if objective.constrained else goals
+        xp.concatenate([values, objective.excess(fun, xp)], -1) if objective.constrained else values
     )
 
 
-def _run(job: Job, inputs: Any, batched: list[Array], span: Array | None) -> Any:
-    if span is None:
-        return batch.run(job, inputs, axes=Axes.of_rows(inputs, batched))
-    return batch.run_rows(job, inputs, batched, span)
+def _chunked(one: Callable[..., Any], mesh: Mesh | None) -> Chunked:
+    def kernel(rows: Any, wanted: Array, data: Data, lanes: int | None) -> Any:
+        def each(both: Any, data: Data) -> Any:
+            return jax.vmap(lambda row, flag: one(row, flag, data, lanes))(*both)
 
+        both = rows, wanted
+        return each(both, data) if mesh is None else over_mesh(each, mesh, both, data)
 
-def _chunked(kernel: Callable[..., Any], mesh: Mesh | None) -> Chunked:
-    if mesh is None:
-        return Chunked(kernel)
-    whole = functools.partial(kernel, span=None)
-    return Chunked(lambda rows, shared, _: over_mesh(whole, mesh, rows, shared), 1, mesh, False)
+    return Chunked(kernel, mesh=mesh)

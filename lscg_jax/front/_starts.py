@@ -18,7 +18,7 @@ _NO_BOUND = 1e15  # a bound that is further off stands for infinity
 class Starts(NamedTuple):
     layout: Layout
     x: np.ndarray  # flat
-    box: np.ndarray  # lower and upper sides of the region that the scouts search
+    box: np.ndarray  # lower and upper sides of the region of the global search
 
 
 def given_starts(starts: Any, x0: Any) -> Any:

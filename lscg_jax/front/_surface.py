@@ -1,8 +1,9 @@
-"""Even places on a front of three or more objectives. All is pure, for NumPy or JAX.
+"""Evenly spread places on a front of three or more objectives. All is pure, for NumPy or JAX.
 
-Candidates are drawn between pairs of known points, normalized, and a little beyond them. Farthest
-point sampling then chooses among both. A chosen candidate is a place that lacks a point. Candidates
-next to the target of a past solve are left out, so gaps and edges are tried only once.
+A *place* is where a point is wanted. Candidates are drawn between pairs of known points,
+normalized, and a little beyond them. Farthest point sampling then chooses among both. A chosen
+candidate is a place that lacks a point. Candidates next to the reference point of a past solve are
+left out, so holes and edges are tried only once.
 """
 
 from typing import NamedTuple
@@ -14,11 +15,14 @@ from lscg_jax.front._scale import projected
 
 _CANDIDATES = 4  # for each place
 _PARTNERS = 12  # points are drawn for a candidate, which lies toward the nearest of them
-_FAR = 0.3  # of the candidates have any partner
-_BEYOND = 0.1  # of them, for each objective, lie away from theirs: more objectives make more edge
+_FAR = 0.3  # of the candidates lie toward a random point instead
+# This share of them, for each objective, lie away from that point: more objectives make more edge.
+_BEYOND = 0.1
 _REACH = 1.5  # times the spacing of the known points: how far beyond them a candidate may lie
-_RULED_OUT = 0.5  # of the way from a past target to the nearest point
-_KNOWN, _EXTREME = 1.5, 1e3  # by which the distance of such a point counts more than a candidate's
+_RULED_OUT = 0.5  # of the way from a past reference point to the nearest point: its surroundings
+# The factors by which the distance of a known point, and of an objective's best one, count more
+# than a candidate's.
+_KNOWN, _EXTREME = 1.5, 1e3
 _SAMPLES, _CORNER = 8192, 1.1  # that estimate a hypervolume, and the corner of their cube
 _MOST_BY_VOLUME = 200  # points, beyond which so few samples cannot tell them apart
 _TWINS = 1e-4  # of the spacing that a full surface would have: two points that count as one
@@ -39,7 +43,7 @@ def places(
     points: Array, valid: Array, tried: Array, draws: Array, evenness: float, beyond: Array = True
 ) -> tuple[Array, Array, Sample]:
     """For each place, a pair of points and its share of the way between them. The place of a known
-    point has it twice. `tried` has the past targets."""
+    point has it twice. `tried` has the past reference points."""
     xp, k, count = namespace(points), points.shape[1], len(draws) // _CANDIDATES
     points, size = filled(points, valid), valid.sum().astype(points.dtype)
     drawn = compacted(valid, (draws[:, 3:] * size).astype(np.int32))
@@ -50,15 +54,17 @@ def places(
     second, reach = others[partner], _REACH * xp.maximum(size, 1) ** (-1 / max(k - 1, 1))
     outward = -xp.minimum(divided(reach, distances[partner]), 0.5)
     shares = draws[:, 1] * xp.where(beyond & (draws[:, 2] < min(k * _BEYOND, 0.5)), outward, 1)
-    targets = points[first] + shares[:, None] * (points[second] - points[first])
+    references = points[first] + shares[:, None] * (points[second] - points[first])
 
-    room = xp.full(len(targets), np.inf, points.dtype)
+    room = xp.full(len(references), np.inf, points.dtype)
     if len(tried):
-        room, past = nearest(projected(tried), projected(targets))
+        room, past = nearest(projected(tried), projected(references))
         room *= room > _RULED_OUT * nearest(projected(points), projected(tried))[0][past]
     worth = xp.concatenate([_KNOWN * _worth(points, valid), xp.ones_like(shares)])
     room = xp.concatenate([xp.full(len(points), np.inf, points.dtype), room])
-    sample = _farthest(xp.concatenate([points, targets]), worth, room, count, evenness, flat=True)
+    sample = _farthest(
+        xp.concatenate([points, references]), worth, room, count, evenness, flat=True
+    )
     known = xp.arange(len(points))
     pairs = xp.stack([xp.concatenate([known, side]) for side in (first, second)], axis=1)
     return pairs[sample.index], xp.pad(shares, (len(points), 0))[sample.index], sample

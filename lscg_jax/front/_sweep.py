@@ -64,8 +64,8 @@ def sweep_front(
             those of `minimize_toward` instead.
         x0: one point to begin from, in place of starts that are drawn from the box.
         starts: several, with a leading axis. An earlier front's `x` is a warm start.
-        rounds: how often all points are aimed and then solved. A point that is in its place costs
-            nothing. One round follows a front that has moved a little.
+        rounds: how often all points are predicted and then solved. A point that is in its place
+            costs nothing. One round follows a front that has moved a little.
         lanes: as in `multistart`.
 
     The other arguments are those of `pareto_front`.
@@ -117,7 +117,7 @@ def _compile(call: Call, options: Options, plan: _Plan) -> Callable[..., Result]
 
         with as_in_numpy():
             first = batches.starts(lax.stop_gradient(x), plan.n_points)
-            parts = plan.rounds, plan.log, batches.aimed, lax.stop_gradient(limits), key
+            parts = plan.rounds, plan.log, batches.scalarized, lax.stop_gradient(limits), key
             points, scale = Sweep(batches.evaluate, batches.solve, *parts).run(
                 first, starts is not None
             )
@@ -130,7 +130,7 @@ def _compile(call: Call, options: Options, plan: _Plan) -> Callable[..., Result]
 
 
 def _on_mesh(sweep: Callable[..., Result], mesh: Mesh, *shared: Any) -> Result:
-    """Every device aims all points, and solves its share of them."""
+    """Every device predicts all points, and solves its share of them."""
 
     def on_device(device: Array, shared: Any) -> Result:
         return jax.tree.map(lambda leaf: leaf[None], vary_like(sweep(*shared, device), device))

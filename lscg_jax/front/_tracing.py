@@ -1,97 +1,106 @@
-"""The order of work: the ends, a sketch between them, the scouts, and then the final points."""
+"""The order of work of `pareto_front`: the anchor points, a coarse front between them, the global
+search, and then the final points."""
 
 import time
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from lscg_jax.front._aims import Aims
 from lscg_jax.front._anchors import Anchors
-from lscg_jax.front._archive import Archive
-from lscg_jax.front._arrays import take
-from lscg_jax.front._breeding import Members
+from lscg_jax.front._arrays import nearest, take
+from lscg_jax.front._corrector import Corrector
+from lscg_jax.front._evolution import Members
 from lscg_jax.front._fill_curve import CurveFiller
 from lscg_jax.front._fill_surface import SurfaceFiller
-from lscg_jax.front._scouts import Scouts, toward_feasible
+from lscg_jax.front._global_search import GlobalSearch, toward_feasible
+from lscg_jax.front._scale import guessed_ranges
 from lscg_jax.front._starts import Starts
+from lscg_jax.front._subproblems import Subproblems
 
-_OUTDATED = 0.05  # a normalized change of the front, after which it is sketched anew
-_LAST_LOOKS = 3  # into gaps
+_OUTDATED = 0.05  # a normalized change of the front, after which the coarse front is redone
+_GAP_SEARCHES = 3  # rounds of the global search that look into gaps, at most
 _FILLED = 0.25  # of a gap's size: a change that may have filled it
-_FILLS, _STILL = 4, 1e-3  # rounds at most, and a normalized move of a point that needs no other
-_FEW = 0.25  # of the points
-_MOST_FEASIBLE = 0.1  # of the starts, from which the ends' are chosen
-_SCOUTS_SHARE = 0.5  # of the budget, after which the front is filled in before they go on
+# The most rounds of filling in, and the normalized move of a point that needs no further round.
+_FILLS, _STILL = 4, 1e-3
+_FEW = 0.25  # of the points: with more inaccurate ones, solving again would not help
+# The solves for the anchor points begin at the best of this share of the starts, by their
+# violation.
+_MOST_FEASIBLE = 0.1
+_SEARCH_SHARE = 0.5  # of the budget, after which the front is filled in before the search goes on
 
 
 class Tracer:
     def __init__(
-        self, archive: Archive, n_points: int, scout: bool, rng: np.random.Generator
+        self, corrector: Corrector, n_points: int, scout: bool, rng: np.random.Generator
     ) -> None:
-        self.archive, self._scout, self._rng = archive, scout, rng
-        self.scouts: Scouts | None = None
-        self.ends = Anchors(archive)
+        self._corrector, self.archive = corrector, corrector.archive
+        self._scout, self._rng = scout, rng
+        self.search: GlobalSearch | None = None
+        self.ends = Anchors(corrector)
+        on_curve = self.archive.k == 2
         self.body = (
-            CurveFiller(archive, n_points)
-            if archive.k == 2
-            else SurfaceFiller(archive, n_points, rng)
+            CurveFiller(corrector, n_points)
+            if on_curve
+            else SurfaceFiller(corrector, n_points, rng)
         )
 
     def run(self, starts: Starts) -> None:
         archive, began = self.archive, time.monotonic()
-        values, violations = archive.assess(starts.x)
+        values, violations = self._corrector.assess(starts.x)
         finite = np.isfinite(values).all(axis=1) & np.isfinite(violations)
         x, values, violations = starts.x[finite], values[finite], violations[finite]
         if len(x):
-            archive.guess_ranges(x, values)
+            archive.guessed_ranges = guessed_ranges(values)
             self._begin(x, values, violations)
             if not len(archive) and violations.min() > 0:
                 stuck = Members(x, values, violations)
-                x, values, violations = toward_feasible(archive, stuck, starts.box, self._rng)
+                x, values, violations = toward_feasible(
+                    self._corrector, stuck, starts.box, self._rng
+                )
                 self._begin(x, values, violations)
         if not len(archive):
             return
-        self._sketch()
+        self._fill_coarsely()
 
         if self._scout and len(x):
-            self.scouts = Scouts(archive, Members(x, values, violations), starts.box, self._rng)
-            wanted = archive.wanted
-            halfway = began + _SCOUTS_SHARE * (wanted.deadline - began)
-            self._explore(self.scouts, halfway, _SCOUTS_SHARE * wanted.max_solves)
+            self.search = GlobalSearch(
+                self._corrector, Members(x, values, violations), starts.box, self._rng
+            )
+            halfway = began + _SEARCH_SHARE * (self._corrector.deadline - began)
+            self._explore(self.search, halfway, _SEARCH_SHARE * self._corrector.max_solves)
         self._fill()
-        if self.scouts is not None:
-            if not self.scouts.done:
-                self._explore(self.scouts, np.inf, np.inf)
+        if self.search is not None:
+            if not self.search.done:
+                self._explore(self.search, np.inf, np.inf)
                 self._fill()
-            self._look_into_gaps(self.scouts)
+            self._search_gaps(self.search)
 
     def pick(self) -> np.ndarray:
         """The points to return."""
         return self.body.pick() if len(self.archive) > 1 else np.arange(len(self.archive))
 
-    def _explore(self, scouts: Scouts, until: float, most_solves: float) -> None:
+    def _explore(self, search: GlobalSearch, until: float, most_solves: float) -> None:
         change = 0.0
         while (
-            not scouts.done
+            not search.done
             and time.monotonic() < until
-            and self.archive.work["n_solves"] < most_solves
+            and self._corrector.work["n_solves"] < most_solves
         ):
-            change += scouts.scout()
-            if change > _OUTDATED or (change and scouts.done):
+            change += search.run_round()
+            if change > _OUTDATED or (change and search.done):
                 self.body.forget()
-                self._sketch()
+                self._fill_coarsely()
                 change = 0
 
-    def _look_into_gaps(self, scouts: Scouts) -> None:
+    def _search_gaps(self, search: GlobalSearch) -> None:
         """Local solves have shown the gaps, but cannot cross a plateau or a ridge into one."""
-        for _ in range(_LAST_LOOKS if self.archive.k > 1 else 0):
+        for _ in range(_GAP_SEARCHES if self.archive.k > 1 else 0):
             gap = self.body.gap_size()
             if gap is None:
                 return
-            if scouts.scout(gap) < _FILLED * gap:
+            if search.run_round(gap) < _FILLED * gap:
                 return self._fill()  # the edge of a gap may have moved
             self.body.forget()
-            self._sketch()
+            self._fill_coarsely()
             self._fill()
 
     def _refine(self) -> None:
@@ -100,45 +109,46 @@ class Tracer:
         archive = self.archive
         points = take(archive.points._replace(warm=None), picked := self.pick())
         loose = ~archive.are_accurate(points)
-        rows = np.flatnonzero(loose & (points.sufficed | (loose.mean() <= _FEW)))
+        rows = np.flatnonzero(loose & (points.finished | (loose.mean() <= _FEW)))
         if len(rows):
             old = take(points, rows)
-            unit = archive.scale.ranges(old.values)
-            aims = Aims.of(old.x, old.values, unit, neighbour=picked[rows])
-            new = archive.solve(aims._replace(predicted=rows >= 0))
+            scale_factor = archive.scale.ranges(old.values)
+            subproblems = Subproblems.of(old.x, old.values, scale_factor, neighbour=picked[rows])
+            new = self._corrector.solve(subproblems._replace(predicted=rows >= 0))
             inside = new.feasible & (new.values <= archive.wanted.worst).all(axis=1)
-            lower = np.max((new.values - old.values) / unit, axis=1) < archive.wanted.accuracy
-            better = np.flatnonzero(inside & (new.finished | lower))
+            lower = (
+                np.max((new.values - old.values) / scale_factor, axis=1) < archive.wanted.accuracy
+            )
+            better = np.flatnonzero(inside & (new.finished | archive.are_accurate(new) | lower))
             archive.discard(old.values[better])
             archive.add(take(new, better))
 
     def _begin(self, x: np.ndarray, values: np.ndarray, violations: np.ndarray) -> None:
-        """Solve toward each end and down from one start, or from all if that leads nowhere."""
+        """Solve for each anchor point and descend from one start, or from all if that finds no
+        point."""
         archive = self.archive
         ranges, worst = archive.guessed_ranges, archive.wanted.worst
-        plain = Aims.of(x, np.minimum(values, worst), ranges)
+        plain = Subproblems.of(x, np.minimum(values, worst), ranges)
         if not len(archive):
             best = violations <= np.quantile(violations, _MOST_FEASIBLE, method="higher")
             self.ends.begin(x[best], values[best], take(plain, self._rng.integers(len(x), size=1)))
         if not len(archive):
-            archive.solve(plain)
+            self._corrector.solve(plain)
 
-    def _sketch(self) -> None:
+    def _fill_coarsely(self) -> None:
         self.ends.reach()
         if self.archive.k > 1:
-            self.body.sketch()
+            self.body.fill_coarsely()
 
     def _fill(self) -> None:
-        """Filling in may find a better end, which then has to be confirmed. That and refining may
-        move points, between which there is more to fill in."""
+        """Filling in may find a better anchor point, which then has to be confirmed. That and
+        refining may move points, between which there is more to fill in."""
         for _ in range(_FILLS if self.archive.k > 1 else 0):
             self.body.fill()
             before = self.archive.points.values
             self._refine()
             self.ends.reach()
             scale, after = self.archive.scale, self.archive.points.values
-            moves = (
-                KDTree(scale(a)).query(scale(b))[0] for a, b in ((before, after), (after, before))
-            )
+            moves = (nearest(scale(a), scale(b))[0] for a, b in ((before, after), (after, before)))
             if max(move.max() for move in moves) < _STILL:
                 return

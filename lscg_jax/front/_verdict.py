@@ -1,15 +1,17 @@
-"""Whether a traced front is whole and, if not, what is in doubt."""
+"""Whether a traced front is complete and, if not, what is unconfirmed."""
 
 from collections import Counter
 
 import numpy as np
 
 from lscg_jax.front import _noise
+from lscg_jax.front._corrector import Corrector
+from lscg_jax.front._solves import Solves
 from lscg_jax.front._tracing import Tracer
 from lscg_jax.result import Status, precision_advice
 
 # In a complete front, this share of the points may miss the accuracy: by at most this factor, or
-# where rounding hides by how much.
+# where round-off hides by how much.
 _UNCONFIRMED, _NEARLY = 0.1, 3
 _ADVICE = {
     Status.MAX_ITER: "Raise `max_iter`, or go on with `resume=`. `worst` cuts off an endless tail.",
@@ -19,18 +21,20 @@ _ADVICE = {
     Status.INFEASIBLE: "Check that the constraints can be met, or give feasible `starts`.",
     Status.PRECISION_LIMIT: "Raise `tol`, or check `fun` for noise and kinks.",
 }
-_WALL = (
+_UNDEFINED = (
     "Solves stopped where `fun` ceases to be finite, and cannot follow that edge. Give it as "
     "`bounds` or as a constraint."
 )
 
 
-def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) -> tuple[str, str]:
+def verdict(
+    corrector: Corrector, tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None
+) -> tuple[str, str]:
     """The status and the message. `stop` has those of what ended the tracing early."""
     archive, points = tracer.archive, tracer.archive.points
     if not len(archive):
-        outcomes = list(archive.outcomes.elements()) or [Status.NON_FINITE]
-        if archive.misses_worst:
+        outcomes = list(corrector.statuses.elements()) or [Status.NON_FINITE]
+        if corrector.misses_worst:
             return (
                 "no_solution",
                 "No point was found within `worst`. Ease it; `attempt` came closest.",
@@ -42,45 +46,47 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
             f"No point was found: {_ended(outcomes)}. {_advice(outcomes, points.fun.dtype)}",
         )
 
-    doubts, outcomes = [], []
-    for end in tracer.ends.in_doubt():
+    unconfirmed, outcomes = [], []
+    for end in tracer.ends.unconfirmed():
         status = Status(tracer.ends.status[end])
         how = f"its solve ended in {status.name}"
         if status == Status.RUNNING:
-            how = "no solve was aimed at it"
+            how = "no solve was made for it"
         if status == Status.CONVERGED:
             how, status = "solves toward it converge at different points", Status.PRECISION_LIMIT
-        doubts.append(f"The end with the best {_name(tracer, end)} is in doubt: {how}.")
+        unconfirmed.append(
+            f"The end with the best {_name(corrector.solves, end)} is unconfirmed: {how}."
+        )
         outcomes.append(status)
-    stretches = tracer.body.doubts() if archive.k > 1 and len(archive) > 1 else []
-    for pair, ended in stretches[:2]:
-        doubts.append(f"The front is in doubt {_where(points.fun[pair])}: {_ended(ended)}.")
+    segments = tracer.body.unconfirmed() if archive.k > 1 and len(archive) > 1 else []
+    for pair, ended in segments[:2]:
+        unconfirmed.append(f"The front is unconfirmed {_where(points.fun[pair])}: {_ended(ended)}.")
         outcomes.extend(ended)
-    if len(stretches) > 2:
-        doubts.append(f"So are {len(stretches) - 2} more.")
+    if len(segments) > 2:
+        unconfirmed.append(f"So are {len(segments) - 2} more.")
 
     loose = picked[~archive.are_accurate(points)[picked]]
     note = f"{len(loose)} of the {len(picked)} points are not known to be within the accuracy"
-    errors, by_rounding = (
+    errors, by_round_off = (
         archive.errors(points)[loose],
         points.status[loose] == Status.PRECISION_LIMIT,
     )
-    near = np.where(np.isnan(errors), by_rounding, errors <= _NEARLY * archive.wanted.accuracy)
+    near = np.where(np.isnan(errors), by_round_off, errors <= _NEARLY * archive.wanted.accuracy)
     if len(loose) > _UNCONFIRMED * len(picked) or not near.all():
-        doubts.append(f"{note}, {_where(points.fun[loose])}: {_ended(points.status[loose])}.")
+        unconfirmed.append(f"{note}, {_where(points.fun[loose])}: {_ended(points.status[loose])}.")
         outcomes.extend(points.status[loose])
     if stop is not None:
-        return stop[0], " ".join([stop[1], *doubts])
-    if doubts:
+        return stop[0], " ".join([stop[1], *unconfirmed])
+    if unconfirmed:
         failed = points.x[~archive.are_accurate(points)]
-        walled = _noise.meets_a_wall(archive.evaluate, failed, archive.eps)
+        undefined = _noise.borders_on_undefined(corrector.evaluate, failed, archive.eps)
         return "partial", " ".join(
-            [*doubts, _WALL if walled else _advice(outcomes, points.fun.dtype)]
+            [*unconfirmed, _UNDEFINED if undefined else _advice(outcomes, points.fun.dtype)]
         )
-    whole = "Each end was reached, each gap is real, and the scouts found nothing better."
-    if tracer.scouts is None:
+    whole = "Each end was reached, each gap is real, and the global search found nothing better."
+    if tracer.search is None:
         whole = "Each end was reached, and each gap is real. No other front was looked for."
-    elif tracer.scouts.has_seen_local_fronts:
+    elif tracer.search.has_seen_local_fronts:
         whole = (
             "The ends are the best that were found, and each gap is real. There are local "
             "fronts, so another `key` may find a better one."
@@ -88,9 +94,8 @@ def verdict(tracer: Tracer, picked: np.ndarray, stop: tuple[str, str] | None) ->
     return "complete", f"{whole} {note}." if len(loose) else whole
 
 
-def _name(tracer: Tracer, row: int) -> str:
-    solves = tracer.archive.solves
-    used, names = np.flatnonzero(solves.order.dual[row]), solves.blank.result.names
+def _name(solves: Solves, row: int) -> str:
+    used, names = np.flatnonzero(solves.order.dual[row]), solves.traits.names
     if len(used) > 1:
         return f"{_values(solves.order.dual[row])}·F"
     return f"f{used[0] + 1}" if names is None else repr(names[used[0]])
@@ -108,7 +113,7 @@ def _where(rows: np.ndarray) -> str:
 def _ended(outcomes: "np.ndarray | list[Status]") -> str:
     counts = Counter(Status(code) for code in outcomes).most_common()
     if not counts:
-        return "no solve has been aimed into it, as new points kept moving its sides"
+        return "no solve has been made for it, as new points kept moving its sides"
     return "solves ended in " + ", ".join(f"{status.name} ({count})" for status, count in counts)
 
 

@@ -148,7 +148,7 @@ def modified_dai_yuan(*, tau: float = 1.02, rho: float = 1e-4, sigma: float = 0.
 
 
 def _strong(name: str, beta: Beta, rho: float, sigma: float) -> Method:
-    """Strong Wolfe steps give these β sufficient descent with c = 1 − σ, up to rounding."""
+    """Strong Wolfe steps give these β sufficient descent with c = 1 − σ, up to round-off."""
     search = Wolfe(rho, sigma, strong=True)
     return conjugate_gradient(beta, search, c=(1 - sigma) / 2, refine=False, name=name)
 
@@ -171,7 +171,8 @@ def barzilai_borwein(*, rho: float = 1e-4) -> Method:
 
 
 def lbfgs(*, memory_size: int = 8, rho: float = 1e-4, sigma: float = 0.9) -> Method:
-    """`lbfgs`: one limited-memory BFGS metric for all objectives, with standard Wolfe steps.
+    """`lbfgs`: one limited-memory BFGS preconditioner for all objectives, with standard Wolfe
+    steps.
 
     From Lapucci and Mansueto (doi 10.1007/s10589-023-00454-7). It keeps 2·`memory_size` vectors.
     """
@@ -181,7 +182,7 @@ def lbfgs(*, memory_size: int = 8, rho: float = 1e-4, sigma: float = 0.9) -> Met
 
 
 # Sequential quadratic programming: the usual subproblem, with each term's distance below the
-# largest as its offset, in an L-BFGS metric.
+# largest as its offset, in an L-BFGS preconditioner.
 TOWARD = Method("toward", Lbfgs(memory_size=6), LargestBacktracking())
 
 _FACTORIES: list[Callable[[], Method]] = [

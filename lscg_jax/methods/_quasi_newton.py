@@ -1,9 +1,9 @@
-"""Limited-memory BFGS with one metric for all objectives.
+"""Limited-memory BFGS with one preconditioner for all objectives.
 
 The method is that of Lapucci and Mansueto (doi 10.1007/s10589-023-00454-7): the inverse Hessian H
-comes from pairs (s, Σλᵢyᵢ), and d = −H·Jᵀλ solves the subproblem in that metric. To
-that we add the idea of `bb`: each row is first divided by its objective's own curvature, so that
-one metric suits them all.
+comes from pairs (s, Σλᵢyᵢ), and d = −H·Jᵀλ solves the subproblem in that preconditioner. To that we
+add the idea of `bb`: each row is first divided by its objective's own curvature, so that one
+preconditioner suits them all.
 """
 
 import dataclasses

@@ -22,14 +22,13 @@ from lscg_jax._problem.cone import Cone, checked_cone
 from lscg_jax._problem.jacobians import flat_jacobian
 from lscg_jax._problem.outputs import as_values, in_order
 from lscg_jax._problem.variables import Layout
-from lscg_jax._runtime import fused
 from lscg_jax._runtime.arrays import cond, dot, peak
-from lscg_jax._runtime.fused import Progress
+from lscg_jax._runtime.compiled import Progress
 from lscg_jax.methods import Method
 from lscg_jax.methods._factories import resolve
 from lscg_jax.optax import _slots
 
-_ROUNDINGS = 4  # of x, in forming an update and adding it
+_ROUND_OFFS = 4  # of x, in forming an update and adding it
 _RECOMPILED = (
     16  # times their noise: by how much the values of two programs for one function differ
 )
@@ -145,7 +144,7 @@ def _compile_step(call: Call, options: Options) -> Any:
             lambda: last,
             lambda: conclude(task, blank, Evaluation(task.x0, values, rows)),
         )
-        inner = advance(fused.job(Descent()), problem, Progress(inner, None))[0].state
+        inner = advance(Descent(), problem, Progress(inner, None), inner.counts.n_iter + 1)[0].state
         moved = inner.iterate.point.x - task.x0
         return call.layout.unflatten(moved), DescentState(_named(inner), peak(moved))
 
@@ -153,10 +152,10 @@ def _compile_step(call: Call, options: Options) -> Any:
 
 
 def _continues(task: Task, state: State, last_step: Array, values: Array) -> Array:
-    """Whether the caller's point is the state's, up to the rounding of adding an update."""
+    """Whether the caller's point is the state's, up to the round-off of adding an update."""
     iterate, eps = state.iterate, task.eps
     x = iterate.point.x
-    slack = _ROUNDINGS * eps * (jnp.abs(x) + last_step)
+    slack = _ROUND_OFFS * eps * (jnp.abs(x) + last_step)
     same_x = jnp.all(jnp.abs(task.x0 - x) <= slack)
     gaps = jnp.abs(task.objective.mapped(values - iterate.fun)) / iterate.scale
     noise = _RECOMPILED * iterate.noise + dot(jnp.abs(iterate.gradients), slack) / iterate.scale

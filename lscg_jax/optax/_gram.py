@@ -16,7 +16,7 @@ class Gradients(NamedTuple):
     unit: Array  # their directions, or zero. The columns are orthogonal, and zero beyond the rank
     lengths: Array  # as shares of the longest
     longest: Array
-    noise: float  # an eigenvalue of the cosines that rounding explains
+    noise: float  # an eigenvalue of the cosines that round-off explains
 
     @classmethod
     def of(cls, products: Products, eps: float) -> "Gradients":

@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 
 from lscg_jax._problem.outputs import as_values, call
 from lscg_jax._runtime.arrays import nonzero
+from lscg_jax._runtime.jaxprs import equations
 from lscg_jax._runtime.xla import inside_trace
 
 # Parameters from which the backward passes are taken one by one. XLA:CPU spends as long on
@@ -168,13 +169,13 @@ def _one_at_a_time(jacobian: Lazy) -> Products:
         peaks = [jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(gradient)]
         size = nonzero(jnp.stack(peaks).max())
         unit = jax.tree.map(lambda leaf: _divided(leaf, size), gradient)
-        try:
-            return jax.vjp(gradient_of, seed)[1](jax.tree.map(jnp.conj, unit))[0].astype(
-                dtype
-            ), size
-        except ValueError:  # a pass with a `while` loop or a callback has no transpose
+        if not has_transpose:
             return by_more_passes(unit), size
+        return jax.vjp(gradient_of, seed)[1](jax.tree.map(jnp.conj, unit))[0].astype(dtype), size
 
+    # JAX cannot transpose a backward pass that holds a `while` loop or foreign code.
+    names = {e.primitive.name for e in equations(jax.make_jaxpr(gradient_of)(values))}
+    has_transpose = not names & {"while", "pure_callback", "io_callback", "ffi_call"}
     columns, sizes = _for_each_loss(column, values)
     gram = columns / sizes[None]
     return Products((gram + gram.T) / 2, sizes)

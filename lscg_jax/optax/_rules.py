@@ -12,7 +12,7 @@ from lscg_jax.optax._gram import Gradients
 
 _BISECTIONS = 60  # of a logarithm, which then has all its digits
 _MOST_NEWTON_STEPS = 300
-_MOST_PASSES = 5  # for each row; a guard against cycling under rounding
+_MOST_PASSES = 5  # for each row; a guard against cycling under round-off
 
 
 def mgda(gradients: Gradients) -> Array:
@@ -93,7 +93,7 @@ def cagrad(gradients: Gradients, preferences: Array, c: Array) -> Array:
             jnp.where(inside, found, weights),
         )
 
-    # Below that, g_w would be rounding: the gradients cancel, and the ball does not hold d.
+    # Below that, g_w would be round-off: the gradients cancel, and the ball does not hold d.
     least = gradients.noise**0.5 * jnp.min(jnp.where(lengths > 0, lengths, 1))
     least = jnp.maximum(least, jnp.finfo(rows.dtype).tiny ** 0.45)  # or its square would underflow
     start = least / nonzero(radius), 2 / nonzero(radius), jnp.zeros_like(lengths)
@@ -103,7 +103,8 @@ def cagrad(gradients: Gradients, preferences: Array, c: Array) -> Array:
 
 def nash_mtl(gradients: Gradients) -> Array:
     """G·α = 1/α, at the minimum of αᵀGα/2 − Σ log αᵢ. That is self-concordant, so damped Newton
-    steps reach it. Where gradients cancel it has none, but for a ridge at the level of rounding."""
+    steps reach it. Where gradients cancel it has none, but for a ridge at the level of round-off.
+    """
     ridge = jnp.where(gradients.lengths > 0, gradients.noise, 1)
     cosines = gradients.cosines + jnp.diag(ridge)
 

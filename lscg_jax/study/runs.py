@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from lscg_jax._calls.multistart import fused_multistart, multistart
+from lscg_jax._calls.multistart import compiled_multistart, multistart
 from lscg_jax._calls.options import Options
 from lscg_jax._runtime.threads import cores
 from lscg_jax.methods import NAMES, Method
@@ -25,7 +25,7 @@ from lscg_jax.study.table import COUNTS, Table, vectors
 
 PAPER_METHODS = ("ls+", "mls", "armijo-ls", "armijo-ls+", "prp+", "sd")
 """The methods that the paper compares."""
-_SHARED = 3  # instances of one size, from which an engine costs less than a fused loop for each
+_SHARED = 3  # instances of one size, from which an engine costs less than a compiled loop each
 _FORMAT = 1  # of the files in `keep`
 
 
@@ -100,7 +100,7 @@ def _solve(
         if shared:
             result = multistart(problem.fun, starts, method, bounds=bounds, **options)
         else:
-            result = fused_multistart(problem.fun, starts, Options(method, **options), bounds)
+            result = compiled_multistart(problem.fun, starts, Options(method, **options), bounds)
         result = jax.tree.map(np.asarray, result)
     constants = {"problem": problem.name, "n": problem.n, "m": result.fun.shape[1], "method": name}
     return Table(

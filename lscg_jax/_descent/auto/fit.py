@@ -12,15 +12,15 @@ _STRIDE = 0.3  # of each variable's size, and of the value: no step at once chan
 
 
 class Fit(Auto):
-    def with_first_units(self, state: State, found: Evaluation) -> State:
-        """Each variable's unit is its size, or the distance over which its slope would use up the
-        value, if that is less."""
-        state = super().with_first_units(state, found)
+    def with_first_scales(self, state: State, found: Evaluation) -> State:
+        """Each variable's scale factor is its size, or the distance over which its slope would use
+        up the value, if that is less."""
+        state = super().with_first_scales(state, found)
         distance = jnp.abs(self.task.objective.ordered(found.fun)[0] / found.gradients[0])
         scales = state.policy.typical
         nearer = (distance < scales) & (distance > eps(found.x) * scales)
         return state._replace(
-            metric=state.metric._replace(scales=jnp.where(nearer, distance, scales))
+            preconditioner=state.preconditioner._replace(scales=jnp.where(nearer, distance, scales))
         )
 
     def bounded(self, state: State, line: Line) -> Line:

@@ -1,35 +1,41 @@
-"""A solve among the many of a front. It begins with a neighbour's metric, and may stop once more
-work would not show."""
+"""A solve among the many of a front. It begins with a neighbour's preconditioner, and may stop once
+more work would not show."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lscg_jax._descent.auto.curvature import Curvature
 from lscg_jax._descent.auto.policy import Auto
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.state import AutoState, with_own
-from lscg_jax._descent.metric import ALWAYS_DENSE, Dense, Diagonal, Metric, first_metric
 from lscg_jax._descent.policy import Verdict
+from lscg_jax._descent.preconditioner import (
+    Dense,
+    Diagonal,
+    Preconditioner,
+    first_preconditioner,
+)
 from lscg_jax._descent.states import START, State
-from lscg_jax._runtime.arrays import dot, select
+from lscg_jax._runtime.arrays import select
 from lscg_jax.result import Status
 
 _WINDOW = 1.5  # the growth of the count of steps from one mark to the next
-# Steps before their decrease tells of the error: in a metric that has seen the whole Hessian
-# nearby, and in any other, where the first ones only remove the stiff part of the error.
+# Steps before their decrease tells of the error: in a preconditioner that has seen the whole
+# Hessian nearby, and in any other, where the first ones only remove the stiff part of the error.
 _LEAST_STEPS, _LEAST_BLIND_STEPS = 2, 30
-_HARMLESS = 1e-3  # of the values: what a slope may gain over the size of x, if it has no curvature
+_CUT_SHORT = Status.WITHIN_ACCURACY, Status.MAX_ITER, Status.RUNNING
 
 
 class WarmStart(NamedTuple):
-    metric: Diagonal | Dense
+    preconditioner: Diagonal | Dense
     curvature: Curvature
 
     @classmethod
-    def blank(cls, x: Array, n_goals: int) -> "WarmStart":
-        return cls(first_metric(x, None), Curvature.blank(x, n_goals))
+    def blank(cls, x: Array, n_objectives: int) -> "WarmStart":
+        return cls(first_preconditioner(x, None), Curvature.blank(x, n_objectives))
 
     @property
     def weights(self) -> Array:
@@ -39,10 +45,8 @@ class WarmStart(NamedTuple):
     def exists(self) -> Array:
         return self.curvature.exists
 
-    def changed(self, weights: Array, exists: Array, trusted: Array) -> "WarmStart":
-        trusted = trusted & self.curvature.trusted
-        curvature = self.curvature._replace(weights=weights, exists=exists, trusted=trusted)
-        return self._replace(curvature=curvature)
+    def changed(self, weights: Array, exists: Array) -> "WarmStart":
+        return self._replace(curvature=self.curvature._replace(weights=weights, exists=exists))
 
 
 class Trend(NamedTuple):
@@ -50,7 +54,7 @@ class Trend(NamedTuple):
     Hestenes and Stiefel's delayed estimate for conjugate gradients. It does so even where the error
     falls only as one over their number."""
 
-    lowest: Array  # of the largest goal
+    lowest: Array  # of the largest objective
     marked: Array  # its value at the last mark
     earlier: Array  # and at the one before
     due: Array  # the step of the next mark
@@ -62,35 +66,23 @@ class Trend(NamedTuple):
 
 
 class OnFront(Auto):
-    def begin(self, x: Array) -> tuple[Metric, Array, AutoState]:
-        (metric, scale, own), warm = super().begin(x), self.task.warm.start
+    def begin(self, x: Array) -> tuple[Preconditioner, Array, AutoState]:
+        (preconditioner, scale, own), warm = super().begin(x), self.task.warm.start
         # One scale for all objectives, under which the curvature's weights are convex.
-        given = warm.metric, jnp.full_like(scale, 1 / jnp.sum(warm.weights)), warm.curvature
-        metric, scale, curvature = select(warm.exists, given, (metric, scale, own.curvature))
+        given = warm.preconditioner, jnp.full_like(scale, 1 / jnp.sum(warm.weights)), warm.curvature
+        preconditioner, scale, curvature = select(
+            warm.exists, given, (preconditioner, scale, own.curvature)
+        )
         far = jnp.full((), jnp.inf, x.dtype)
         return (
-            metric,
+            preconditioner,
             scale,
             own._replace(
-                curvature=curvature._replace(own=jnp.array(False)),
+                curvature=curvature._replace(own=jnp.array(False), trusted=jnp.array(False)),
                 schedule=Schedule.begin(x, warm.exists),
                 trend=Trend(far, far, far, jnp.zeros((), jnp.int32)),
             ),
         )
-
-    def covers(self, state: State) -> Array:
-        """A neighbour with other weights may not have probed all that matters here. If it has only
-        sketched the Hessian, it has not seen how flat that is along the slope that is left here."""
-        curvature, here = state.policy.curvature, state.iterate
-        covered = jnp.all(curvature.probed | (here.point.steepest == 0))
-        if here.point.x.size > ALWAYS_DENSE:
-            weights = here.point.weights / here.scale
-            slopes = jnp.where(here.point.steepest == 0, 0, dot(weights, here.gradients))
-            linear = jnp.sum(jnp.abs(slopes) * self.sizes(state, here.point.x))
-            value = jnp.sum(weights * self.task.objective.magnitudes(here.fun))
-            swept = isinstance(state.metric, Dense) and jnp.any(state.metric.coupled)
-            covered &= swept | (linear <= _HARMLESS * value)
-        return curvature.own | covered
 
     def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
         state, verdict = super().review(before, state, fell)
@@ -109,12 +101,12 @@ class OnFront(Auto):
         )
 
     def _estimate(self, state: State) -> Array:
-        """Of how far the largest goal can fall, for a solve under way. NaN if it is too soon."""
+        """How far the largest objective can still fall, or NaN if it is too soon to tell."""
         own, n_iter, scale = state.policy, state.counts.n_iter, jnp.min(state.iterate.scale)
         curvature, sure = own.curvature, n_iter >= _LEAST_BLIND_STEPS
-        if isinstance(state.metric, Dense):  # the whole Hessian is in reach, so wait for it
-            near = (curvature.own | curvature.trusted) & (n_iter >= _LEAST_STEPS)
-            sure = (sure | near) & jnp.any(state.metric.coupled) & ~curvature.coarse
+        if isinstance(state.preconditioner, Dense):  # the whole Hessian is in reach, so wait for it
+            near = curvature.own & (n_iter >= _LEAST_STEPS)
+            sure = (sure | near) & jnp.any(state.preconditioner.coupled) & ~curvature.coarse
         estimate = jnp.maximum(own.trend.earlier - own.trend.lowest, own.optimality.gain * scale)
         return jnp.where(sure, estimate, jnp.nan)
 
@@ -123,7 +115,7 @@ class OnFront(Auto):
         noise = jnp.sum(here.point.weights * here.noise)
         least = (own.optimality.gain + own.optimality.negligible + noise) * jnp.min(here.scale)
         stuck = jnp.where(own.curvature.own & ~own.curvature.coarse, least, jnp.nan)
-        cut_short = (state.status == int(Status.MAX_ITER)) | (state.status == int(Status.RUNNING))
+        cut_short = jnp.isin(state.status, np.array(_CUT_SHORT, np.int32))
         return jnp.where(
             state.status == int(Status.CONVERGED),
             least,
@@ -131,6 +123,4 @@ class OnFront(Auto):
         )
 
     def warm_start(self, state: State) -> WarmStart:
-        curvature = state.policy.curvature
-        trusted = state.policy.holds & ~curvature.coarse
-        return WarmStart(state.metric, curvature._replace(trusted=trusted))
+        return WarmStart(state.preconditioner, state.policy.curvature)

@@ -1,43 +1,43 @@
-"""What a check asks of the plan that chooses its probes."""
+"""What a second-order test asks of the plan that chooses its differences."""
 
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from lscg_jax._descent.auto.probe import Probe, Reading
+from lscg_jax._descent.auto.product import Product, Reading
 from lscg_jax._descent.auto.site import Site
 
 
 class Traits(NamedTuple):
     whole: Array | bool = False  # it measures the whole Hessian
-    mixed: Array | bool = False  # the probe in hand serves each variable by itself
+    mixed: Array | bool = False  # the difference in hand serves each variable by itself
     idle: Array | bool = False  # it has ended, and changed nothing
     sound: Array | bool = True  # it has seen no sign of having missed a direction
     flatness: Array | int = 1  # as in `Curvature`
 
 
 class Plan(Protocol):
-    """A pytree. Each step returns the metric first, and then the plan."""
+    """A pytree. Each step returns the preconditioner first, and then the plan."""
 
     @property
     def traits(self) -> Traits: ...
 
-    def begin(self, site: Site, metric: Any, whole: Array) -> tuple[Any, Any]: ...
+    def begin(self, site: Site, preconditioner: Any, whole: Array) -> tuple[Any, Any]: ...
 
-    def aim(self, site: Site, metric: Any) -> tuple[Any, Any, Array, Array]:
-        """With the next direction, of length one in the metric, and whether there is one."""
+    def next_direction(self, site: Site, preconditioner: Any) -> tuple[Any, Any, Array, Array]:
+        """With the next direction, of length one once preconditioned, and whether there is one."""
 
     def turn(
-        self, site: Site, metric: Any, probe: Probe, reading: Reading
+        self, site: Site, preconditioner: Any, product: Product, reading: Reading
     ) -> tuple[Array, Array] | None:
-        """A step to probe in place of the one just read, and whether that is needed."""
+        """A step to measure in place of the one just read, and whether that is needed."""
 
     def absorb(
-        self, site: Site, metric: Any, reading: Reading, routine: Array
+        self, site: Site, preconditioner: Any, reading: Reading, routine: Array
     ) -> tuple[Any, Any]: ...
 
     def may_be_plateau(self, site: Site) -> Array | bool:
         """Whether it has found a flat direction that it cannot tell from the way off a plateau."""
 
-    def probed(self, site: Site) -> Array:
+    def measured(self, site: Site) -> Array:
         """The variables whose curvature was measured."""

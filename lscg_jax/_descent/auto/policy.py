@@ -1,7 +1,7 @@
 """The policy behind "auto".
 
-A small θ is only a claim. It becomes a success at an iterate for which a check of the curvature
-holds. A check also runs when the descent is stuck or slow, since the metric that it leaves is the
+A small θ is only a claim. It becomes a success at an iterate for which a second-order test holds. A
+test also runs when the descent is stuck or slow, since the preconditioner that it leaves is the
 cure.
 """
 
@@ -12,24 +12,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.auto import optimality, scaling
-from lscg_jax._descent.auto.check import Check
 from lscg_jax._descent.auto.curvature import Curvature
 from lscg_jax._descent.auto.optimality import MARGIN, Optimality, Sizes, Tolerances
-from lscg_jax._descent.auto.probe import Sample
+from lscg_jax._descent.auto.product import Sample
 from lscg_jax._descent.auto.schedule import Schedule
+from lscg_jax._descent.auto.second_order import SecondOrderTest
 from lscg_jax._descent.auto.site import site_at
-from lscg_jax._descent.auto.state import AutoState, after_probe, with_own
+from lscg_jax._descent.auto.state import AutoState, after_product, with_own
 from lscg_jax._descent.line_search import InterpolatingWolfe, Line, LineSearch, Wolfe
-from lscg_jax._descent.metric import Metric, first_metric
 from lscg_jax._descent.points import Move
 from lscg_jax._descent.policy import Policy, Secant, Verdict
+from lscg_jax._descent.preconditioner import Preconditioner, first_preconditioner
 from lscg_jax._descent.states import (
-    CHECK,
-    PROBE,
+    PRODUCT,
     RENEW,
     RESTART,
     SEARCH,
     START,
+    TEST,
     Evaluation,
     State,
 )
@@ -44,8 +44,8 @@ from lscg_jax._runtime.arrays import (
     when,
 )
 
-# Stalls since a value last fell. The first asks for a check, and the second is in its metric: so
-# rounding is the cause. A few more give that a chance to pass.
+# Stalls since a value last fell. The first asks for a test, and the second is in its
+# preconditioner: so round-off is the cause. A few more give that a chance to pass.
 _STUCK, _MAX_STALLS = 2, 6
 _NEARLY = 10  # times the gain that is negligible or within the noise
 
@@ -61,7 +61,7 @@ class Auto(Policy):
 
     @property
     def span(self) -> Array | float:
-        """The probes need not span a gain that the user's `tol` allows."""
+        """The differences need not span a gain that the user's `tol` allows."""
         span, tol = self.tolerances.span, self.task.tol
         return span if tol is None else jnp.maximum(span, tol / self.tolerances.theta)
 
@@ -70,22 +70,22 @@ class Auto(Policy):
         given = self.task.method.search
         return InterpolatingWolfe(**dataclasses.asdict(given)) if type(given) is Wolfe else given
 
-    def begin(self, x: Array) -> tuple[Metric, Array, AutoState]:
+    def begin(self, x: Array) -> tuple[Preconditioner, Array, AutoState]:
         objective, zero, no = self.task.objective, jnp.zeros((), x.dtype), jnp.array(False)
-        ones = jnp.ones(objective.n_goals, x.dtype)
+        ones = jnp.ones(objective.n_objectives, x.dtype)
         own = AutoState(
             typical=scaling.within_box(jnp.full_like(x, peak(x)), objective.box),
             optimality=Optimality(zero, ones, zero, zero, zero, zero, no),
             curvature=Curvature.blank(x, len(ones)),
             holds=no,
             schedule=Schedule.begin(x, no),
-            check=Check.blank(x),
+            second_order=SecondOrderTest.blank(x),
             doubts=jnp.zeros((), jnp.int32),
         )
-        return first_metric(x, objective.box), ones, own
+        return first_preconditioner(x, objective.box), ones, own
 
     def distrusting(self, state: State) -> State:
-        """For objectives that have changed. The metric stays."""
+        """For objectives that have changed. The preconditioner stays."""
         curvature, no = state.policy.curvature, jnp.array(False)
         return with_own(state, curvature=curvature._replace(trusted=no), holds=no)
 
@@ -93,9 +93,9 @@ class Auto(Policy):
 
     def before_trial(self, state: State, found: Evaluation) -> State:
         cold = (state.phase == START) & ~state.policy.curvature.exists
-        return when(cold, lambda state: self.with_first_units(state, found), state)
+        return when(cold, lambda state: self.with_first_scales(state, found), state)
 
-    def with_first_units(self, state: State, found: Evaluation) -> State:
+    def with_first_scales(self, state: State, found: Evaluation) -> State:
         objective = self.task.objective
         values = objective.magnitudes(found.fun)
         typical = scaling.typical_sizes(found.x, values, found.gradients, objective.box)
@@ -125,11 +125,12 @@ class Auto(Policy):
 
     def divisors(self, state: State, secant: Secant) -> Array:
         """The curvature along the last step, plus the slope over the size of x. That makes d_SD
-        about as long as a Newton step. The scaling for which a metric was measured stays."""
+        about as long as a Newton step. The scaling for which a preconditioner was measured stays.
+        """
         old, curvature, starting = state.iterate, state.policy.curvature, state.phase == START
         slopes, curvatures = scaling.slopes_and_curvatures(secant, old.point)
         divisors = curvatures + slopes / safe_norm(
-            self.sizes(state, secant.x) / state.metric.scales
+            self.sizes(state, secant.x) / state.preconditioner.scales
         )
         if old.point.offsets is not None:  # the largest of several needs one scale for all
             weights = jnp.where(starting, 1 / len(divisors), old.point.weights)
@@ -164,23 +165,19 @@ class Auto(Policy):
     def with_theta(self, state: State) -> State:
         here, curvature, tolerances = state.iterate, state.policy.curvature, self.tolerances
         sizes = self._sizes(state)
-        sizes = sizes._replace(spacing=jnp.where(curvature.probed, sizes.spacing, 0))
-        found = optimality.measure(here, state.metric, sizes, curvature.flatness, tolerances)
+        sizes = sizes._replace(spacing=jnp.where(curvature.measured, sizes.spacing, 0))
+        found = optimality.measure(
+            here, state.preconditioner, sizes, curvature.flatness, tolerances
+        )
 
         first = self.task.objective.magnitudes(state.start.fun)
         tolerances = tolerances._replace(span=self.span)
         holds = curvature.trusted & curvature.holds(here, found, sizes, first, tolerances)
-        holds &= self.covers(state)
-        # A neighbour's curvature is meant for where this solve will arrive, not for its start.
-        curvature = curvature._replace(trusted=holds | (curvature.trusted & ~curvature.own))
+        curvature = curvature._replace(trusted=holds)
 
         theta = found.theta(tolerances, holds & (state.progress.stalls >= _STUCK))
         state = state._replace(iterate=here._replace(theta=theta))
         return with_own(state, optimality=found, curvature=curvature, holds=holds)
-
-    def covers(self, state: State) -> Array | bool:
-        """Whether the check has probed all the variables that matter here."""
-        return True
 
     def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
         own, here, n_iter = state.policy, state.iterate, state.counts.n_iter
@@ -188,8 +185,10 @@ class Auto(Policy):
         schedule = own.schedule.after_step(n_iter, found.gain / found.negligible, fell, ~searched)
 
         stuck = own.holds & (state.progress.stalls >= _STUCK)
-        aim = self.tolerance * jnp.where(stuck, 1, self.task.tightening).astype(here.theta.dtype)
-        critical = jnp.abs(here.theta) <= aim
+        tolerance = self.tolerance * jnp.where(stuck, 1, self.task.tightening).astype(
+            here.theta.dtype
+        )
+        critical = jnp.abs(here.theta) <= tolerance
         stalled = critical | schedule.stagnates(n_iter) | ~state.line.descends
         state = state._replace(progress=state.progress.after_stall(stalled))
         renews = (n_iter >= schedule.due) & (n_iter < self.task.max_iter)
@@ -198,30 +197,27 @@ class Auto(Policy):
         exhausted = ~searched & (state.progress.stalls >= _MAX_STALLS)
         noise = jnp.sum(here.point.weights * here.noise)
         in_one_step = found.gain / own.curvature.flatness
-        by_rounding = own.curvature.coarse | (in_one_step <= _NEARLY * (found.negligible + noise))
-        verdict = Verdict(critical, critical & own.holds, exhausted, by_rounding)
+        by_round_off = own.curvature.coarse | (in_one_step <= _NEARLY * (found.negligible + noise))
+        verdict = Verdict(critical, critical & own.holds, exhausted, by_round_off)
         return with_own(state._replace(phase=phase), schedule=schedule), verdict
 
     def recovery(self, state: State) -> Array:
-        """A neighbour's metric is measured anew before the solve gives up in it."""
-        own = state.policy
-        suffices = own.holds & (own.curvature.own | (state.progress.stalls <= _STUCK))
-        return jnp.where(suffices, RESTART, CHECK).astype(jnp.int32)
+        return jnp.where(state.policy.holds, RESTART, TEST).astype(jnp.int32)
 
-    # The check
+    # The test
 
-    def probe(self, state: State) -> Array:
-        return state.policy.check.probe.step
+    def product(self, state: State) -> Array:
+        return state.policy.second_order.product.step
 
     def after_trial(self, state: State, found: Evaluation) -> State:
-        under_way = (state.phase == CHECK) | (state.phase == RENEW) | (state.phase == PROBE)
-        return when(under_way & is_running(state), lambda state: self._check(state, found), state)
+        under_way = (state.phase == TEST) | (state.phase == RENEW) | (state.phase == PRODUCT)
+        return when(under_way & is_running(state), lambda state: self._test(state, found), state)
 
-    def _check(self, state: State, found: Evaluation) -> State:
+    def _test(self, state: State, found: Evaluation) -> State:
         own, here, objective = state.policy, state.iterate, self.task.objective
-        routine = jnp.where(state.phase == PROBE, own.check.routine, state.phase == RENEW)
+        routine = jnp.where(state.phase == PRODUCT, own.second_order.routine, state.phase == RENEW)
         known = own.optimality, self._sizes(state), objective.box
-        site = site_at(here, state.metric, *known, routine, self.tolerances, self.span)
+        site = site_at(here, state.preconditioner, *known, routine, self.tolerances, self.span)
         sample = Sample(found.x, objective.mapped(found.fun - here.fun), found.gradients)
-        state = with_own(state, check=own.check._replace(routine=routine))
-        return after_probe(state, site, sample, self.task.max_iter)
+        state = with_own(state, second_order=own.second_order._replace(routine=routine))
+        return after_product(state, site, sample, self.task.max_iter)

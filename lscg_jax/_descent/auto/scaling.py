@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.metric import ALWAYS_DENSE
 from lscg_jax._descent.points import Point
 from lscg_jax._descent.policy import Secant
+from lscg_jax._descent.preconditioner import ALWAYS_DENSE
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import column_peaks, eps, nonzero, peak, safe_norm
 
@@ -19,9 +19,9 @@ def typical_sizes(x: Array, values: Array, gradients: Array, box: Box | None) ->
     guess = within_box(jnp.maximum(column_peaks(distances), peak(x)), box)
     has_size = jnp.abs(x) > eps(x) ** 2 * guess
     if x.size > ALWAYS_DENSE:
-        # An earlier solve leaves round-off in place of zeros. Probes of all variables at once
-        # cannot recover from such a size, so an entry that is lost beside the others counts only
-        # if it moves some value.
+        # An earlier solve leaves round-off in place of zeros. Differences of all variables at once
+        # cannot recover from such a size, so an entry that is lost beside the others counts only if
+        # it moves some value.
         moves = column_peaks(gradients / nonzero(values)[:, None]) * jnp.abs(x) > eps(x)
         has_size &= moves | (jnp.abs(x) > eps(x) * peak(x))
     return jnp.where(has_size, jnp.abs(x), guess)
@@ -50,6 +50,6 @@ def headroom(scale: Array) -> Array:
 
 def excess(lengths: Array, weights: Array) -> Array:
     """By how much each gradient is too long beside those with weight. Near one objective's minimum,
-    the rounding of the others' slopes would otherwise swamp its own."""
+    the round-off of the others' slopes would otherwise swamp its own."""
     limit = jnp.sum(weights * lengths) / min(eps(lengths) ** 0.5, _RESOLVED * eps(lengths))
     return jnp.where(limit > 0, jnp.clip(lengths / limit, 1, 1 / eps(lengths)), 1)

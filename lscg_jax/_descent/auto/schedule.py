@@ -1,17 +1,17 @@
-"""When steps have stopped paying, and when the metric is due to be measured anew."""
+"""When steps have stopped paying, and when the preconditioner is due to be measured anew."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.metric import ALWAYS_DENSE
+from lscg_jax._descent.preconditioner import ALWAYS_DENSE
 
 _PATIENCE = 4  # steps without progress, and
 _PATIENCE_SHARE = 4  # one more for so many since the restart: long runs converge more slowly
 _SLACK = 5  # steps beyond the n in which conjugate gradients finish a quadratic
-_FIRST_SKETCH = 15  # steps: by then its probes add little to the work
-_SKETCH_GROWTH = 3  # a sketch learns little from being renewed, so it comes ever more seldom
+_FIRST_CG = 15  # steps: by then its differences add little to the work
+_CG_GROWTH = 3  # truncated CG learns little from being renewed, so it comes ever more seldom
 # From a neighbour, a solve that takes so many steps, and one for two variables, is not near it.
 _WARM_STEPS, _MOST_WARM_STEPS = 8, 72
 
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
 
     @classmethod
     def begin(cls, x: Array, warm: Array) -> "Schedule":
-        cold = x.size + _SLACK if x.size <= ALWAYS_DENSE else _FIRST_SKETCH
+        cold = x.size + _SLACK if x.size <= ALWAYS_DENSE else _FIRST_CG
         due = jnp.where(warm, min(_WARM_STEPS + x.size // 2, _MOST_WARM_STEPS), cold)
         zero = jnp.zeros((), jnp.int32)
         return cls(zero, zero, due.astype(jnp.int32), jnp.zeros((), x.dtype))
@@ -43,6 +43,6 @@ class Schedule(NamedTuple):
         idle, age = n_iter - self.improved, n_iter - self.restarted
         return _PATIENCE_SHARE * (idle - _PATIENCE) >= age
 
-    def after_check(self, n_iter: Array, n: int, whole: Array | bool) -> "Schedule":
-        sketch = _SKETCH_GROWTH * n_iter + _FIRST_SKETCH
-        return self._replace(due=jnp.where(whole, n_iter + n + _SLACK, sketch))
+    def after_test(self, n_iter: Array, n: int, whole: Array | bool) -> "Schedule":
+        truncated_cg = _CG_GROWTH * n_iter + _FIRST_CG
+        return self._replace(due=jnp.where(whole, n_iter + n + _SLACK, truncated_cg))

@@ -1,16 +1,17 @@
-"""The iterate under check: which sum of the objectives is measured, and in which variables."""
+"""The iterate under test: which sum of the objectives is measured, and in which variables."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._descent.auto.optimality import Optimality, Sizes, Tolerances
-from lscg_jax._descent.metric import Dense, Diagonal
+from lscg_jax._descent.auto.optimality import LENIENCY, Optimality, Sizes, Tolerances
+from lscg_jax._descent.preconditioner import Dense, Diagonal
 from lscg_jax._descent.states import Iterate
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime.arrays import dot, eps, nonzero
+from lscg_jax._runtime.arrays import as_precise, dot, eps, nonzero
 
+_SHOWN = 1e-3  # of the values
 _LEAST_WEIGHTS = 0.25  # together, at most, so that the sum stays close to the subproblem's
 
 
@@ -27,7 +28,7 @@ class Site(NamedTuple):
     short_step: Array  # as in `Optimality`
     box: Box | None
     tolerances: Tolerances
-    spanned: Array | float = jnp.inf  # the largest gain at which this check could confirm anything
+    spanned: Array | float = jnp.inf  # the largest gain at which this test could confirm anything
 
     @property
     def value(self) -> Array:
@@ -42,7 +43,7 @@ class Site(NamedTuple):
 
 def site_at(
     here: Iterate,
-    metric: Diagonal | Dense,
+    preconditioner: Diagonal | Dense,
     found: Optimality,
     sizes: Sizes,
     box: Box | None,
@@ -57,10 +58,16 @@ def site_at(
     if box is not None:  # a variable that is hardly pressed against its bound may soon leave it
         pull, margin = -dot(weights, rows), eps(x) ** 0.5 * dot(weights, jnp.abs(rows))
         free = ~(box.blocks(x, pull) & (jnp.abs(pull) >= margin))
-        if isinstance(metric, Dense):
-            free |= metric.coupled
+        if isinstance(preconditioner, Dense):
+            free |= preconditioner.coupled
         rows = jnp.where(free, rows, 0)
     gradient = dot(weights, rows)
+    if as_precise(x, False, True):
+        # Truncated CG measures the gain of one gradient. Later steps may shrink that gradient and
+        # yet leave most of the gain, in a flat direction. In float32 the round-off of x may be so
+        # costly that a gain within the span would show in the values.
+        shown = _SHOWN * jnp.sum(weights * sizes.values) / found.negligible
+        span = jnp.where(span > tolerances.span, span, jnp.clip(shown, LENIENCY, span))
     return Site(
         x,
         rows,
@@ -83,6 +90,6 @@ def _for_descent(weights: Array, found: Optimality) -> Array:
 
 
 def _for_proof(weights: Array, found: Optimality) -> Array:
-    """Any weights will do. At one objective's minimum, those of the others are only rounding."""
-    alone = (weights > 1 / 2) & (found.lengths**2 / 2 <= found.rounding + found.short_step)
+    """Any weights will do. At one objective's minimum, those of the others are only round-off."""
+    alone = (weights > 1 / 2) & (found.lengths**2 / 2 <= found.round_off + found.short_step)
     return jnp.where(jnp.any(alone), alone.astype(weights.dtype), weights)

@@ -1,7 +1,7 @@
-"""The whole Hessian, from a probe along each axis of the metric.
+"""The whole Hessian, from a difference along each axis of the preconditioner.
 
-After each probe, the axes still to come are made conjugate to it (Hestenes' conjugate
-Gram-Schmidt). So a flat direction is probed by itself, once the stiff ones are out of it, and not
+After each difference, the axes still to come are made conjugate to it (Hestenes' conjugate
+Gram-Schmidt). So a flat direction is measured by itself, once the stiff ones are out of it, and not
 found as a small difference of large entries.
 """
 
@@ -11,20 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.auto.plan import Traits
-from lscg_jax._descent.auto.probe import Probe, Reading
+from lscg_jax._descent.auto.product import Product, Reading
 from lscg_jax._descent.auto.site import Site
-from lscg_jax._descent.metric import Dense
+from lscg_jax._descent.preconditioner import Dense
 from lscg_jax._runtime.arrays import as_precise, column_peaks, dot, eps, nonzero, peak
 
 _LEAK = 0.75  # of the lift: with this much from earlier axes, less than half the step is new
 _VALLEY = 0.05  # of the lift. A step off a curved valley's floor has up to half from earlier axes
-_MAX_TURNS = 4  # each gains the digits of one probe
+_MAX_TURNS = 4  # each gains the digits of one difference
 _COUPLING = 0.1  # of the value: a cross term that is worth a look
-_ASIDE = 0.7  # of the probe's length, and not all of it, which might meet another symmetry
+_ASIDE = 0.7  # of the difference's length, and not all of it, which might meet another symmetry
 
 
 class Sweep(NamedTuple):
-    pending: Array  # the axes still to probe
+    pending: Array  # the axes still to measure
     current: Array  # a mask of the one in hand
     signs: Array  # of the curvature along those where it was measured, and else zero
     stiffness: Array  # √Hⱼⱼ, so far
@@ -42,57 +42,64 @@ class Sweep(NamedTuple):
         zeros, no = jnp.zeros_like(x), jnp.array(False)
         return cls(none, none, zeros, zeros, ~no, no, no)
 
-    def begin(self, site: Site, metric: Dense, whole: Array) -> tuple[Dense, "Sweep"]:
-        metric = metric.couple(site.free)
-        return metric, Sweep.blank(site.x)._replace(pending=metric.coupled)
+    def begin(self, site: Site, preconditioner: Dense, whole: Array) -> tuple[Dense, "Sweep"]:
+        preconditioner = preconditioner.couple(site.free)
+        return preconditioner, Sweep.blank(site.x)._replace(pending=preconditioner.coupled)
 
-    def aim(self, site: Site, metric: Dense) -> tuple[Dense, "Sweep", Array, Array]:
+    def next_direction(
+        self, site: Site, preconditioner: Dense
+    ) -> tuple[Dense, "Sweep", Array, Array]:
         """The steepest axis, and whether any is left. One without slope is passed over if it moves
-        an objective that has no weight. After the last, the diagonal gives the variables' units."""
-        slopes, wanted = jnp.abs(dot(metric.axes, site.gradient)), self.pending
+        an objective that has no weight. After the last, the diagonal gives the variables' scale
+        factors."""
+        slopes, wanted = jnp.abs(dot(preconditioner.axes, site.gradient)), self.pending
         if len(site.weights) > 1:
             wanted &= (slopes > 0) | (column_peaks(site.rows) == 0)
         k, more = jnp.argmax(jnp.where(wanted, slopes, -1)), jnp.any(wanted)
         current = jnp.arange(len(slopes), dtype=k.dtype) == k
         usable = ~more & (self.stiffness > 0) & (self.stiffness < jnp.inf)
-        metric = metric._replace(scales=jnp.where(usable, 1 / self.stiffness, metric.scales))
+        preconditioner = preconditioner._replace(
+            scales=jnp.where(usable, 1 / self.stiffness, preconditioner.scales)
+        )
         sweep = self._replace(pending=self.pending & ~current, current=current)
-        return metric, sweep, metric.axes[k], more
+        return preconditioner, sweep, preconditioner.axes[k], more
 
     def turn(
-        self, site: Site, metric: Dense, probe: Probe, reading: Reading
+        self, site: Site, preconditioner: Dense, product: Product, reading: Reading
     ) -> tuple[Array, Array]:
-        # Reorthogonalization: what rounding has left of earlier axes may hide a very flat one.
-        leak, leaks = self._leak(metric, reading)
+        # Reorthogonalization: what round-off has left of earlier axes may hide a very flat one.
+        leak, leaks = self._leak(preconditioner, reading)
         # At a saddle such as that of a·b, no variable has a curvature by itself.
         sizes = site.sizes.variables
         pull = reading.change * sizes
         crossed = reading.flat & reading.full & (peak(pull) > _COUPLING * site.value)
-        aside = jnp.where(crossed, _ASIDE * sizes * pull / peak(pull), dot(leak, metric.axes))
-        needed = (reading.done & leaks & (probe.turns < _MAX_TURNS)) | (
-            crossed & (probe.turns == 0)
+        aside = jnp.where(
+            crossed, _ASIDE * sizes * pull / peak(pull), dot(leak, preconditioner.axes)
+        )
+        needed = (reading.done & leaks & (product.turns < _MAX_TURNS)) | (
+            crossed & (product.turns == 0)
         )
         return reading.step - aside, needed
 
-    def _leak(self, metric: Dense, reading: Reading) -> tuple[Array, Array]:
+    def _leak(self, preconditioner: Dense, reading: Reading) -> tuple[Array, Array]:
         """The step's parts along the earlier axes, and whether they are most of it."""
-        leak = reading.sign * self.signs * dot(metric.axes, reading.change)
+        leak = reading.sign * self.signs * dot(preconditioner.axes, reading.change)
         return leak, ~reading.flat & (jnp.sum(leak * leak) > _LEAK * reading.lift)
 
     def absorb(
-        self, site: Site, metric: Dense, reading: Reading, routine: Array
+        self, site: Site, preconditioner: Dense, reading: Reading, routine: Array
     ) -> tuple[Dense, "Sweep"]:
         """Scale the axis in hand to a curvature of one, and take it out of those to come."""
         root = nonzero(jnp.sqrt(reading.lift))
         axis, image = reading.step / root, jnp.where(reading.flat, 0, reading.change / root)
-        parts = jnp.where(self.pending, dot(metric.axes, image), 0)
+        parts = jnp.where(self.pending, dot(preconditioner.axes, image), 0)
         scaled = self.current & (reading.lift > 0)
-        axes = jnp.where(scaled[:, None], axis, metric.axes - parts[:, None] * axis[None])
+        axes = jnp.where(scaled[:, None], axis, preconditioner.axes - parts[:, None] * axis[None])
         signs = jnp.where(self.current & ~reading.flat, reading.sign, self.signs)
         # An axis that is flat over the whole size of x hides nothing.
-        leak, leaks = self._leak(metric, reading)
+        leak, leaks = self._leak(preconditioner, reading)
         valley = reading.misfits & (jnp.sum(leak * leak) > _VALLEY * reading.lift)
-        return metric._replace(axes=axes), self._replace(
+        return preconditioner._replace(axes=axes), self._replace(
             sound=self.sound & (reading.full | ~leaks),
             signs=signs,
             stiffness=jnp.hypot(self.stiffness, image),
@@ -112,5 +119,5 @@ class Sweep(NamedTuple):
         curved, sloped = jnp.count_nonzero(self.signs), site.free & (site.gradient != 0)
         return self.flat & (self.misfits | blind | (2 * curved < jnp.count_nonzero(sloped)))
 
-    def probed(self, site: Site) -> Array:
+    def measured(self, site: Site) -> Array:
         return self.stiffness > 0

@@ -11,7 +11,7 @@ from lscg_jax._descent.line_search.line import Line, check_between, quadratic_mi
 from lscg_jax._descent.points import Move
 from lscg_jax._runtime.arrays import eps, nonzero, norm
 
-_ROUNDINGS = 64  # of a slope: a change within them is none
+_ROUND_OFFS = 64  # of a slope: a change within them is none
 _CUTS = 0.1, 0.5  # the range of a backtracking factor, as in Dennis and Schnabel's A6.3.1
 
 
@@ -48,9 +48,9 @@ class PaperArmijo(_Shortening):
     def begin(self, move: Move, direction: Array, guess: Array, memory: Array) -> Line:
         steepest = move.point.steepest
         now, before = move.point.slope(steepest), move.previous.slope(steepest)
-        # L never falls, so a change that is only rounding would shorten every later step.
+        # L never falls, so a change that is only round-off would shorten every later step.
         change = jnp.abs(now - before)
-        change = jnp.where(change > _ROUNDINGS * eps(now) * jnp.abs(now), change, 0)
+        change = jnp.where(change > _ROUND_OFFS * eps(now) * jnp.abs(now), change, 0)
         estimate = jnp.minimum(change / nonzero(norm(move.displacement)), self.max_lipschitz)
         lipschitz = jnp.where(move.fresh, memory, jnp.maximum(memory, estimate))  # (14)
         slopes = move.point.slopes(direction)

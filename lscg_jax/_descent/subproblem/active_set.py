@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm, when, while_loop
 
-_PASSES_PER_ROW = 10  # a guard against cycling under rounding; the weights are convex at any pass
+_PASSES_PER_ROW = 10  # a guard against cycling under round-off; the weights are convex at any pass
 _REFINEMENTS = 2
-_ROUNDINGS = 4  # of one product
+_ROUND_OFFS = 4  # of one product
 _UPDATED = 64  # times as many, in what the updates of the basis have given
-_LEAST_LIFT = 0.25  # the power of eps, of the longest row: its square must stand clear of rounding
+_LEAST_LIFT = 0.25  # the power of eps, of the longest row: its square must stand clear of round-off
 
 
 class _Support(NamedTuple):
@@ -47,8 +47,8 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         jnp.maximum(jnp.sum(start * lengths), eps(rows) ** _LEAST_LIFT * jnp.max(lengths))
     )
     lifted = jnp.concatenate([rows, jnp.full((m, 1), lift)], axis=1)
-    noise = _ROUNDINGS * eps(rows)
-    # A part that the offsets share changes nothing, but its rounding would swamp short rows.
+    noise = _ROUND_OFFS * eps(rows)
+    # A part that the offsets share changes nothing, but its round-off would swamp short rows.
     apart = offsets - jnp.max(offsets)
 
     def slopes(direction: Array) -> Array:
@@ -59,7 +59,7 @@ def many_rows(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[
         used = index >= 0
         weights, direction, blocking = _newton_step(it, slopes(it.direction)[index])
 
-        # A row enters if it rises above the support's level by more than rounding explains.
+        # A row enters if it rises above the support's level by more than round-off explains.
         levels = slopes(direction)
         levels -= jnp.sum(weights * levels[index])
         spread = jnp.max(jnp.where(used, jnp.abs(levels[index]), 0))

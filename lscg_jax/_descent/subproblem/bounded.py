@@ -14,9 +14,9 @@ from jax import Array
 from lscg_jax._descent.subproblem.simplex import solve_unbounded
 from lscg_jax._runtime.arrays import cond, dot, eps, nonzero, while_loop
 
-_MAX_ROUNDS = 100  # guards against cycling under rounding; d stays feasible and λ convex
+_MAX_ROUNDS = 100  # guards against cycling under round-off; d stays feasible and λ convex
 _MAX_ROOT_STEPS = 100  # more than bisection needs
-_ROUNDINGS = 4  # of one sum. A direction is the difference of two
+_ROUND_OFFS = 4  # of one sum. A direction is the difference of two
 
 
 class _Round(NamedTuple):
@@ -51,7 +51,7 @@ def solve_bounded(
         target_pull = -dot(target, rows)
         direction = jnp.where(free, direction, held)
         miss = jnp.abs(jnp.clip(jnp.where(free, direction, target_pull), lower, upper) - direction)
-        on_piece = jnp.all(miss <= 2 * _ROUNDINGS * eps(rows) * dot(target, jnp.abs(rows)))
+        on_piece = jnp.all(miss <= 2 * _ROUND_OFFS * eps(rows) * dot(target, jnp.abs(rows)))
 
         def search() -> _Round:
             change = target - now.weights
@@ -91,8 +91,8 @@ def _best_step(pull: Array, change: Array, gain: Array, lower: Array, upper: Arr
         inside = (low * (1 + margin) < newton) & (newton < high * (1 - margin))
         usable = (curvature > 0) & (inside | (jnp.abs(newton - step) <= margin * step))
         following = jnp.where(usable, newton, (low + high) / 2)
-        flat = jnp.abs(slope) <= _ROUNDINGS * eps(pull) * jnp.sum(jnp.abs(terms))
-        done = flat | (jnp.abs(following - step) <= _ROUNDINGS * eps(pull) * step)
+        flat = jnp.abs(slope) <= _ROUND_OFFS * eps(pull) * jnp.sum(jnp.abs(terms))
+        done = flat | (jnp.abs(following - step) <= _ROUND_OFFS * eps(pull) * step)
         return jnp.where(flat, step, following), low, high, done, count + 1
 
     one = jnp.ones_like(gain)

@@ -12,7 +12,7 @@ from jax import Array
 
 from lscg_jax._runtime.arrays import cond, dot, eps, nonzero, row_sums, select, while_loop
 
-_ROUNDINGS = 4  # of an edge: a triangle that is no higher is a segment
+_ROUND_OFFS = 4  # of an edge: a triangle that is no higher is a segment
 
 
 def one_row(rows: Array, offsets: Array | None, guess: Array | None) -> tuple[Array, Array]:
@@ -97,7 +97,7 @@ def _plane(rows: list[Array], offsets: list[Array]) -> tuple[Array, list[Array]]
         part = _inner(normal, first) / first_length
         normal, along = normal - part * first, along + part
     normal_length = _inner(normal, normal)
-    flat = normal_length <= (_ROUNDINGS * eps(first)) ** 2 * _inner(second, second)
+    flat = normal_length <= (_ROUND_OFFS * eps(first)) ** 2 * _inner(second, second)
     first_gap = offsets[1] - offsets[0]
     normal_gap = offsets[2] - offsets[0] - along * first_gap
 

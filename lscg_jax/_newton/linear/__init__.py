@@ -27,11 +27,11 @@ def next_vector(inner: Inner | None, x: Array) -> Array:
 
 
 def advance(
-    system: System, shift: Array, inner: Inner | None, product: Array, sharp: Array
+    system: System, delta_w: Array, inner: Inner | None, product: Array, sharp: Array
 ) -> tuple[Inner | None, Step]:
     """A factorization is done at once. `sharp` asks conjugate gradients for their full accuracy."""
     if inner is not None:
-        return iterative.advance(system, shift, inner, product, sharp)
+        return iterative.advance(system, delta_w, inner, product, sharp)
     large = isinstance(system.hessian, Sparse) and len(system.pull) > MOST_WHOLE
-    v, y, definite = (sparse if large else dense).solve(system, shift)
-    return None, Step(v, y, definite, jnp.array(True), jnp.array(True), jnp.zeros_like(shift))
+    v, y, definite = (sparse if large else dense).solve(system, delta_w)
+    return None, Step(v, y, definite, jnp.array(True), jnp.array(True), jnp.zeros_like(delta_w))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lscg_jax._newton.linear.system import REFINEMENTS, ROUNDING, System, hardness, least_softness
+from lscg_jax._newton.linear.system import REFINEMENTS, ROUND_OFF, System, hardness, least_softness
 from lscg_jax._problem.matrices import as_array, entrywise, gram, times, transposed_times
 from lscg_jax._runtime.arrays import dot, in_float64, nonzero, while_loop
 
@@ -15,27 +15,27 @@ _BY_LOOP = 40  # rows, up to which a loop is as fast as LAPACK, and fits a singl
 Solver = Callable[[Array], Array]
 
 
-def solve(system: System, shift: Array) -> tuple[Array, ...]:
+def solve(system: System, delta_w: Array) -> tuple[Array, ...]:
     """v, y, and whether the matrix is positive definite."""
-    least = least_softness(shift.dtype)
-    return in_float64(functools.partial(_solve, least=least), system, shift)
+    least = least_softness(delta_w.dtype)
+    return in_float64(functools.partial(_solve, least=least), system, delta_w)
 
 
-def _solve(system: System, shift: Array, least: float) -> tuple[Array, ...]:
-    rows, level, n = system.rows, system.level, len(system.pull) - 1
-    stiffness = system.diagonal + shift * system.shifts
+def _solve(system: System, delta_w: Array, least: float) -> tuple[Array, ...]:
+    rows, epigraph, n = system.rows, system.epigraph, len(system.pull) - 1
+    stiffness = system.diagonal + delta_w * system.delta_scales
 
     def forward(v: Array) -> Array:
-        return times(rows, v[:n]) - level * v[n]
+        return times(rows, v[:n]) - epigraph * v[n]
 
     def backward(y: Array) -> Array:
-        return jnp.append(transposed_times(rows, y), -jnp.sum(level * y))
+        return jnp.append(transposed_times(rows, y), -jnp.sum(epigraph * y))
 
     soft = 1 / (system.sizes + system.diagonal)
-    complement = times(entrywise(jnp.square, rows), soft[:n]) + level**2 * soft[n]
+    complement = times(entrywise(jnp.square, rows), soft[:n]) + epigraph**2 * soft[n]
     hard = hardness(system, complement, least, jnp)
-    corner, edge = as_array(system.hessian) + gram(rows, hard), -backward(hard * level)
-    condensed = jnp.concatenate([jnp.concatenate([corner, edge[:n, None]], axis=1), edge[None]])
+    block, edge = as_array(system.hessian) + gram(rows, hard), -backward(hard * epigraph)
+    condensed = jnp.concatenate([jnp.concatenate([block, edge[:n, None]], axis=1), edge[None]])
     inverse, definite = factored(condensed + _diagonal(stiffness))
     pull = system.pull - backward(system.weights)
 
@@ -54,7 +54,7 @@ def factored(matrix: Array) -> tuple[Solver, Array]:
     """A function that solves with a symmetric matrix, and whether that is positive definite."""
     n = len(matrix)
     scales = 1 / jnp.sqrt(nonzero(jnp.abs(matrix.ravel()[:: n + 1])))
-    matrix = matrix * scales[:, None] * scales[None] + _diagonal(jnp.full_like(scales, ROUNDING))
+    matrix = matrix * scales[:, None] * scales[None] + _diagonal(jnp.full_like(scales, ROUND_OFF))
     inverse, definite = (_by_elimination if n <= _BY_LOOP else _by_lapack)(matrix)
     return lambda b: scales * inverse(scales * b), definite
 

@@ -39,7 +39,7 @@ def blank(x: Array, rows: Array) -> Inner:
 
 
 def advance(
-    system: System, shift: Array, now: Inner, product: Array, sharp: Array
+    system: System, delta_w: Array, now: Inner, product: Array, sharp: Array
 ) -> tuple[Inner, Step]:
     """Take in the product with the last direction. The first is the preconditioner's own step."""
     assert isinstance(system.hessian, Array)
@@ -53,12 +53,12 @@ def advance(
     step = jnp.where(first, 0, now.step) + length * now.direction
 
     given = system._replace(
-        diagonal=system.diagonal + shift * system.shifts + stand_in,
+        diagonal=system.diagonal + delta_w * system.delta_scales + stand_in,
         pull=jnp.where(idle, system.pull, residual),
         weights=jnp.where(idle, system.weights, 0),
         residuals=jnp.where(idle, system.residuals, 0),
     )
-    least = least_softness(shift.dtype)
+    least = least_softness(delta_w.dtype)
     solved, square = in_float64(lambda given: _precondition(given, least), given)
     beta = jnp.where(idle | first, 0, square / nonzero(now.square))
     reference = jnp.where(idle | first, square, now.first_square)
@@ -70,7 +70,7 @@ def advance(
     done = ~idle & (accurate | ~definite | (now.products >= _MOST_PRODUCTS))
     following = solved + beta * now.direction, residual + beta * now.image
     inner = Inner(step, residual, *following, square, reference, now.products + 1)
-    lacking = shift - curvature / nonzero(jnp.sum(system.shifts * direction**2))
+    lacking = delta_w - curvature / nonzero(jnp.sum(system.delta_scales * direction**2))
     # What is left of the residual along the rows belongs to the multipliers.
     found = Step(
         step[:n], step[n:], definite, done, accurate & sharp, jnp.where(definite, 0, lacking)
@@ -81,7 +81,7 @@ def advance(
 def _precondition(system: System, least: float) -> tuple[Array, ...]:
     """By the Schur complement of the few rows. Also the square of the step in that matrix."""
     assert isinstance(system.rows, Array)
-    rows = jnp.concatenate([system.rows, -system.level[:, None]], axis=1)
+    rows = jnp.concatenate([system.rows, -system.epigraph[:, None]], axis=1)
     pull = system.pull - dot(system.weights, rows)
     hard = hardness(system, dot(rows * rows, 1 / system.diagonal), least**1.5, jnp)
     rows = jnp.where(hard[:, None] > 0, rows, 0)

@@ -7,33 +7,35 @@ import jax
 import numpy as np
 from jax import Array
 
-from lscg_jax._newton.linear.system import REFINEMENTS, ROUNDING, System, hardness, least_softness
+from lscg_jax._newton.linear.system import REFINEMENTS, ROUND_OFF, System, hardness, least_softness
 from lscg_jax._runtime import callbacks
 
 _LONG = 64  # entries. A longer row would fill the condensed matrix, and keeps its multiplier
 
 
-def solve(system: System, shift: Array) -> tuple[Array, ...]:
+def solve(system: System, delta_w: Array) -> tuple[Array, ...]:
     """v, y, and whether the matrix is positive definite."""
     shapes = [
-        jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (system.pull, system.level, shift > 0)
+        jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (system.pull, system.epigraph, delta_w > 0)
     ]
-    solver = functools.partial(_solve, dtype=shift.dtype)
-    return tuple(callbacks.compute(solver, shapes, system, shift))
+    solver = functools.partial(_solve, dtype=delta_w.dtype)
+    return tuple(callbacks.compute(solver, shapes, system, delta_w))
 
 
-def _solve(system: Any, shift: Any, dtype: Any) -> list[np.ndarray]:
+def _solve(system: Any, delta_w: Any, dtype: Any) -> list[np.ndarray]:
     from scipy import sparse
 
-    system, shift = jax.tree.map(
-        lambda a: np.asarray(a, bool if a.dtype == bool else float), (system, shift)
+    system, delta_w = jax.tree.map(
+        lambda a: np.asarray(a, bool if a.dtype == bool else float), (system, delta_w)
     )
     n = len(system.pull)
     rows, hessian = (_matrix(part, n) for part in (system.rows, system.hessian))
-    below = np.flatnonzero(system.level)
-    rows -= sparse.csr_array((system.level[below], (below, np.full(len(below), n - 1))), rows.shape)
+    below = np.flatnonzero(system.epigraph)
+    rows -= sparse.csr_array(
+        (system.epigraph[below], (below, np.full(len(below), n - 1))), rows.shape
+    )
     hessian.resize(n, n)
-    hessian += sparse.diags_array(system.diagonal + shift * system.shifts)
+    hessian += sparse.diags_array(system.diagonal + delta_w * system.delta_scales)
 
     with np.errstate(all="ignore"):
         complement = rows.power(2) @ (1 / (system.sizes + system.diagonal))
@@ -51,14 +53,14 @@ def _solve(system: Any, shift: Any, dtype: Any) -> list[np.ndarray]:
         return [v.astype(dtype), y.astype(dtype), np.array(bool(inverse))]
 
 
-def _matrix(part: Any, width: int) -> Any:
+def _matrix(part: Any, columns: int) -> Any:
     from scipy import sparse
 
     if isinstance(part, np.ndarray):
         return sparse.csr_array(np.pad(part, ((0, 0), (0, 1))))
     pattern = part.pattern
     starts = np.searchsorted(pattern.rows, np.arange(pattern.shape[0] + 1)).astype(np.int32)
-    return sparse.csr_array((part.entries, pattern.columns, starts), (pattern.shape[0], width))
+    return sparse.csr_array((part.entries, pattern.columns, starts), (pattern.shape[0], columns))
 
 
 def _factored(condensed: Any, kept: Any, hard: np.ndarray) -> Any:
@@ -66,7 +68,7 @@ def _factored(condensed: Any, kept: Any, hard: np.ndarray) -> Any:
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    matrix = condensed + sparse.diags_array(ROUNDING * np.abs(condensed.diagonal()))
+    matrix = condensed + sparse.diags_array(ROUND_OFF * np.abs(condensed.diagonal()))
     if len(hard):
         matrix = sparse.block_array([[matrix, kept.T], [kept, sparse.diags_array(-1 / hard)]])
     if not np.isfinite(matrix.data).all():

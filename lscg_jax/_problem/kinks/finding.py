@@ -18,17 +18,17 @@ Kinks = dict[Place, str | int]
 """The kind of each: its operation; "norm"; "cusp" for `abs` or a norm under a root; "max" or "min"
 for a `where` that acts as one; or k, for the sum of the k largest of many."""
 
-_CORNERS = ("abs", "max", "min", "clamp")
+_ABS_TERMS = ("abs", "max", "min", "clamp")
 _ALONG_AXES = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k")
 _NO_SLOPE = ("stop_gradient", "sign", *jaxprs.STAIRCASES)
 _SCALINGS = ("reduce_sum", "div", "convert_element_type", "squeeze", "broadcast_in_dim", "real")
 _GUARD = 1e-3  # a smaller constant in `max(u, c)` is there to keep a root or a logarithm defined
-_MOST_SORTED = 100_000  # entries. Each takes some tens of corners
+_MOST_SORTED = 100_000  # entries. Each takes some tens of abs terms
 
 
 def find(jaxpr: Any) -> Kinks:
     """The kinks of the first output, as a function of the first input."""
-    suspects = (*_CORNERS, *_ALONG_AXES, "sqrt", "select_n")
+    suspects = (*_ABS_TERMS, *_ALONG_AXES, "sqrt", "select_n")
     if not any(e.primitive.name in suspects for e in jaxprs.equations(jaxpr)):
         return {}
     graph = _Graph()
@@ -44,15 +44,16 @@ def find(jaxpr: Any) -> Kinks:
         if kind and value.operation == "select_n" and any(choices.guards(value, j) for j in joins):
             kinds[value] = None
 
-    def with_level(value: Value) -> int | None:
-        """The steps of a loop may have to share their corners, which then cannot keep a level."""
+    def with_epigraph(value: Value) -> int | None:
+        """The steps of a loop may have to share their abs terms, which then cannot keep an epigraph
+        variable."""
         looped = any(value.place[: len(loop)] == loop for loop in graph.loops)
         return None if looped else largest.count(value, users)
 
     rooted = _ancestors((value.sources[0] for value in flow if _is_root(value)), flow.__contains__)
     cusps = {value: "cusp" for value in rooted if kinds.get(value) in ("abs", "norm")}
     return {
-        value.place: with_level(value) or cusps.get(value, kind)
+        value.place: with_epigraph(value) or cusps.get(value, kind)
         for value, kind in kinds.items()
         if kind and not _is_harmless(value, kind, users)
     }
@@ -107,14 +108,14 @@ class _Graph:
         ]
         for value in results:
             value.squares, value.norm = _is_sum_of_squares(value), _is_norm(value)
-        if name == "custom_jvp_call" and varies:  # a norm with a rule is rounded from outside
+        if name == "custom_jvp_call" and varies:  # a norm with a rule is smoothed from outside
             results[0].norm = self.walk(jaxprs.callee(equation), inputs, (*place, 0))[0].norm
         return results
 
 
 def only_clips(equation: Any) -> bool:
-    """Whether this is a function like `relu`: a clip of one array, with its own derivative rule.
-    No other function with such a rule is rounded inside."""
+    """Whether this is a function like `relu`: a clip of one array, with its own derivative rule. No
+    other function with such a rule is smoothed inside."""
     if equation.primitive.name != "custom_jvp_call" or len(equation.invars) != 1:
         return False
     inside = {inner.primitive.name for inner in jaxprs.equations(jaxprs.callee(equation))}
@@ -154,7 +155,7 @@ def _kind(value: Value) -> str | None:
         return name if sortable else None
     if name.startswith("reduce_") and operand.size == aval.size:
         return None
-    return name if name in (*_CORNERS, *_ALONG_AXES) else None
+    return name if name in (*_ABS_TERMS, *_ALONG_AXES) else None
 
 
 def _is_harmless(value: Value, kind: str, users: dict[Value, list[Value]]) -> bool:

@@ -1,8 +1,8 @@
 """The sum of the k largest of many entries, such as a maximum or a conditional value at risk.
 
-It is the least of k·t + Σ max(u − t, 0) over a level t (Rockafellar and Uryasev, J. Risk 2(3),
-2000). So each entry has one corner, and none lies within another. The level is one more variable,
-which is condensed out of the system.
+It is the least of k·t + Σ max(u − t, 0) over an epigraph variable t (Rockafellar and Uryasev, J.
+Risk 2(3), 2000). So each entry has one abs term, and none lies within another. The epigraph
+variable is one more variable, which is condensed out of the system.
 """
 
 import math
@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lscg_jax._problem.kinks.corners import Slots, corner
+from lscg_jax._problem.kinks.abs_terms import Slots, abs_term
 from lscg_jax._problem.kinks.values import Value
 from lscg_jax._runtime.arrays import nonzero
 
-_FEW = 32  # entries, up to which corners within corners take as few steps
+_FEW = 32  # entries, up to which abs terms within abs terms take as few steps
 
 
 def count(value: Value, users: dict[Value, list[Value]]) -> int | None:
@@ -45,7 +45,7 @@ def count(value: Value, users: dict[Value, list[Value]]) -> int | None:
     return int(ranks.min()) if ranks.max() == shape[0] - 1 else None
 
 
-def rounded(slots: Slots, equation: Any, u: Array, k: int) -> Array:
+def smoothed(slots: Slots, equation: Any, u: Array, k: int) -> Array:
     """The equation's output. Of a sort, each of the two parts holds its mean."""
     name, axes = equation.primitive.name, equation.params.get("axes", (0,))
     u = jnp.moveaxis(u, axes, range(len(axes)))
@@ -60,40 +60,43 @@ def rounded(slots: Slots, equation: Any, u: Array, k: int) -> Array:
 
 
 def _sum(slots: Slots, u: Array, k: int) -> Array:
-    """Along the first axis. For a value the level is the best one. Otherwise it follows u from the
-    corners' centres, as it would in a Newton step."""
-    rounding, fixed = slots.take(*u.shape), lax.stop_gradient(u)
-    width, centre, _, curvature, *_ = (part.astype(u.dtype) for part in rounding)
+    """Along the first axis. For a value the epigraph variable is the best one. Otherwise it follows
+    u from the abs terms' centres, as it would in a Newton step."""
+    smoothing, fixed = slots.take(*u.shape), lax.stop_gradient(u)
+    epsilon, centre, _, curvature, *_ = (part.astype(u.dtype) for part in smoothing)
     if slots.mode == "value":
-        level = _best_level(fixed, width, k)
+        epigraph = _best_epigraph(fixed, epsilon, k)
     else:
         known = jnp.isfinite(centre) & jnp.isfinite(fixed)
         curvature = jnp.where(known, curvature, 0)
         shares = curvature / nonzero(jnp.sum(curvature, axis=0, keepdims=True))
-        level = jnp.sum(shares * jnp.where(known, u - centre, 0), axis=0)
-    level = jnp.where(jnp.any(width > 0, axis=0), level, _exact_level(fixed, k))
-    slots.report(excesses := u - level[None])
-    above, rest = corner(rounding, slots.mode, excesses)
-    return k * level + jnp.sum(jnp.where(above, excesses, 0) + rest / 2, axis=0)
+        epigraph = jnp.sum(shares * jnp.where(known, u - centre, 0), axis=0)
+    epigraph = jnp.where(jnp.any(epsilon > 0, axis=0), epigraph, _exact_epigraph(fixed, k))
+    slots.report(excesses := u - epigraph[None])
+    above, rest = abs_term(smoothing, slots.mode, excesses)
+    return k * epigraph + jnp.sum(jnp.where(above, excesses, 0) + rest / 2, axis=0)
 
 
-def _best_level(u: Array, width: Array, k: int) -> Array:
-    """Where the slopes of the rounded max(u − t, 0) add up to k, by bisection."""
+def _best_epigraph(u: Array, epsilon: Array, k: int) -> Array:
+    """Where the slopes of the smoothed max(u − t, 0) add up to k, by bisection."""
 
     def halve(_: Array, sides: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = sides[0] / 2 + sides[1] / 2
         v = u - middle[None]
-        slopes = jnp.where(v > -jnp.inf, v / nonzero(width + jnp.hypot(v, width)), -1)
+        slopes = jnp.where(v > -jnp.inf, v / nonzero(epsilon + jnp.hypot(v, epsilon)), -1)
         low = jnp.sum(slopes, axis=0) > 2 * k - len(u)
         return jnp.where(low, middle, sides[0]), jnp.where(low, sides[1], middle)
 
     # So far beyond all entries, their slopes are 0 or 1 within less than one in all.
-    reach, least = 2 * jnp.sum(width, axis=0), jnp.min(jnp.where(u > -jnp.inf, u, jnp.inf), axis=0)
+    reach, least = (
+        2 * jnp.sum(epsilon, axis=0),
+        jnp.min(jnp.where(u > -jnp.inf, u, jnp.inf), axis=0),
+    )
     sides = least - reach, jnp.max(u, axis=0) + reach
     return lax.fori_loop(0, jnp.finfo(u.dtype).bits, halve, sides)[0]
 
 
-def _exact_level(u: Array, k: int) -> Array:
+def _exact_epigraph(u: Array, k: int) -> Array:
     """Halfway between the k-th entry and the next."""
     if k > 1:
         last, following = lax.top_k(u, k + 1)[0][-2:]

@@ -1,9 +1,9 @@
-"""Curvature in a few vectors: a unit for each variable, then some conjugate gradient steps.
+"""Curvature in a few vectors: a scale factor for each variable, then some conjugate gradient steps.
 
-The units come from probes that move all variables at once, with scattered signs. Dividing by how
-much each entry of the gradient changes equilibrates the Hessian (Bradley and Murray,
-arXiv 1110.2805). Conjugate gradients on the Newton equation then show how much more there is to
-gain than those units suggest.
+The scale factors come from differences that move all variables at once, with scattered signs.
+Dividing by how much each entry of the gradient changes equilibrates the Hessian (Bradley and
+Murray, arXiv 1110.2805). Conjugate gradients on the Newton equation then show how much more there
+is to gain than those scale factors suggest.
 
 Conjugate gradients reach the flattest directions last, and those may hold nearly all the gain. So
 they confirm a success only once they have converged: either their residual has all but vanished, or
@@ -17,17 +17,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._descent.auto.plan import Traits
-from lscg_jax._descent.auto.probe import Probe, Reading
+from lscg_jax._descent.auto.product import Product, Reading
 from lscg_jax._descent.auto.site import Site
-from lscg_jax._descent.metric import MAX_DENSE
-from lscg_jax._runtime.arrays import cond, nonzero, safe_norm, scattered
+from lscg_jax._descent.preconditioner import MAX_DENSE
+from lscg_jax._runtime.arrays import as_precise, cond, nonzero, safe_norm, scattered
 
-_PROBES = 4  # in a round; they leave an error of a third in the logarithm of a row's norm
+_PRODUCTS = 4  # in a round; they leave an error of a third in the logarithm of a row's norm
 _MAX_ROUNDS = 8  # each takes at least the square root of the rows' spread
 _SIGNAL = 4  # times the variance of that error: a spread of the rows that is worth adopting
 _OUTLIER = 30  # a factor by which the error alone puts few rows in a million off
-# Units that fit a passing curvature soon do harm, as on a soap film. So a routine check counts only
-# a share of the rows' deviations, unless they differ from the last one's by little.
+# Scale factors that fit a passing curvature soon do harm, as on a soap film. So a routine test
+# counts only a share of the rows' deviations, unless they differ from the last one's by little.
 _PASSING, _PERSISTENT = 0.25, 0.1
 _EVEN = 1e-2  # a variance of the logarithms that costs conjugate gradients next to nothing
 _SETTLED = 100  # the spread of the rows below which one more round gains little
@@ -37,18 +37,18 @@ _STEPS_EACH, _MOST_STEPS = 4, 2000  # for each variable, as round-off delays the
 _SOLVED = 1e-10  # the squared residual, from one
 
 
-class Sketch(NamedTuple):
+class TruncatedCG(NamedTuple):
     first: Array  # the sum of a round's estimates of Hⱼⱼ·scalesⱼ², and then the residual
     second: Array  # the sum of their squares, and then the conjugate direction
     earlier: Array  # the logarithms of the rows' deviations, as far as the last round left them
-    probes: Array  # for the units
+    products: Array  # for the scale factors
     steps: Array  # of conjugate gradients; −1 until they begin
-    gain: Array  # that they have found, over the one that the metric promised
+    gain: Array  # that they have found, over the one that the preconditioner promised
     unresolved: Array  # in that unit, what their residual may gain; zero once they have converged
-    idle: Array  # a routine check has found nothing to change
+    idle: Array  # a routine test has found nothing to change
 
     @classmethod
-    def blank(cls, x: Array) -> "Sketch":
+    def blank(cls, x: Array) -> "TruncatedCG":
         zeros, count = jnp.zeros_like(x), jnp.zeros((), jnp.int32)
         return cls(zeros, zeros, zeros, count, count - 1, zeros[0], zeros[0], jnp.array(False))
 
@@ -61,50 +61,52 @@ class Sketch(NamedTuple):
         flatness = jnp.maximum(self.gain + self.unresolved, 1)
         return Traits(False, self.mixed, self.idle, self.unresolved == 0, flatness)
 
-    def begin(self, site: Site, metric: Any, whole: Array) -> tuple[Any, "Sketch"]:
-        return metric, Sketch.blank(site.x)._replace(earlier=self.earlier)
+    def begin(self, site: Site, preconditioner: Any, whole: Array) -> tuple[Any, "TruncatedCG"]:
+        return preconditioner, TruncatedCG.blank(site.x)._replace(earlier=self.earlier)
 
-    def aim(self, site: Site, metric: Any) -> tuple[Any, "Sketch", Array, Array]:
-        u = cond(self.mixed, lambda: scattered(site.x, self.probes), lambda: self.second)
+    def next_direction(
+        self, site: Site, preconditioner: Any
+    ) -> tuple[Any, "TruncatedCG", Array, Array]:
+        u = cond(self.mixed, lambda: scattered(site.x, self.products), lambda: self.second)
         u = jnp.where(site.free, u, 0)
         length = safe_norm(u)
         more = (length > 0) & jnp.any(site.gradient != 0) & ~self.idle
-        return metric, self, u * metric.scales / nonzero(length), more
+        return preconditioner, self, u * preconditioner.scales / nonzero(length), more
 
-    def turn(self, site: Site, metric: Any, probe: Probe, reading: Reading) -> None:
+    def turn(self, site: Site, preconditioner: Any, product: Product, reading: Reading) -> None:
         return None
 
     def absorb(
-        self, site: Site, metric: Any, reading: Reading, routine: Array
-    ) -> tuple[Any, "Sketch"]:
-        scales = metric.scales
+        self, site: Site, preconditioner: Any, reading: Reading, routine: Array
+    ) -> tuple[Any, "TruncatedCG"]:
+        scales = preconditioner.scales
         step, change = reading.step / scales, reading.change * scales
 
-        def sampled() -> tuple[Array, Sketch]:
+        def sampled() -> tuple[Array, TruncatedCG]:
             estimate = change / nonzero(step)
-            sketch = self._replace(
+            truncated_cg = self._replace(
                 first=self.first + estimate,
                 second=self.second + estimate**2,
-                probes=self.probes + 1,
+                products=self.products + 1,
             )
             return cond(
-                sketch.probes % _PROBES == 0,
-                lambda: sketch.equilibrated(site, scales, reading.step, routine),
-                lambda: (scales, sketch),
+                truncated_cg.products % _PRODUCTS == 0,
+                lambda: truncated_cg.equilibrated(site, scales, reading.step, routine),
+                lambda: (scales, truncated_cg),
             )
 
-        scales, sketch = cond(
+        scales, truncated_cg = cond(
             self.mixed,
             sampled,
             lambda: (scales, self.stepped(site, scales, step, change, reading.lift)),
         )
-        return metric._replace(scales=scales), sketch
+        return preconditioner._replace(scales=scales), truncated_cg
 
     def equilibrated(
         self, site: Site, scales: Array, step: Array, routine: Array
-    ) -> tuple[Array, "Sketch"]:
-        """The units after a round. Units that differ by mere chance would scatter the Hessian's
-        eigenvalues, and conjugate gradients live on their clusters."""
+    ) -> tuple[Array, "TruncatedCG"]:
+        """The scale factors after a round. Scale factors that differ by mere chance would scatter
+        the Hessian's eigenvalues, and conjugate gradients live on their clusters."""
         seen = (self.second > 0) & (self.second < jnp.inf)
 
         def mean(entries: Array) -> Array:
@@ -112,12 +114,12 @@ class Sketch(NamedTuple):
                 jnp.sum(seen.astype(scales.dtype))
             )
 
-        logs = jnp.log(self.second / _PROBES) / 2
+        logs = jnp.log(self.second / _PRODUCTS) / 2
         typical = mean(logs)
         off = jnp.where(seen, logs - typical, 0)
         # The estimates of a diagonal Hessian agree, and have no error.
-        variance = mean(1 - self.first**2 / (_PROBES * self.second)) / (2 * (_PROBES - 1))
-        first = routine & (self.probes == _PROBES)
+        variance = mean(1 - self.first**2 / (_PRODUCTS * self.second)) / (2 * (_PRODUCTS - 1))
+        first = routine & (self.products == _PRODUCTS)
         passing = first & (mean((off - self.earlier) ** 2) > _PERSISTENT * mean(off**2))
         sure = jnp.where(passing, _PASSING * off, off)
         adopts = mean(sure**2) > _SIGNAL * variance + _EVEN
@@ -129,18 +131,18 @@ class Sketch(NamedTuple):
         largest = jnp.max(jnp.abs(off))
         idle = first & (largest == 0)
         scales = jnp.where(idle, scales, scales * jnp.exp(-(typical + off) / 2))
-        settled = (largest < math.log(_SETTLED)) | (self.probes == _PROBES * _MAX_ROUNDS)
+        settled = (largest < math.log(_SETTLED)) | (self.products == _PRODUCTS * _MAX_ROUNDS)
         residual = site.gradient * scales
         residual = jnp.where(settled, residual / nonzero(safe_norm(residual)), 0)
         steps = jnp.where(settled, 0, self.steps)
         found = self.gain, self.unresolved
-        return scales, Sketch(residual, residual, earlier, self.probes, steps, *found, idle)
+        return scales, TruncatedCG(residual, residual, earlier, self.products, steps, *found, idle)
 
     def stepped(
         self, site: Site, scales: Array, step: Array, change: Array, lift: Array
-    ) -> "Sketch":
-        """One step of conjugate gradients, from a probe along their direction or against it. After
-        the last, the direction is zero."""
+    ) -> "TruncatedCG":
+        """One step of conjugate gradients, from a difference along their direction or against it.
+        After the last, the direction is zero."""
         residual, direction, steps, n = self.first, self.second, self.steps + 1, step.size
         square, along = jnp.sum(residual * residual), jnp.sum(step * residual)
         share = along / nonzero(lift)
@@ -154,6 +156,8 @@ class Sketch(NamedTuple):
         # With fewer variables, a sweep of the whole Hessian is the cheaper way to go on.
         most = min(_STEPS_EACH * n, _MOST_STEPS) if n > MAX_DENSE else _STEPS
         refuted = gain * slope * slope / 2 > site.spanned
+        if as_precise(step, False, True):
+            converged &= ~refuted
         ends = ~(left > _SOLVED) | ((steps >= _STEPS) & (converged | refuted)) | (steps >= most)
         return self._replace(
             first=residual,
@@ -166,5 +170,5 @@ class Sketch(NamedTuple):
     def may_be_plateau(self, site: Site) -> bool:
         return False
 
-    def probed(self, site: Site) -> Array:
+    def measured(self, site: Site) -> Array:
         return site.gradient != 0

@@ -7,15 +7,15 @@ import pytest
 import scipy.stats
 from helpers import normal
 
-from lscg_jax._descent.auto.check import Check
 from lscg_jax._descent.auto.optimality import Sizes, Tolerances
-from lscg_jax._descent.auto.probe import Probe, Reading, Sample
+from lscg_jax._descent.auto.product import Product, Reading, Sample
+from lscg_jax._descent.auto.second_order import SecondOrderTest
 from lscg_jax._descent.auto.site import Site
 from lscg_jax._descent.auto.sweep import Sweep
-from lscg_jax._descent.metric import Dense, first_metric
+from lscg_jax._descent.preconditioner import Dense, first_preconditioner
 from lscg_jax._problem.variables import Box
 
-advance = jax.jit(Check.advance)
+advance = jax.jit(SecondOrderTest.advance)
 
 
 def checked(fun, x, dtype=np.float64, box=None, routine=False, earlier=None):
@@ -33,24 +33,30 @@ def checked(fun, x, dtype=np.float64, box=None, routine=False, earlier=None):
     sizes = Sizes(abs(value), np.finfo(dtype).tiny / eps * one, 0 * one, variables, spacing)
     free, noise = np.ones(len(x), bool), 4 * eps * abs(value)
     site = Site(x, rows, one, rows[0], free, sizes, noise, dtype(0), box, Tolerances.of(eps))
-    check = (earlier or Check.blank(x))._replace(routine=jnp.array(routine))
-    metric, sample = first_metric(jnp.asarray(x), None), Sample(x, 0 * one, rows)
-    for probes in range(5 * len(x) + 200):
-        metric, check = advance(check, site, metric, sample, np.bool_(probes == 0), np.False_)
-        if check.ended:
-            return metric, check, check.findings(site), probes
-        end = np.asarray(x + check.probe.step if box is None else box.project(x + check.probe.step))
+    second_order = (earlier or SecondOrderTest.blank(x))._replace(routine=jnp.array(routine))
+    preconditioner, sample = first_preconditioner(jnp.asarray(x), None), Sample(x, 0 * one, rows)
+    for products in range(5 * len(x) + 200):
+        preconditioner, second_order = advance(
+            second_order, site, preconditioner, sample, np.bool_(products == 0), np.False_
+        )
+        if second_order.ended:
+            return preconditioner, second_order, second_order.findings(site), products
+        end = np.asarray(
+            x + second_order.product.step
+            if box is None
+            else box.project(x + second_order.product.step)
+        )
         reached, slopes = at(end)
         sample = Sample(end, reached - value, slopes)
     raise AssertionError("The check has not ended.")
 
 
-def quadratic(eigenvalues, units=1.0):
+def quadratic(eigenvalues, scale_factors=1.0):
     """Its function keeps the digits of the flat directions, and its whitened Hessian."""
-    turn = scipy.stats.ortho_group.rvs(len(eigenvalues), random_state=0) / units
+    turn = scipy.stats.ortho_group.rvs(len(eigenvalues), random_state=0) / scale_factors
 
-    def whitened(metric):
-        images = turn @ np.asarray(metric.axes, float).T
+    def whitened(preconditioner):
+        images = turn @ np.asarray(preconditioner.axes, float).T
         return np.sort(np.linalg.eigvalsh(images.T @ (np.array(eigenvalues)[:, None] * images)))
 
     return lambda x: 1 + np.array(eigenvalues, float) @ (turn @ x) ** 2 / 2, whitened
@@ -58,10 +64,10 @@ def quadratic(eigenvalues, units=1.0):
 
 @pytest.mark.parametrize("units", [1.0, np.array([1e-9, 1, 1e-3, 1e-6])])
 @pytest.mark.parametrize("eigenvalues", [[1, 2, 3, 4], [1e20, 1e13, 1e7, 1]])
-def test_a_sweep_whitens_the_hessian(eigenvalues, units):
-    fun, whitened = quadratic(eigenvalues, units)
-    metric, _, found, _ = checked(fun, np.zeros(4))
-    assert found.trusted and np.all(np.abs(np.log(whitened(metric))) < 2)
+def test_a_sweep_whitens_the_hessian(eigenvalues, scale_factors):
+    fun, whitened = quadratic(eigenvalues, scale_factors)
+    preconditioner, _, found, _ = checked(fun, np.zeros(4))
+    assert found.trusted and np.all(np.abs(np.log(whitened(preconditioner))) < 2)
 
 
 @pytest.mark.parametrize(("part", "sound"), [(0.1, True), (0.99, False)])
@@ -69,32 +75,34 @@ def test_a_step_that_lies_along_an_earlier_axis_is_turned_or_else_spoils_the_swe
     hessian, step = np.diag([-1.0, -1.0]), np.array([part, (1 - part**2) ** 0.5])
     x, no, yes = jnp.zeros(2), np.False_, np.True_
     site = Site(x, None, np.ones(1), x, None, Sizes(np.ones(1), 0, 0, x + 1, x), 0, 0, None, None)
-    metric = Dense(x + 1, jnp.array([[1, 0], step]), x == 0)
+    preconditioner = Dense(x + 1, jnp.array([[1, 0], step]), x == 0)
     sweep = Sweep(x != 0, np.array([no, yes]), np.array([-1.0, 0]), x, yes)
     reading = Reading(step, -1.0, -hessian @ step, 1.0, no, no, yes, yes, no, no)
-    turned, needed = sweep.turn(site, metric, Probe(step, 1, 0, np.inf, 0, 0), reading)
+    turned, needed = sweep.turn(site, preconditioner, Product(step, 1, 0, np.inf, 0, 0), reading)
     assert needed != sound and turned[0] == pytest.approx(0)
-    assert sweep.absorb(site, metric, reading, no)[1].sound == sound
+    assert sweep.absorb(site, preconditioner, reading, no)[1].sound == sound
 
 
 def test_a_sweep_leaves_the_diagonal_as_the_variables_units():
-    metric, *_ = checked(lambda x: 1 + x @ (np.array([1, 1e4, 1e-4, 4]) * x) / 2, np.zeros(4))
-    np.testing.assert_allclose(metric.scales, [1, 1e-2, 1e2, 0.5], 1e-3)
+    preconditioner, *_ = checked(
+        lambda x: 1 + x @ (np.array([1, 1e4, 1e-4, 4]) * x) / 2, np.zeros(4)
+    )
+    np.testing.assert_allclose(preconditioner.scales, [1, 1e-2, 1e2, 0.5], 1e-3)
 
 
 def test_a_linear_function_gets_steps_of_the_size_of_x():
-    metric, _, _, probes = checked(lambda x: x[0] + jnp.sum(x[1:] ** 2), [1.0, 0, 0, 0])
-    assert 0.5 < metric.scales[0] ** 2 < 5 and probes < 10
+    preconditioner, _, _, products = checked(lambda x: x[0] + jnp.sum(x[1:] ** 2), [1.0, 0, 0, 0])
+    assert 0.5 < preconditioner.scales[0] ** 2 < 5 and products < 10
 
 
 def test_a_slope_that_is_only_rounding_is_not_followed():
-    metric, *_ = checked(lambda x: 1 + 1e-15 * (x[0] ** 2 / 2 - x[0]), np.zeros(4))
-    assert 1e-15 * metric.axes[0, 0] ** 2 < 0.1  # the Newton step, which would be all of x
+    preconditioner, *_ = checked(lambda x: 1 + 1e-15 * (x[0] ** 2 / 2 - x[0]), np.zeros(4))
+    assert 1e-15 * preconditioner.axes[0, 0] ** 2 < 0.1  # the Newton step, which would be all of x
 
 
 def test_a_probe_outgrows_a_variable_along_which_the_value_still_falls():
-    metric, check, *_ = checked(lambda x: 1 + (x[0] / 1e14 - 1) ** 2, np.zeros(4))
-    assert check.lower or np.abs(metric.axes).max() > 1e13
+    preconditioner, second_order, *_ = checked(lambda x: 1 + (x[0] / 1e14 - 1) ** 2, np.zeros(4))
+    assert second_order.lower or np.abs(preconditioner.axes).max() > 1e13
 
 
 def test_a_probe_turns_round_at_the_edge_of_the_domain():
@@ -108,8 +116,10 @@ def test_a_check_with_no_finite_probe_is_not_trusted():
 
 
 def test_a_probe_beside_a_bound_takes_the_roomier_side():
-    metric, *_ = checked(lambda x: 1 + jnp.sum(2 * x**2 + 1e-9 * x), np.zeros(4), box=(0, 1))
-    np.testing.assert_allclose(metric.scales, 0.5, 1e-3)
+    preconditioner, *_ = checked(
+        lambda x: 1 + jnp.sum(2 * x**2 + 1e-9 * x), np.zeros(4), box=(0, 1)
+    )
+    np.testing.assert_allclose(preconditioner.scales, 0.5, 1e-3)
 
 
 @pytest.mark.parametrize(("origin", "coarse"), [(0, False), (1e15, True)])
@@ -127,45 +137,49 @@ N = 400
 START = normal(N)
 
 
-def chain(units):
-    return lambda x: 1 + jnp.sum(jnp.diff(x / units, prepend=0, append=0) ** 2)
+def chain(scale_factors):
+    return lambda x: 1 + jnp.sum(jnp.diff(x / scale_factors, prepend=0, append=0) ** 2)
 
 
-def spread(metric, units=1):
-    return np.std(np.log(metric.scales / units))
+def spread(preconditioner, scale_factors=1):
+    return np.std(np.log(preconditioner.scales / scale_factors))
 
 
 def test_a_routine_sketch_leaves_even_units_alone():
-    metric, check, _, probes = checked(chain(1), START, routine=True)
-    assert check.plan.idle and np.all(metric.scales == 1) and probes < 8
+    preconditioner, second_order, _, products = checked(chain(1), START, routine=True)
+    assert second_order.plan.idle and np.all(preconditioner.scales == 1) and products < 8
 
 
 def test_a_routine_sketch_waits_until_uneven_units_have_persisted():
-    units, other = np.exp(normal(2, N, seed=1) / 2)
-    _, first, *_ = checked(chain(units), START, routine=True)
+    scale_factors, other = np.exp(normal(2, N, seed=1) / 2)
+    _, first, *_ = checked(chain(scale_factors), START, routine=True)
     _, changed, *_ = checked(chain(other), START, routine=True, earlier=first)
-    metric, *_ = checked(chain(units), START, routine=True, earlier=first)
-    assert first.plan.idle and changed.plan.idle and spread(metric, units) < 0.35
+    preconditioner, *_ = checked(chain(scale_factors), START, routine=True, earlier=first)
+    assert first.plan.idle and changed.plan.idle and spread(preconditioner, scale_factors) < 0.35
 
 
 @pytest.mark.parametrize("outliers", [2, N])
 def test_a_sketch_finds_units_of_any_size(outliers):
-    units = 10 ** (4 * normal(N, seed=2) * (np.arange(N) < outliers) * (outliers == N))
-    units[:2] = 1e-3, 1e3
-    metric, *_ = checked(lambda x: chain(units)(x) + jnp.sum((x / units) ** 2), START * units)
-    assert np.ptp(np.log10(metric.scales / units)) < 2
+    scale_factors = 10 ** (4 * normal(N, seed=2) * (np.arange(N) < outliers) * (outliers == N))
+    scale_factors[:2] = 1e-3, 1e3
+    preconditioner, *_ = checked(
+        lambda x: chain(scale_factors)(x) + jnp.sum((x / scale_factors) ** 2), START * scale_factors
+    )
+    assert np.ptp(np.log10(preconditioner.scales / scale_factors)) < 2
 
 
 def test_a_sketch_adopts_one_odd_unit_among_many_even_ones():
-    units = np.append(0.05, np.ones(N - 1))
-    metric, *_ = checked(lambda x: chain(1)(x) + jnp.sum((x / units) ** 2), START)
-    assert metric.scales[0] < 0.2 * np.median(metric.scales)
+    scale_factors = np.append(0.05, np.ones(N - 1))
+    preconditioner, *_ = checked(lambda x: chain(1)(x) + jnp.sum((x / scale_factors) ** 2), START)
+    assert preconditioner.scales[0] < 0.2 * np.median(preconditioner.scales)
 
 
 def test_a_sketch_finds_a_variable_that_its_probes_did_not_move():
-    units = np.append(1e17, np.ones(N - 1)).astype(np.float32)
-    metric, *_ = checked(lambda x: 1 + jnp.sum((x / units - 1) ** 2), 1.001 * units, np.float32)
-    assert np.ptp(np.log10(metric.scales / units)) < 2
+    scale_factors = np.append(1e17, np.ones(N - 1)).astype(np.float32)
+    preconditioner, *_ = checked(
+        lambda x: 1 + jnp.sum((x / scale_factors - 1) ** 2), 1.001 * scale_factors, np.float32
+    )
+    assert np.ptp(np.log10(preconditioner.scales / scale_factors)) < 2
 
 
 def test_a_sketch_sees_a_valley_that_no_units_show():

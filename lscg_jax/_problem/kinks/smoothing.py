@@ -1,6 +1,6 @@
-"""A copy of a jaxpr with its kinks rounded off, each corner as a `Rounding` says.
+"""A copy of a jaxpr with its kinks smoothed, each abs term as a `Smoothing` says.
 
-Whatever a kink affects is computed twice, exact and rounded. Every integer, and the test of every
+Whatever a kink affects is computed twice, exact and smoothed. Every integer, and the test of every
 loop, comes from the exact values. So the copy takes the same branches and as many steps as the
 original. XLA drops the exact values that nothing reads.
 """
@@ -15,27 +15,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from lscg_jax._problem.kinks import corners, largest
-from lscg_jax._problem.kinks.corners import Mode, Slots
+from lscg_jax._problem.kinks import abs_terms, largest
+from lscg_jax._problem.kinks.abs_terms import Mode, Slots
 from lscg_jax._problem.kinks.finding import Kinks, only_clips
 from lscg_jax._problem.kinks.values import Place
 from lscg_jax._runtime import jaxprs
-from lscg_jax._runtime.seam import Rounding
+from lscg_jax._runtime.ask_tell import Smoothing
 from lscg_jax._runtime.xla import vary_like
 
-_FEWEST = 32  # corners, so that functions with fewer share an engine
+_FEWEST = 32  # abs terms, so that functions with fewer share an engine
 
 
 class _Pair(NamedTuple):
     exact: Any
-    rounded: Any  # the same object, if no kink affects it
+    smoothed: Any  # the same object, if no kink affects it
 
 
 class Copy:
     """Of a closed jaxpr of x.
 
     Attributes:
-        size: the number of corners. Those in a `while` loop or a long scan count once. Some
+        size: the number of abs terms. Those in a `while` loop or a long scan count once. Some
             may be spare, with an argument that is always one.
     """
 
@@ -49,13 +49,13 @@ class Copy:
         count = self._count(closed, ())
         self.size = max(count, _FEWEST) if count else 0
 
-    def __call__(self, x: Array, rounding: Rounding, mode: Mode) -> tuple[Array, Array]:
-        """The first output, and the argument of each corner."""
+    def __call__(self, x: Array, smoothing: Smoothing, mode: Mode) -> tuple[Array, Array]:
+        """The first output, and the argument of each abs term."""
         run = copy.copy(self)  # x may be a tracer, which must not outlive this call
         run._like = x
-        outputs, arguments = run._body(self._closed, (), mode, rounding, [_Pair(x, x)])
+        outputs, arguments = run._body(self._closed, (), mode, smoothing, [_Pair(x, x)])
         spare = self.size - len(arguments)
-        return outputs[0].rounded, jnp.pad(arguments, (0, spare), constant_values=1)
+        return outputs[0].smoothed, jnp.pad(arguments, (0, spare), constant_values=1)
 
     def _count(self, closed: Any, scope: Place) -> int:
         total = 0
@@ -64,7 +64,7 @@ class Copy:
             if isinstance(self._kinks.get(place), int):
                 total += equation.invars[0].aval.size
             elif place in self._kinks:
-                total += corners.count(equation)
+                total += abs_terms.count(equation)
             elif place in self._enclosing:
                 bodies = params.get("branches", [params.get("body_jaxpr", jaxprs.callee(equation))])
                 inside = sum(self._count(body, (*place, k)) for k, body in enumerate(bodies))
@@ -77,9 +77,9 @@ class Copy:
         return total
 
     def _body(
-        self, closed: Any, scope: Place, mode: Mode, rounding: Rounding, inputs: list[_Pair]
+        self, closed: Any, scope: Place, mode: Mode, smoothing: Smoothing, inputs: list[_Pair]
     ) -> tuple[list[_Pair], Array]:
-        slots, dtype = Slots(rounding, mode), self._like.dtype
+        slots, dtype = Slots(smoothing, mode), self._like.dtype
         outputs = self._run(closed, scope, slots, inputs)
         arguments = [jnp.zeros(0, dtype), *(part.astype(dtype) for part in slots.arguments)]
         return _detached(outputs), vary_like(jnp.concatenate(arguments), self._like)
@@ -100,7 +100,7 @@ class Copy:
 
     def _apply(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> list[_Pair]:
         name = equation.primitive.name
-        affected = any(arg.rounded is not arg.exact for arg in args)
+        affected = any(arg.smoothed is not arg.exact for arg in args)
         if place in self._enclosing or affected or equation.effects:
             nested = _NESTED.get(name) if name != "cond" or jaxprs.is_branch(equation) else None
             if nested:
@@ -110,9 +110,9 @@ class Copy:
             if name in jaxprs.CALLS:
                 return self._run(jaxprs.callee(equation), (*place, 0), slots, args)
 
-        exact, moved = jaxprs.bind(equation, [a.exact for a in args]), [a.rounded for a in args]
+        exact, moved = jaxprs.bind(equation, [a.exact for a in args]), [a.smoothed for a in args]
         if isinstance(k := self._kinks.get(place), int):
-            moved = [largest.rounded(slots, equation, moved[0], k), *exact[1:]]
+            moved = [largest.smoothed(slots, equation, moved[0], k), *exact[1:]]
         elif place in self._kinks and name == "select_n":
             moved = [_choice(slots, self._kinks[place] == "max", exact[0], *args)]
         elif place in self._kinks and name == "custom_jvp_call":
@@ -121,9 +121,9 @@ class Copy:
             moved = [
                 jnp.asarray(a, v.aval.dtype) for a, v in zip(moved, equation.invars, strict=True)
             ]
-            moved = [corners.RULES[name](slots, *moved, **equation.params), *exact[1:]]
+            moved = [abs_terms.RULES[name](slots, *moved, **equation.params), *exact[1:]]
         elif place in self._enclosing and only_clips(equation):
-            moved = [self._clip(equation, place, slots, args[0].rounded)]
+            moved = [self._clip(equation, place, slots, args[0].smoothed)]
         elif affected and name not in jaxprs.STAIRCASES and not equation.effects:
             moved = jaxprs.bind(equation, moved)
         else:
@@ -135,23 +135,23 @@ class Copy:
 
     def _inner(
         self, closed: Any, scope: Place, slots: Slots, *steps: int
-    ) -> tuple[Callable[..., tuple[list[_Pair], Array]], Rounding]:
-        """A body as a function of its rounding and its inputs, and that rounding."""
-        rounding = slots.take(*steps, self._sizes.get(scope, 0))
-        return functools.partial(self._body, closed, scope, slots.mode), rounding
+    ) -> tuple[Callable[..., tuple[list[_Pair], Array]], Smoothing]:
+        """A body as a function of its smoothing and its inputs, and that smoothing."""
+        smoothing = slots.take(*steps, self._sizes.get(scope, 0))
+        return functools.partial(self._body, closed, scope, slots.mode), smoothing
 
     def _checkpoint(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
-        body, rounding = self._inner(equation.params["jaxpr"], (*place, 0), slots)
-        return jax.checkpoint(body, policy=equation.params["policy"])(rounding, args)
+        body, smoothing = self._inner(equation.params["jaxpr"], (*place, 0), slots)
+        return jax.checkpoint(body, policy=equation.params["policy"])(smoothing, args)
 
     def _branch(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
-        """The corners of the branches that are not taken are infinitely far."""
+        """The abs terms of the branches that are not taken are infinitely far."""
         bodies = enumerate(equation.params["branches"])
         cases = [self._inner(body, (*place, k), slots) for k, body in bodies]
 
         def case(k: int, inputs: list[_Pair]) -> tuple[list[_Pair], Array]:
             outputs, own = cases[k][0](cases[k][1], inputs)
-            far = [jnp.full_like(rounding.width, jnp.inf) for _, rounding in cases]
+            far = [jnp.full_like(smoothing.epsilon, jnp.inf) for _, smoothing in cases]
             return outputs, jnp.concatenate([*far[:k], own, *far[k + 1 :]])
 
         branches = [functools.partial(case, k) for k in range(len(cases))]
@@ -169,13 +169,13 @@ class Copy:
 
             (carry, nearest), stacked = lax.scan(shared_step, (start, far), rows, length, reverse)
             return carry + stacked, nearest
-        body, roundings = self._inner(closed, (*place, 0), slots, length)
+        body, smoothings = self._inner(closed, (*place, 0), slots, length)
 
         def step(carry: list[_Pair], given: Any) -> Any:
             outputs, arguments = body(given[0], [*consts, *carry, *given[1]])
             return outputs[: len(start)], (outputs[len(start) :], arguments)
 
-        carry, (stacked, arguments) = lax.scan(step, start, (roundings, rows), length, reverse)
+        carry, (stacked, arguments) = lax.scan(step, start, (smoothings, rows), length, reverse)
         return carry + stacked, arguments
 
     def _while(self, equation: Any, place: Place, slots: Slots, args: list[_Pair]) -> Any:
@@ -190,19 +190,19 @@ class Copy:
         return lax.while_loop(goes_on, lambda now: shared(consts + now[0], now[1]), (start, far))
 
     def _shared(self, closed: Any, place: Place, slots: Slots) -> tuple[Callable[..., Any], Array]:
-        """A loop's body whose steps share their widths, and have no model. It carries each corner's
-        nearest approach, which begins as the second result."""
-        rounding = slots.take(self._sizes.get((*place, 0), 0))
+        """A loop's body whose steps share their smoothing parameters, and have no model. It carries
+        each abs term's nearest approach, which begins as the second result."""
+        smoothing = slots.take(self._sizes.get((*place, 0), 0))
 
         def body(inputs: list[_Pair], nearest: Array) -> tuple[list[_Pair], Array]:
-            outputs, arguments = self._body(closed, (*place, 0), "value", rounding, inputs)
+            outputs, arguments = self._body(closed, (*place, 0), "value", smoothing, inputs)
             arguments = lax.stop_gradient(arguments)
             return outputs, jnp.where(jnp.abs(arguments) < jnp.abs(nearest), arguments, nearest)
 
-        return body, vary_like(jnp.full_like(rounding.width, jnp.inf), self._like)
+        return body, vary_like(jnp.full_like(smoothing.epsilon, jnp.inf), self._like)
 
     def _clip(self, equation: Any, place: Place, slots: Slots, u: Array) -> Array:
-        """A clip keeps its own derivative rule. It is rounded only where that rule is the true
+        """A clip keeps its own derivative rule. It is smoothed only where that rule is the true
         derivative on both sides, as `relu`'s is and a straight-through one is not."""
 
         def with_rule(u: Array) -> Array:
@@ -217,11 +217,11 @@ class Copy:
                 for fun in (with_rule, lambda u: jaxprs.evaluate(closed, u)[0])
             )
             faithful &= jnp.all(rule == true)
-        smooth = self._run(closed, (*place, 0), slots, [_Pair(u, u)])[0].rounded
+        smooth = self._run(closed, (*place, 0), slots, [_Pair(u, u)])[0].smoothed
         return jnp.where(faithful, smooth, with_rule(u))
 
 
-_MOST_IN_A_SCAN = 100_000  # corners. A model for each would undo what a checkpoint saves
+_MOST_IN_A_SCAN = 100_000  # abs terms. A model for each would undo what a checkpoint saves
 _FAR = 1e30  # beyond the sides of any clip
 _NESTED = {
     "remat2": Copy._checkpoint,
@@ -237,14 +237,14 @@ def _is_integer(var: Any) -> bool:
 
 def _detached(pairs: list[_Pair]) -> list[_Pair]:
     """The exact slope at a kink may be NaN, and must not enter a body's derivative."""
-    return [_Pair(lax.stop_gradient(pair.exact), pair.rounded) for pair in pairs]
+    return [_Pair(lax.stop_gradient(pair.exact), pair.smoothed) for pair in pairs]
 
 
 def _choice(slots: Slots, larger: bool, exact: Array, test: _Pair, a: _Pair, b: _Pair) -> Array:
     """A `where` that takes the larger of two values, or the smaller, wherever it does so."""
-    smooth = (corners.maximum if larger else corners.minimum)(slots, a.rounded, b.rounded)
+    smooth = (abs_terms.maximum if larger else abs_terms.minimum)(slots, a.smoothed, b.smoothed)
     holds = exact == (jnp.maximum if larger else jnp.minimum)(a.exact, b.exact)
-    return jnp.where(holds, smooth, jnp.where(test.exact, b.rounded, a.rounded))
+    return jnp.where(holds, smooth, jnp.where(test.exact, b.smoothed, a.smoothed))
 
 
 def _norm_with_rule(slots: Slots, equation: Any, args: list[Any]) -> list[Array]:
@@ -257,4 +257,4 @@ def _norm_with_rule(slots: Slots, equation: Any, args: list[Any]) -> list[Array]
         for a, fits in zip(args, fitting, strict=True)
     ]
     size = jnp.where(tip, 0, jaxprs.bind(equation, aside)[0])
-    return [corners.RULES["abs"](slots, size), *plain[1:]]
+    return [abs_terms.RULES["abs"](slots, size), *plain[1:]]

@@ -1,7 +1,7 @@
-"""The metric P = C·Cᵀ in which the methods run: a step u in its coordinates moves x by C·u.
+"""The preconditioner P = C·Cᵀ in which the methods run: a step u in its coordinates moves x by C·u.
 
-The check fits C to the curvature H of Σλᵢ·Fᵢ, so that Cᵀ·H·C is near the identity. Only the factor
-is kept, since P itself would square its condition number.
+The second-order test fits C to the curvature H of Σλᵢ·Fᵢ, so that Cᵀ·H·C is near the identity. Only
+the factor is kept, since P itself would square its condition number.
 """
 
 from collections.abc import Callable
@@ -13,16 +13,16 @@ from jax import Array
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime.arrays import cond, dot, each_row, eps, inner, nonzero, safe_norm, while_loop
 
-ALWAYS_DENSE = 32  # variables, up to which every check measures the whole Hessian
-MAX_DENSE = 128  # and up to which a check does so once the solve has proved hard
-_ROUNDINGS = 4  # on the way from a bound to a step in the metric, and back
+ALWAYS_DENSE = 32  # variables, up to which every second-order test measures the whole Hessian
+MAX_DENSE = 128  # and up to which a test does so once the solve has proved hard
+_ROUND_OFFS = 4  # on the way from a bound to a step in the preconditioner, and back
 
 
 class Identity(NamedTuple):
-    """The metric of the paper."""
+    """The preconditioner of the paper."""
 
     def whiten(self, rows: Array) -> Array:
-        """Gradients in the metric's coordinates: rows·C."""
+        """Gradients in the preconditioner's coordinates: rows·C."""
         return rows
 
     def expand(self, u: Array) -> Array:
@@ -45,7 +45,7 @@ class Identity(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """A unit for each variable."""
+    """A scale factor for each variable."""
 
     scales: Array  # 1/√Hⱼⱼ
 
@@ -62,8 +62,8 @@ class Diagonal(NamedTuple):
         return moved / self.scales
 
     def path(self, box: Box, x: Array, move: Array, direction: Array) -> tuple[Array, Array]:
-        """A step that was aimed at a bound must not end short of it by the rounding of C·u."""
-        further = x + move + _ROUNDINGS * eps(x) * move
+        """A step that was aimed at a bound must not end short of it by the round-off of C·u."""
+        further = x + move + _ROUND_OFFS * eps(x) * move
         hits = box.blocks(further, direction) & (direction != 0)
         return box.project(jnp.where(hits, further, x + move)), hits
 
@@ -72,7 +72,7 @@ class Diagonal(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """Conjugate axes for the `coupled` variables, and a unit for each of the others.
+    """Conjugate axes for the `coupled` variables, and a scale factor for each of the others.
 
     A box is no box along oblique axes. So the subproblem bounds only the other variables, and a
     coupled one that meets its bound ends the step and is uncoupled.
@@ -112,29 +112,33 @@ class Dense(NamedTuple):
         return jnp.min(jnp.where(self.coupled, box.reach(x, step), jnp.inf))
 
     def couple(self, variables: Array) -> "Dense":
-        """The diagonal of this metric, with an axis for each of these variables."""
+        """The diagonal of this preconditioner, with an axis for each of these variables."""
         axes = jnp.where(jnp.eye(len(variables), dtype=bool), self.scales, 0)
         return Dense(self.scales, axes, variables)
 
     def uncouple(self, variables: Array) -> "Dense":
-        """The metric of the face on which these variables stay put.
+        """The preconditioner of the face on which these variables stay put.
 
         For each, a reflection turns the axes so that only its own one moves it. They stay
         conjugate, and that one is dropped.
         """
 
-        def drop_one(metric: Dense) -> Dense:
-            j = jnp.argmax(metric.coupled & variables)
+        def drop_one(preconditioner: Dense) -> Dense:
+            j = jnp.argmax(preconditioner.coupled & variables)
             own = jnp.arange(len(variables), dtype=j.dtype) == j
-            column = jnp.where(metric.coupled, metric.axes[:, j], 0)
+            column = jnp.where(preconditioner.coupled, preconditioner.axes[:, j], 0)
             column = column / nonzero(safe_norm(column))
             mirror = column + jnp.where(own, jnp.where(column < 0, -1, 1), 0).astype(column.dtype)
-            image = dot(mirror, metric.axes) * (2 / jnp.sum(mirror * mirror))
+            image = dot(mirror, preconditioner.axes) * (2 / jnp.sum(mirror * mirror))
             return Dense(
-                metric.scales, metric.axes - jnp.outer(mirror, image), metric.coupled & ~own
+                preconditioner.scales,
+                preconditioner.axes - jnp.outer(mirror, image),
+                preconditioner.coupled & ~own,
             )
 
-        return while_loop(lambda metric: jnp.any(metric.coupled & variables), drop_one, self)
+        return while_loop(
+            lambda preconditioner: jnp.any(preconditioner.coupled & variables), drop_one, self
+        )
 
     def _mixed(self, dense: Callable[[], Array], diagonal: Array) -> Array:
         def mixed() -> Array:
@@ -145,10 +149,10 @@ class Dense(NamedTuple):
         return cond(jnp.any(self.coupled), mixed, lambda: diagonal)
 
 
-Metric = Identity | Diagonal | Dense
+Preconditioner = Identity | Diagonal | Dense
 
 
-def first_metric(x: Array, box: Box | None) -> Diagonal | Dense:
+def first_preconditioner(x: Array, box: Box | None) -> Diagonal | Dense:
     """The identity, but for variables whose box is narrower than one."""
     scales = jnp.ones_like(x)
     if box is not None:

@@ -13,19 +13,20 @@ import jax
 import numpy as np
 
 from lscg_jax._runtime import disk, threads, xla
-from lscg_jax._runtime.host.stages import EngineStages, Plan, engine_stages
+from lscg_jax._runtime.python_loop.stages import EngineStages, Plan, engine_stages
 
 _IN_MEMORY = 64  # sets of programs, of a few megabytes each
 
 
 def engine_on_its_way(plan: Plan) -> Callable[[], EngineStages]:
-    """Another core begins to load it. The function waits for that, or else compiles it."""
+    """Begin to load the engine's programs on another core. The function that is returned waits for
+    them, or compiles them if they were not stored."""
     try:
         key = disk.key(_spelled(plan))
     except _UsersCode:
         return functools.partial(_compiled, plan, "")
     lock, slot = _slot(key)
-    loading = None if slot else threads.start(functools.partial(_loaded, key))
+    loading = None if slot else threads.start(_loaded, key)
 
     def engine() -> EngineStages:
         with lock:

@@ -1,4 +1,4 @@
-"""Each kind of kink, written with the one corner |u|, and that corner made smooth.
+"""Each kind of kink, written with the one abs term |u|, and that abs term made smooth.
 
 Lift |u| to a variable t ≥ ±u with a logarithmic barrier of weight ε, and minimize over t. That
 gives t = ε + √(u² + ε²), and leaves
@@ -6,7 +6,7 @@ gives t = ε + √(u² + ε²), and leaves
     ψ(u) = t − 2ε − ε·log(t / 2ε),   ψ′(u) = u / t.
 
 ψ is convex and at most |u|, so it never makes a convex problem infeasible. A norm is the same, with
-the second-order cone's barrier. A width ε of zero gives the exact function.
+the second-order cone's barrier. A smoothing parameter ε of zero gives the exact function.
 """
 
 import functools
@@ -20,55 +20,57 @@ import numpy as np
 from jax import Array, lax
 
 from lscg_jax._runtime.arrays import nonzero
-from lscg_jax._runtime.seam import Rounding
+from lscg_jax._runtime.ask_tell import Smoothing
 
 Mode = Literal["value", "followed", "quadratic", "linear", "centred"]
 """ψ itself, in two ways that `largest` tells apart; or the engine's model of it around the argument
-at hand. The last two leave out the curvature of plain corners, and the last is around the `centre`,
-for differences of derivatives."""
+at hand. The last two leave out the curvature of plain abs terms, and the last is around the
+`centre`, for differences of derivatives."""
 _MODELS = "quadratic", "linear", "centred"
 
 
 class Slots:
-    """Hands each corner in turn its part of a `Rounding`, and collects the corners' arguments.
+    """Hands each abs term in turn its part of a `Smoothing`, and collects the abs terms' arguments.
     Without one, it only counts."""
 
-    def __init__(self, rounding: Rounding | None, mode: Mode) -> None:
-        self._rounding, self.mode = rounding, mode
+    def __init__(self, smoothing: Smoothing | None, mode: Mode) -> None:
+        self._rounding, self.mode = smoothing, mode
         self.used = 0
         self.arguments: list[Array] = []
 
-    def take(self, *shape: int) -> Rounding:
+    def take(self, *shape: int) -> Smoothing:
         first, self.used = self.used, self.used + math.prod(shape)
         if self._rounding is None:
-            return Rounding.full(jnp.zeros(shape))
-        return Rounding(*(part[first : self.used].reshape(shape) for part in self._rounding))
+            return Smoothing.full(jnp.zeros(shape))
+        return Smoothing(*(part[first : self.used].reshape(shape) for part in self._rounding))
 
     def raised(self, value: Array) -> Array:
-        """The value of the latest corners, kept above zero, where a root of it has no slope."""
+        """The value of the latest abs terms, kept above zero, where a root of it has no slope."""
         assert self._rounding is not None
-        widths = self._rounding.width[self.used - value.size : self.used]
-        return value + 2 * widths.reshape(value.shape).astype(value.dtype)
+        epsilons = self._rounding.epsilon[self.used - value.size : self.used]
+        return value + 2 * epsilons.reshape(value.shape).astype(value.dtype)
 
     def report(self, arguments: Array) -> None:
         self.arguments.append(arguments.ravel())
 
-    def corner(self, u: Array) -> tuple[Array, Array]:
+    def abs_term(self, u: Array) -> tuple[Array, Array]:
         self.report(u)
-        return corner(self.take(*u.shape), self.mode, u)
+        return abs_term(self.take(*u.shape), self.mode, u)
 
 
-def corner(rounding: Rounding, mode: Mode, u: Array) -> tuple[Array, Array]:
-    """The side of the corner, and the excess of ψ over ±u. Their sum would lose a far smaller
+def abs_term(smoothing: Smoothing, mode: Mode, u: Array) -> tuple[Array, Array]:
+    """The side of the abs term, and the excess of ψ over ±u. Their sum would lose a far smaller
     operand of a maximum."""
-    width, centre, slope, curvature, _, _, offset = (part.astype(u.dtype) for part in rounding)
+    epsilon, centre, slope, curvature, _, _, offset = (part.astype(u.dtype) for part in smoothing)
     centre = _around(mode, u, centre)
-    above, smooth = centre >= 0, jnp.isfinite(centre) & (width > 0)
+    above, smooth = centre >= 0, jnp.isfinite(centre) & (epsilon > 0)
     size = jnp.where(smooth, jnp.where(above, centre, -centre), 0)
-    width = jnp.where(smooth, width, 1)
-    longer = jnp.maximum(lax.stop_gradient(size), width)  # keeps the squares in range
-    root = longer * jnp.sqrt((size / longer) ** 2 + (width / longer) ** 2)
-    excess = width * (width / (root + size) - 1 - jnp.log(width + root) + jnp.log(2 * width))
+    epsilon = jnp.where(smooth, epsilon, 1)
+    longer = jnp.maximum(lax.stop_gradient(size), epsilon)  # keeps the squares in range
+    root = longer * jnp.sqrt((size / longer) ** 2 + (epsilon / longer) ** 2)
+    excess = epsilon * (
+        epsilon / (root + size) - 1 - jnp.log(epsilon + root) + jnp.log(2 * epsilon)
+    )
     if mode in _MODELS:
         du = jnp.where(smooth, u - centre, 0)
         excess += offset + du * (slope - jnp.where(above, 1, -1).astype(u.dtype))
@@ -83,21 +85,21 @@ def _around(mode: Mode, u: Array, centre: Array) -> Array:
 def _abs(slots: Slots, u: Array) -> Array:
     if jnp.iscomplexobj(u):
         return _sqrt(slots, u.real**2 + u.imag**2)
-    above, excess = slots.corner(u)
+    above, excess = slots.abs_term(u)
     return jnp.where(above, u, -u) + excess
 
 
 def _sqrt(slots: Slots, square: Array, **params: Any) -> Array:
     """Of a sum of squares, whose terms are not at hand."""
     slots.report(jnp.sqrt(lax.stop_gradient(square)))
-    width, centre, _, along, across, *_ = (
+    epsilon, centre, _, along, across, *_ = (
         p.astype(square.dtype) for p in slots.take(*square.shape)
     )
     at = _around(slots.mode, square, centre**2)
-    smooth = width > 0
-    exact, width = jnp.sqrt(jnp.where(smooth, 1, square)), jnp.where(smooth, width, 1)
-    lifted = width + jnp.sqrt(at + width**2)
-    value = lifted - 2 * width - width * jnp.log(lifted / (2 * width))
+    smooth = epsilon > 0
+    exact, epsilon = jnp.sqrt(jnp.where(smooth, 1, square)), jnp.where(smooth, epsilon, 1)
+    lifted = epsilon + jnp.sqrt(at + epsilon**2)
+    value = lifted - 2 * epsilon - epsilon * jnp.log(lifted / (2 * epsilon))
     if slots.mode in _MODELS:
         radial = (square - at) / nonzero(2 * jnp.sqrt(at))
         value += across * (square - at) / 2 + jnp.where(at > 0, along - across, 0) * radial**2 / 2
@@ -106,7 +108,7 @@ def _sqrt(slots: Slots, square: Array, **params: Any) -> Array:
 
 def maximum(slots: Slots, a: Array, b: Array) -> Array:
     a, b = jnp.broadcast_arrays(a, b)
-    above, excess = slots.corner(a - b)
+    above, excess = slots.abs_term(a - b)
     return jnp.where(above | jnp.isnan(a), a, b) + excess / 2
 
 
@@ -137,7 +139,7 @@ def _sort(slots: Slots, u: Array, *, dimension: int, **_: Any) -> Array:
         other = u[..., stage[0]]
         later = jnp.broadcast_to(stage[0] < np.arange(u.shape[-1], dtype=np.int32), u.shape)
         gap = jnp.where(later, u - other, other - u)
-        in_order, excess = corner(stage[1], slots.mode, gap)
+        in_order, excess = abs_term(stage[1], slots.mode, gap)
         return jnp.where(in_order, u, other) + jnp.where(later, excess, -excess) / 2, gap
 
     u, gaps = lax.scan(exchange, u, (partners, slots.take(len(partners), *u.shape)))
@@ -148,8 +150,8 @@ def _sort(slots: Slots, u: Array, *, dimension: int, **_: Any) -> Array:
 def _sorting_network(n: int) -> np.ndarray:
     """Each entry's partner at each stage of a bitonic sort (Batcher, AFIPS 1968), or itself."""
     places, stages = np.arange(n, dtype=np.int32), []
-    for level in range((n - 1).bit_length()):
-        for mask in ((2 << level) - 1, *(1 << k for k in reversed(range(level)))):
+    for merge in range((n - 1).bit_length()):
+        for mask in ((2 << merge) - 1, *(1 << k for k in reversed(range(merge)))):
             stages.append(np.where(places ^ mask < n, places ^ mask, places))
     return np.array(stages)
 
@@ -179,7 +181,7 @@ RULES: dict[str, Callable[..., Array]] = {
 
 
 def count(equation: Any) -> int:
-    """The corners of a kink."""
+    """The abs terms of a kink."""
     if (rule := RULES.get(equation.primitive.name)) is None:
         return int(equation.outvars[0].aval.size)
 
