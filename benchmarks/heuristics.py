@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from pymoo.problems import get_problem
+from sklearn import datasets
 
 import lscg_jax as lscg
 from benchmarks import constrained, jobs, sparse, suites
@@ -37,6 +38,16 @@ def _tail(slope: float, noise: float) -> dict[str, Any]:
         return x**2, jnp.maximum(1 - x, 0) ** 3 - slope * x + noise * jumps
 
     return {"fun": fun, "bounds": (0.0, 2.0), "n_points": 30, "kinks": False}
+
+
+def _ridge_path() -> dict[str, Any]:
+    features, target = datasets.load_diabetes(return_X_y=True, scaled=False)
+    features, target = features - features.mean(0), target - target.mean()
+
+    def fun(w: Any) -> Any:
+        return jnp.mean((features @ w - target) ** 2), w @ w
+
+    return {"fun": fun, "x0": np.zeros(10), "accuracy": 0}
 
 
 def _network(w: Any) -> Any:
@@ -81,6 +92,7 @@ PROBLEMS = {
     "a flat tail": functools.partial(_tail, 1e-6, 0),
     "a noisy tail": functools.partial(_tail, 1e-8, 3e-8),
     "two equal ends": _ring,
+    "a ridge path": _ridge_path,
     "a feasible island": _island,
     "a network": lambda: {
         "fun": _network,
@@ -123,6 +135,7 @@ SWITCHES = [
     ("Known points are preferred", "_surface._KNOWN", 1, "DTLZ2"),
     ("Extreme points are kept", "_surface._EXTREME", 1, "antenna"),
     ("Costly points go where they lead", "_fill_surface._EVENNESS_IF_COSTLY", 1, "antenna"),
+    ("A neighbour's curvature is trusted", "_warm_starts._NEAR", 0, "a ridge path"),
     ("Loose points are polished", "_fill_surface.SurfaceFiller._polish", _nothing, "DTLZ4"),
     (
         "Newton steps for a slow descent",

@@ -51,11 +51,17 @@ def test_a_stiff_problem_of_many_variables_has_no_false_success(kind, dtype):
 
 
 @pytest.mark.parametrize(
-    ("n", "seed", "dtype"), [(2000, 4, np.float64), (200, 1, np.float32), (2000, 6, np.float32)]
+    "case",
+    [
+        (2000, 4, np.float64),
+        (200, 1, np.float32),
+        (2000, 6, np.float32),
+        (500, 7, np.float32, "lbfgs"),
+    ],
 )
 @pytest.mark.slow
-def test_a_stall_on_the_floor_of_a_long_valley_is_no_success(n, seed, dtype):
-    assert not stiff.run("valley", n, seed, dtype, max_iter=1500).false
+def test_a_stall_on_the_floor_of_a_long_valley_is_no_success(case):
+    assert not stiff.run("valley", *case, max_iter=1500).false
 
 
 def test_the_judge_finds_what_is_false():

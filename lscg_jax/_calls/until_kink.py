@@ -95,5 +95,5 @@ class UntilKink:
     def finish(self, task: Task, state: _State) -> Solution:
         solution = self.descent.finish(task, state.descent)
         if (warm := solution.warm_start) is not None:
-            warm = warm.changed(warm.weights, warm.exists & ~state.on_kink)
+            warm = warm.changed(warm.weights, warm.exists & ~state.on_kink, True)
         return solution._replace(warm_start=warm, on_kink=state.on_kink)

@@ -41,8 +41,8 @@ class WarmStart(NamedTuple):
             rows[:k], point.multipliers[: 2 * point.x.size], rows[k:], state.mode == OPTIMIZE
         )
 
-    def changed(self, weights: Array, exists: Array) -> "WarmStart":
-        return self._replace(weights=weights, exists=exists)
+    def changed(self, weights: Array, exists: Array, trusted: Array) -> "WarmStart":
+        return self._replace(weights=weights, exists=exists & trusted)
 
 
 def is_warm(task: Task, state: State) -> Array:

@@ -70,7 +70,7 @@ class Batches:
 
         warm = self._warm and Warm(
             take(pool.solution.warm_start, subproblems.neighbour)
-        ).for_subproblems(subproblems)
+        ).for_subproblems(subproblems, True)
         solution, aux = self._each(one, self._rows(subproblems, warm), wanted)
         result, values = solution.result, self.order(solution.result.fun)
         if warm:

@@ -207,7 +207,7 @@ class Corrector:
         self, subproblems: Subproblems, max_iter: int, parts: list[Points], deadline: float
     ) -> None:
         """Append the points of these subproblems to `parts`, or those that there was time for."""
-        warm, measured_at = _warm_starts.of_neighbours(self.archive, subproblems)
+        warm, measured_at = _warm_starts.of_neighbours(self.archive, subproblems, self.by_newton)
         pieces: dict[range, Found] = {}
         try:
             pieces.update(
@@ -262,7 +262,7 @@ class Corrector:
             measured_at = np.where(found.warm.start.curvature.own[:, None], values, measured_at)
         status = np.where(result.status == Status.RUNNING, Status.MAX_ITER, result.status)
         finished = result.success | (status == Status.WITHIN_ACCURACY)
-        warm = found.warm.left_by(subproblems, finished | (not self.by_newton))
+        warm = found.warm.left_by(subproblems, finished)
         known = found.feasible, result.violation, result.weights, result.aux, found.gap
         points = Points(x, result.fun, values, noise, status, *known, warm, measured_at)
         if not len(self.archive):

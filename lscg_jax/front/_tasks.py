@@ -43,15 +43,14 @@ class Warm(NamedTuple):
         start = jax.eval_shape(lambda x: on_front.WarmStart.blank(x, k), x)
         return cls(start, jax.ShapeDtypeStruct((), bool) if objective.shape.abs_terms else None)
 
-    def left_by(self, subproblems: Subproblems, usable: Array) -> "Warm":
+    def left_by(self, subproblems: Subproblems, finished: Array) -> "Warm":
         """The warm starts that solves of these subproblems have left, with their weights mapped
-        back to the ordered values. A preconditioner is `usable` from any solve, but multipliers
-        only from a finished one."""
+        back to the ordered values. That of an unfinished solve cannot confirm a success."""
         mixed = (self.start.weights[:, :, None] * subproblems.mix).sum(axis=1)
         weights = mixed / subproblems.scale_factor
-        return self._replace(start=self.start.changed(weights, self.start.exists & usable))
+        return self._replace(start=self.start.changed(weights, self.start.exists, finished))
 
-    def for_subproblems(self, subproblems: Subproblems) -> "Warm":
+    def for_subproblems(self, subproblems: Subproblems, trusted: Array) -> "Warm":
         """With the weights on the objectives of these subproblems."""
         weights = (subproblems.mix * (self.start.weights * subproblems.scale_factor)[:, None]).sum(
             axis=2
@@ -61,7 +60,7 @@ class Warm(NamedTuple):
             self.start.exists & (subproblems.neighbour >= 0) & (total > 1 / most) & (total < most)
         )
         weights = namespace(weights).where(exists[:, None], weights, 0)
-        return self._replace(start=self.start.changed(weights, exists))
+        return self._replace(start=self.start.changed(weights, exists, trusted))
 
 
 class Rows(NamedTuple):

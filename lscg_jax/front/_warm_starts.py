@@ -9,6 +9,8 @@ from lscg_jax.front._arrays import take
 from lscg_jax.front._subproblems import Subproblems
 from lscg_jax.front._tasks import Warm
 
+_NEAR = 0.12  # normalized: curvature that was measured within this distance may confirm a success
+
 
 def with_nearer_preconditioners(
     archive: Archive, subproblems: Subproblems, pairs: np.ndarray
@@ -27,12 +29,20 @@ def with_nearer_preconditioners(
     )
 
 
-def of_neighbours(archive: Archive, subproblems: Subproblems) -> tuple[Warm, np.ndarray]:
+def of_neighbours(
+    archive: Archive, subproblems: Subproblems, by_newton: bool
+) -> tuple[Warm, np.ndarray]:
     """The warm starts, and the values at which each was measured."""
     points, count = archive.points, len(subproblems.x)
     if not len(archive):
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), points.warm)
         return zeros(shapes, count, xp=np), subproblems.reference
     start, measured_at = take((points.warm.start, points.measured_at), subproblems.neighbour)
+    near = (
+        np.abs(archive.scale(measured_at) - archive.scale(subproblems.reference)).max(axis=1)
+        < _NEAR
+    )
     on_kink = jax.tree.map(lambda met: np.full(count, met.any()), points.warm.on_kink)
-    return Warm(start, on_kink).for_subproblems(subproblems), measured_at
+    return Warm(start, on_kink).for_subproblems(
+        subproblems, (subproblems.predicted & near) | by_newton
+    ), measured_at

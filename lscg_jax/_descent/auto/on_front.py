@@ -8,18 +8,20 @@ import numpy as np
 from jax import Array
 
 from lscg_jax._descent.auto.curvature import Curvature
+from lscg_jax._descent.auto.optimality import Optimality
 from lscg_jax._descent.auto.policy import Auto
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.state import AutoState, with_own
 from lscg_jax._descent.policy import Verdict
 from lscg_jax._descent.preconditioner import (
+    ALWAYS_DENSE,
     Dense,
     Diagonal,
     Preconditioner,
     first_preconditioner,
 )
 from lscg_jax._descent.states import START, State
-from lscg_jax._runtime.arrays import select
+from lscg_jax._runtime.arrays import dot, select
 from lscg_jax.result import Status
 
 _WINDOW = 1.5  # the growth of the count of steps from one mark to the next
@@ -27,6 +29,7 @@ _WINDOW = 1.5  # the growth of the count of steps from one mark to the next
 # Hessian nearby, and in any other, where the first ones only remove the stiff part of the error.
 _LEAST_STEPS, _LEAST_BLIND_STEPS = 2, 30
 _CUT_SHORT = Status.WITHIN_ACCURACY, Status.MAX_ITER, Status.RUNNING
+_HARMLESS = 1e-3  # of the values: what a slope may gain over the size of x, if it has no curvature
 
 
 class WarmStart(NamedTuple):
@@ -45,8 +48,10 @@ class WarmStart(NamedTuple):
     def exists(self) -> Array:
         return self.curvature.exists
 
-    def changed(self, weights: Array, exists: Array) -> "WarmStart":
-        return self._replace(curvature=self.curvature._replace(weights=weights, exists=exists))
+    def changed(self, weights: Array, exists: Array, trusted: Array) -> "WarmStart":
+        trusted = trusted & self.curvature.trusted
+        curvature = self.curvature._replace(weights=weights, exists=exists, trusted=trusted)
+        return self._replace(curvature=curvature)
 
 
 class Trend(NamedTuple):
@@ -78,11 +83,32 @@ class OnFront(Auto):
             preconditioner,
             scale,
             own._replace(
-                curvature=curvature._replace(own=jnp.array(False), trusted=jnp.array(False)),
+                curvature=curvature._replace(own=jnp.array(False)),
                 schedule=Schedule.begin(x, warm.exists),
                 trend=Trend(far, far, far, jnp.zeros((), jnp.int32)),
             ),
         )
+
+    def covers(self, state: State, found: Optimality) -> Array:
+        """A neighbour with other weights may not have measured all that matters here. If it has
+        only run truncated CG, it has not seen how flat that is along the slope that is left here.
+        """
+        curvature, here = state.policy.curvature, state.iterate
+        covered = jnp.all(curvature.measured | (here.point.steepest == 0))
+        # The tolerance grows with the gradients' lengths in the preconditioner. In one that was
+        # measured next to an infinite slope, they may be so long that any point would pass. The
+        # objectives here are scaled to the front's ranges.
+        covered &= found.negligible * jnp.min(here.scale) <= self.task.eps**0.5
+        if here.point.x.size > ALWAYS_DENSE:
+            weights = here.point.weights / here.scale
+            slopes = jnp.where(here.point.steepest == 0, 0, dot(weights, here.gradients))
+            linear = jnp.sum(jnp.abs(slopes) * self.sizes(state, here.point.x))
+            value = jnp.sum(weights * self.task.objective.magnitudes(here.fun))
+            swept = isinstance(state.preconditioner, Dense) and jnp.any(
+                state.preconditioner.coupled
+            )
+            covered &= swept | (linear <= _HARMLESS * value)
+        return curvature.own | covered
 
     def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
         state, verdict = super().review(before, state, fell)
@@ -105,7 +131,7 @@ class OnFront(Auto):
         own, n_iter, scale = state.policy, state.counts.n_iter, jnp.min(state.iterate.scale)
         curvature, sure = own.curvature, n_iter >= _LEAST_BLIND_STEPS
         if isinstance(state.preconditioner, Dense):  # the whole Hessian is in reach, so wait for it
-            near = curvature.own & (n_iter >= _LEAST_STEPS)
+            near = (curvature.own | curvature.trusted) & (n_iter >= _LEAST_STEPS)
             sure = (sure | near) & jnp.any(state.preconditioner.coupled) & ~curvature.coarse
         estimate = jnp.maximum(own.trend.earlier - own.trend.lowest, own.optimality.gain * scale)
         return jnp.where(sure, estimate, jnp.nan)
@@ -123,4 +149,6 @@ class OnFront(Auto):
         )
 
     def warm_start(self, state: State) -> WarmStart:
-        return WarmStart(state.preconditioner, state.policy.curvature)
+        curvature = state.policy.curvature
+        trusted = state.policy.holds & ~curvature.coarse
+        return WarmStart(state.preconditioner, curvature._replace(trusted=trusted))

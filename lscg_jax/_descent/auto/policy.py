@@ -173,11 +173,17 @@ class Auto(Policy):
         first = self.task.objective.magnitudes(state.start.fun)
         tolerances = tolerances._replace(span=self.span)
         holds = curvature.trusted & curvature.holds(here, found, sizes, first, tolerances)
-        curvature = curvature._replace(trusted=holds)
+        holds &= self.covers(state, found)
+        # A neighbour's curvature is meant for where this solve will arrive, not for its start.
+        curvature = curvature._replace(trusted=holds | (curvature.trusted & ~curvature.own))
 
         theta = found.theta(tolerances, holds & (state.progress.stalls >= _STUCK))
         state = state._replace(iterate=here._replace(theta=theta))
         return with_own(state, optimality=found, curvature=curvature, holds=holds)
+
+    def covers(self, state: State, found: Optimality) -> Array | bool:
+        """Whether the test has measured all the variables that matter here."""
+        return True
 
     def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
         own, here, n_iter = state.policy, state.iterate, state.counts.n_iter
@@ -202,7 +208,10 @@ class Auto(Policy):
         return with_own(state._replace(phase=phase), schedule=schedule), verdict
 
     def recovery(self, state: State) -> Array:
-        return jnp.where(state.policy.holds, RESTART, TEST).astype(jnp.int32)
+        """A neighbour's preconditioner is measured anew before the solve gives up in it."""
+        own = state.policy
+        suffices = own.holds & (own.curvature.own | (state.progress.stalls <= _STUCK))
+        return jnp.where(suffices, RESTART, TEST).astype(jnp.int32)
 
     # The test
 

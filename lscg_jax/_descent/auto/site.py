@@ -65,9 +65,11 @@ def site_at(
     if as_precise(x, False, True):
         # Truncated CG measures the gain of one gradient. Later steps may shrink that gradient and
         # yet leave most of the gain, in a flat direction. In float32 the round-off of x may be so
-        # costly that a gain within the span would show in the values.
-        shown = _SHOWN * jnp.sum(weights * sizes.values) / found.negligible
-        span = jnp.where(span > tolerances.span, span, jnp.clip(shown, LENIENCY, span))
+        # costly that a gain within the span would show in the values, unless those are zero.
+        value = jnp.sum(weights * sizes.values)
+        unseen = jnp.minimum(jnp.maximum(_SHOWN * value, found.round_off) / found.negligible, span)
+        unseen = jnp.where(value <= LENIENCY * found.negligible, LENIENCY, unseen)
+        span = jnp.where(span > tolerances.span, span, unseen)
     return Site(
         x,
         rows,

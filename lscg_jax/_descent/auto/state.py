@@ -55,6 +55,8 @@ def after_product(state: State, site: Site, sample: Sample, max_iter: Array) -> 
     state = with_own(
         state._replace(phase=phase, preconditioner=preconditioner),
         second_order=second_order,
+        # A solve that has come to a test is not near the neighbour whose curvature it has.
+        curvature=own.curvature._replace(trusted=own.curvature.trusted & own.curvature.own),
         schedule=own.schedule.after_test(n_iter, site.x.size, traits.whole),
     )
     return when(has_measured, lambda state: _adopted(state, site), state)
