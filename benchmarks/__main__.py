@@ -30,6 +30,7 @@ SECTIONS = {
     "descent": "peers.descent",
     "fronts": "peers.fronts",
     "sweeps": "pure_fronts.compare",
+    "rounds": "pure_fronts.rounds",
     "sweep-costs": "pure_fronts.costs",
     "heuristics": "heuristics.compare",
     "hypervolume": "peers.hypervolume",

@@ -227,7 +227,7 @@ def check(program: Map, seed: int = 0, dtype: Any = np.float64) -> None:
         query = Query(x, jnp.array(False), jnp.array(True), blank, Curvature(*[x] * 5))
         sides = (values := functions.values(query)[0]).arguments
         narrow = blank._replace(
-            width=blank.width + 1e-30,
+            epsilon=blank.epsilon + 1e-30,
             slope=jnp.where(sides < 0, -1, 1).astype(dtype),
             across=1 / sides,
         )

@@ -106,6 +106,18 @@ def _row(name: str, fun: Any, box: Any, measure: Any, their_time: float, **optio
     jax.clear_caches()
 
 
+def rounds() -> None:
+    """What further rounds buy: the least hypervolume of five keys, and the Jacobians."""
+    header("problem", "rounds", "hypervolume", "Jacobians")
+    for name in ("ZDT3", "DTLZ2"):
+        problem = lscg.problems.get(name)
+        sweep = partial(lscg.sweep_front, problem.fun, (problem.lower, problem.upper), n_points=100)
+        for count in (3, 5, 8):
+            results = [sweep(rounds=count, key=key) for key in range(KEYS)]
+            volume = min(metrics.hypervolume(result, 1.1) for result in results)
+            row(name, count, f"{volume:.4f}", max(int(result.n_jac.sum()) for result in results))
+
+
 def _first_call(whole: bool) -> float:
     problem = lscg.problems.get("ZDT3", 30)
     box, start = (problem.lower, problem.upper), problem.starts(1)[0]

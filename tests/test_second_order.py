@@ -62,7 +62,7 @@ def quadratic(eigenvalues, scale_factors=1.0):
     return lambda x: 1 + np.array(eigenvalues, float) @ (turn @ x) ** 2 / 2, whitened
 
 
-@pytest.mark.parametrize("units", [1.0, np.array([1e-9, 1, 1e-3, 1e-6])])
+@pytest.mark.parametrize("scale_factors", [1.0, np.array([1e-9, 1, 1e-3, 1e-6])])
 @pytest.mark.parametrize("eigenvalues", [[1, 2, 3, 4], [1e20, 1e13, 1e7, 1]])
 def test_a_sweep_whitens_the_hessian(eigenvalues, scale_factors):
     fun, whitened = quadratic(eigenvalues, scale_factors)

@@ -235,3 +235,11 @@ def test_traced_metrics_agree_with_moocore_and_with_differences(m):
         change = measure(points + 1e-6 * direction) - measure(points - 1e-6 * direction)
         assert value == pytest.approx(measure(points))
         assert np.sum(gradient * direction) == pytest.approx(change / 2e-6, rel=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("count", [1, 2])
+def test_very_few_points(count):
+    result = in_numpy(lscg.sweep_front(two_bowls, BOX, n_points=count))
+    assert result.success.all() and off_segment(result.x) < 1e-5
+    assert count == 1 or np.allclose(result.x[:, 0], [0, 1], atol=1e-6)
