@@ -50,6 +50,17 @@ def _ridge_path() -> dict[str, Any]:
     return {"fun": fun, "x0": np.zeros(10), "accuracy": 0}
 
 
+def _flat_quadratics() -> dict[str, Any]:
+    rng, roots = np.random.default_rng(1), np.geomspace(1, 1e-4, 200)[:, None]
+    axes = np.stack([roots * np.linalg.qr(rng.normal(size=(200, 200)))[0] for _ in range(2)])
+    centres = rng.normal(size=(2, 200))
+
+    def fun(x: Any) -> Any:
+        return jnp.sum(jnp.einsum("kij,kj->ki", axes, x - centres) ** 2, axis=1)
+
+    return {"fun": fun, "bounds": (np.full(200, -100.0), 100), "n_points": 30}
+
+
 def _network(w: Any) -> Any:
     hidden = jnp.tanh(_DATA[:200, :4] @ w[:160].reshape(4, 40)) @ w[160:].reshape(40, 2)
     return jnp.mean((hidden - np.sin(2 * _DATA[:200, :2] * _DATA[:200, 2:4])) ** 2, axis=0)
@@ -93,6 +104,7 @@ PROBLEMS = {
     "a noisy tail": functools.partial(_tail, 1e-8, 3e-8),
     "two equal ends": _ring,
     "a ridge path": _ridge_path,
+    "flat quadratics": _flat_quadratics,
     "a feasible island": _island,
     "a network": lambda: {
         "fun": _network,
@@ -121,6 +133,7 @@ def _no_breaks(_: Any, curve: Any) -> Any:
 SWITCHES = [
     ("A share of the other objectives toward an end", "_subproblems._TOWARD_ANCHOR", 0, "DTLZ2"),
     ("An anchor point is solved again from a better start", "_anchors._FREE", -1, "ZDT4"),
+    ("A long tail is solved twice", "_anchors._LONG", np.inf, "flat quadratics"),
     ("No anchor point runs away", "_anchors._RUNAWAY", np.inf, "a network"),
     ("Bisection of a prediction", "_subproblems._BISECTIONS", 1, "a plateau"),
     ("More points in a corner", "_fill_curve._CORNER", 0, "an L"),

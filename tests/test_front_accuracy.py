@@ -218,9 +218,12 @@ def test_of_two_ends_that_tie_the_better_is_kept():
 
 
 @slow
-def test_the_ends_of_ill_conditioned_quadratics():
-    roots = np.geomspace(1, 1e-4, 200)[:, None] * np.linalg.qr(normal(2, 200, 200))[0]
-    centres = normal(2, 200, seed=1)
+@pytest.mark.parametrize("long_tail", [False, True])
+def test_the_ends_of_ill_conditioned_quadratics(long_tail):
+    axes, centres = normal(2, 200, 200), normal(2, 200, seed=1)
+    if long_tail:
+        axes, centres = np.split(normal(402, 200, seed=1), [400])
+    roots = np.geomspace(1, 1e-4, 200)[:, None] * np.linalg.qr(axes.reshape(2, 200, 200))[0]
 
     def fun(x):
         return [

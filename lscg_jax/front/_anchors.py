@@ -19,6 +19,7 @@ from lscg_jax.result import Status
 _TRIES, _FAILURES = 12, 3
 _SAME = 0.01  # normalized: two solves that end this near have found the same anchor point
 _STILL = 1e-3  # normalized: a solve that moves less in all its iterations has stopped
+_LONG = 0.1  # normalized: a solve that moves further has followed a long tail
 _FREE = 1e-4  # of a normalized gain in one objective: a loss in the other that is next to none
 _ALIKE = 10  # ranges within this factor give the same inexact subproblem
 _NEWTON_WORTH = 2  # times the work of a descent that has not converged, since more would follow
@@ -110,16 +111,20 @@ class Anchors:
             arrived |= crawls & still & archive.are_accurate(found)
             self.status[ends] = np.where(arrived, Status.CONVERGED, found.status)
             self._reached[ends], failures[ends] = found.values, failures[ends] + ~crawls
-            ends = np.intersect1d(self.unconfirmed(), given[failures[given] < _FAILURES])
+            # Newton steps break ties by a share of the other objectives, in the scales of their
+            # start. At the end of a long tail that share is too large, so they begin again there.
+            far = ~self._compare(ends, before, found.values, _LONG)[1] & self._corrector.by_newton
+            ends = np.union1d(self.unconfirmed(), ends[far])
+            ends = np.intersect1d(ends, given[failures[given] < _FAILURES])
             if not len(ends):
                 break
 
         # An anchor point that keeps moving away, as on a network that overfits, would squeeze the
         # rest of the front into a corner. So its unconverged points are dropped.
         lost = given[self.status[given] == Status.MAX_ITER]
-        far = (scale(archive.points.values) > _RUNAWAY)[:, scale.varies].any(axis=1)
-        if len(lost) and not far.all():
-            archive.discard(archive.points.values[far & ~archive.points.converged])
+        beyond = (scale(archive.points.values) > _RUNAWAY)[:, scale.varies].any(axis=1)
+        if len(lost) and not beyond.all():
+            archive.discard(archive.points.values[beyond & ~archive.points.converged])
         return unconverged
 
     def unconfirmed(self) -> np.ndarray:

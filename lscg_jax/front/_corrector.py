@@ -263,7 +263,14 @@ class Corrector:
         status = np.where(result.status == Status.RUNNING, Status.MAX_ITER, result.status)
         finished = result.success | (status == Status.WITHIN_ACCURACY)
         warm = found.warm.left_by(subproblems, finished)
-        known = found.feasible, result.violation, result.weights, result.aux, found.gap
+        # The deadline may end a solve before it has evaluated its start.
+        known = (
+            found.feasible & (result.n_fun > 0),
+            result.violation,
+            result.weights,
+            result.aux,
+            found.gap,
+        )
         points = Points(x, result.fun, values, noise, status, *known, warm, measured_at)
         if not len(self.archive):
             self._keep_attempt(result, points)
