@@ -150,7 +150,7 @@ def pareto_front(
             raise Stopped("partial", "The callback stopped it. Go on with `resume=`.")
 
     stop: Any = None
-    with tqdm(total=budget, scale_factor="solve", disable=not progress) as bar:
+    with tqdm(total=budget, unit="solve", disable=not progress) as bar:
         corrector.on_change = report
         try:
             if resume is not None and earlier is not None:
