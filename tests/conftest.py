@@ -23,6 +23,16 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+QUICK = ("methods", "safeguards", "second_order", "newton", "newton_parts", "drivers", "front")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        name = item.path.name.removeprefix("test_").removesuffix(".py")
+        if name in QUICK and not item.get_closest_marker("slow"):
+            item.add_marker("quick")
+
 
 @pytest.fixture(autouse=True)
 def close_figures():
