@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy.spatial import KDTree
 
 from lscg_jax._runtime.arrays import by_blocks, while_loop
 
@@ -80,8 +81,6 @@ def loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
 def nearest(points: Array, queries: Array) -> tuple[Array, Array]:
     """For each query, its distance from the nearest point, and that point's index."""
     if namespace(points, queries) is np:
-        from scipy.spatial import KDTree
-
         return KDTree(points).query(queries)
 
     def one(query: Array) -> tuple[Array, Array]:
