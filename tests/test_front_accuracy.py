@@ -140,7 +140,7 @@ def test_a_wall_of_worst_does_not_hold_an_end_back_in_float32():
 
 
 @slow
-def test_the_global_search_of_a_costly_problem_stops_once_it_is_much_of_its_work():
+def test_the_global_search_of_a_costly_problem_takes_few_values():
     problem, data = lscg.problems.get("ZDT4"), np.linspace(0, 1, 100_000)
     starts = np.vstack([np.eye(10)[0] / 2, problem.starts(30)])  # the first is on the best front
 

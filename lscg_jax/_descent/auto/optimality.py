@@ -1,7 +1,7 @@
 """The measure of criticality under "auto". It is θ = −r²/2, where r is small only if
 
-1. a Newton step on Σλᵢ·Fᵢ would gain next to nothing, and 2. the gradients cancel or, where one
-vanishes instead, that step is short beside x.
+1. a Newton step on Σλᵢ·Fᵢ would gain next to nothing, and
+2. the gradients cancel or, where one vanishes instead, that step is short beside x.
 
 The Newton step is taken in the preconditioner, so θ means that much only once a second-order test
 has fitted that.
