@@ -9,6 +9,7 @@ nav:
   - constraints.md
   - methods.md
   - fronts.md
+  - choosing.md
   - batches.md
   - pipelines.md
   - recipes.md

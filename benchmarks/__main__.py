@@ -45,6 +45,7 @@ SECTIONS = {
     "portfolios": "constrained.portfolios",
     "lasso": "constrained.lasso_paths",
     "jobs": "real_fronts.compare",
+    "choices": "choices.compare",
     "memory": "upkeep.memory",
     "limits": "upkeep.limits",
     "files": "upkeep.files",

@@ -85,10 +85,6 @@ def _island() -> dict[str, Any]:
     }
 
 
-def _smoothing(x: Any) -> Any:
-    return jnp.mean((x - _DATA[:800, 0]) ** 2), jnp.sum(jnp.diff(x, 2) ** 2)
-
-
 _LINE = {"bounds": (0.0, 1.0), "n_points": 30}
 PROBLEMS = {
     name: functools.partial(_suite, name)
@@ -111,12 +107,6 @@ PROBLEMS = {
         "x0": _DATA[:240, 5] / 3,
         "n_points": 10,
         "max_seconds": 30,
-    },
-    "smoothing": lambda: {
-        "fun": _smoothing,
-        "x0": _DATA[:800, 0],
-        "spacing": "log",
-        "n_points": 25,
     },
 }
 
@@ -150,12 +140,6 @@ SWITCHES = [
     ("Costly points go where they lead", "_fill_surface._EVENNESS_IF_COSTLY", 1, "antenna"),
     ("A neighbour's curvature is trusted", "_warm_starts._NEAR", 0, "a ridge path"),
     ("Loose points are polished", "_fill_surface.SurfaceFiller._polish", _nothing, "DTLZ4"),
-    (
-        "Newton steps for a slow descent",
-        "_corrector.Corrector._choose_engine",
-        _nothing,
-        "smoothing",
-    ),
     ("Shorter solves that never converge", "_corrector._OVERTAKINGS", 10**9, "a network"),
     ("A lead within the tolerance is none", "_noise._VIOLATION", 0, "two equal ends"),
     ("A lead within round-off is none", "_dominance._CLEAR", 9, "DTLZ3"),

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import lazy_loader
 
 from lscg_jax import methods
+from lscg_jax._calls.in_order import minimize_in_order
 from lscg_jax._calls.minimize import minimize
 from lscg_jax._calls.multistart import multistart
 from lscg_jax._calls.solver import solver
@@ -41,6 +42,7 @@ __all__ = [
     "methods",
     "metrics",
     "minimize",
+    "minimize_in_order",
     "minimize_toward",
     "multistart",
     "optax",

@@ -62,6 +62,10 @@ def _parser() -> argparse.ArgumentParser:
     front.add_argument("--spacing", choices=["linear", "log"], default="linear")
     front.add_argument("--max-seconds", type=float, help="stop after about this long")
     front.add_argument("--resume", type=Path, metavar="FILE", help="a front.npz to go on from")
+    front.add_argument("--aux", action="store_true", help="the function returns (values, aux)")
+    front.add_argument(
+        "--errors", action="store_true", help="add `error` and `converged` to the CSV"
+    )
     front.set_defaults(command=_front)
 
     compare = commands.add_parser("study", parents=[shared], help="run the paper's section 4")
@@ -93,6 +97,7 @@ def _front(options: argparse.Namespace) -> int:
         key=options.seed,
         maximize=_maximize(options.maximize, problem.m),
         spacing=options.spacing,
+        has_aux=options.aux,
         kinks=not options.no_kinks,
         max_seconds=options.max_seconds,
         resume=options.resume and Front.load(options.resume),
@@ -104,7 +109,7 @@ def _front(options: argparse.Namespace) -> int:
     print(f"  knee at {np.array2string(front.fun[knee(front)], precision=4, threshold=8)}")
 
     front.save(options.out / "front.npz")
-    _write_csv(front, options.out / "front.csv")
+    _write_csv(front, options.out / "front.csv", options.errors)
     print(f"Wrote {options.out / 'front.csv'} and {options.out / 'front.npz'}")
     if _can_plot():
         from lscg_jax import plot
@@ -112,7 +117,8 @@ def _front(options: argparse.Namespace) -> int:
         ax = plot.front(front)
         ax.set_title(plot.as_text(problem.label))
         ax.figure.savefig(options.out / "front.png", dpi=130)
-        print(f"Wrote {options.out / 'front.png'}")
+        plot.html(front, options.out / "front.html", title=problem.label)
+        print(f"Wrote {options.out / 'front.png'} and {options.out / 'front.html'}")
     return 0
 
 
@@ -140,13 +146,14 @@ def _maximize(words: list[str], m: int) -> list[str] | list[bool]:
     return [number in words for number in numbers] if set(words) <= set(numbers) else words
 
 
-def _write_csv(front: Front, path: Path) -> None:
-    columns = front.to_dict()
-    columns.popitem()  # `converged`: the file holds the values and the variables alone
+def _write_csv(front: Front, path: Path, errors: bool) -> None:
+    columns = front.to_dict(error=errors)
+    if not errors:
+        columns.popitem()  # `converged`
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_cell, columns))
-        writer.writerows(np.column_stack([*columns.values()]).tolist())
+        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
 
 
 def _study(options: argparse.Namespace) -> int:
@@ -193,8 +200,10 @@ def _prepare(options: argparse.Namespace) -> None:
 
 
 def _can_plot() -> bool:
-    if importlib.util.find_spec("matplotlib") is None:
-        print('No figures, as matplotlib is missing: pip install ".[plot]"', file=sys.stderr)
+    if not all(map(importlib.util.find_spec, ("matplotlib", "plotly"))):
+        print(
+            'No figures, as the extra for them is missing: pip install ".[plot]"', file=sys.stderr
+        )
         return False
     importlib.import_module("matplotlib").use("Agg")
     return True

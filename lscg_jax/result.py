@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from lscg_jax import _rates
 from lscg_jax._runtime.xla import is_tracer
 
 
@@ -102,8 +103,12 @@ class Result:
         violation: the most by which a constraint is missed, in its own units.
         multipliers: one for each entry of the constraints, in order, such that Σ weightsᵢ·∇Fᵢ +
             Σ multipliersⱼ·∇gⱼ ≈ 0 inside the bounds. So one is positive at an upper side.
+        unique: a flag for each weight and then for each multiplier: whether it is the only one that
+            fits. `rates` rests on it.
+        worst: of `minimize_in_order`, the limit on each objective; infinite where there is none.
         names: of the objectives, if `fun` returns a dict.
         maximize: a flag for each objective.
+        constraint_names: the name and the shape of each part of `multipliers`.
     """
 
     x: Any
@@ -120,8 +125,40 @@ class Result:
     history: History | None
     violation: Any = None
     multipliers: Any = None
+    unique: Any = None
+    worst: Any = None
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     maximize: tuple[bool, ...] = dataclasses.field(default=(), metadata={"static": True})
+    constraint_names: _rates.ConstraintNames = dataclasses.field(
+        default=(), metadata={"static": True}
+    )
+
+    def rates(self, objective: str | int) -> dict[str | int, Any]:
+        """By how much this objective changes for one more unit of each other objective, and of each
+        constraint's active side, in the user's units and signs.
+
+        A rate is zero for an inactive constraint or limit. It is NaN where it is not unique, as on
+        an edge of the front, and for a failed solve. A constraint has the names of the dict that it
+        returns, or else its place in the list. If the objectives have no names, they take the
+        numbers, and such a constraint is "constraint 0". A name that is taken gets an underscore.
+        """
+        return _rates.rates(self, objective, self.success)
+
+    @property
+    def message(self) -> str:
+        """Why a single solve has stopped, and what to try."""
+        status = Status(int(self.status))
+        if status != Status.INFEASIBLE or self.worst is None:
+            return status.message + precision_advice(status, self.theta.dtype)
+        fun, worst = np.asarray(self.fun), np.asarray(self.worst)
+        missed = [
+            f"{repr(self.names[k]) if self.names else f'objective {k}'} is {fun[k]:.6g} for a "
+            f"limit of {worst[k]:.6g}"
+            for k in np.flatnonzero(np.where(self.maximize, fun < worst, fun > worst))
+        ]
+        if not missed:
+            return status.message
+        return f"No point nearby meets `worst`. This one comes closest: {', and '.join(missed)}."
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the later fields."""
@@ -135,16 +172,13 @@ class Result:
             fields = (f"{key}={value!r}" for key, value in vars(self).items())
             return f"Result({', '.join(fields)})"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-
-        def advice(status: Status) -> str:
-            return status.message + precision_advice(status, self.theta.dtype)
-
         if self.status.ndim:
             lines = [f"Result of {self.status.size} starts"]
             for code, count in zip(map(Status, codes), counts, strict=True):
-                lines.append(f"{count} {code.name}: {advice(code)}")
+                advice = precision_advice(code, self.theta.dtype)
+                lines.append(f"{count} {code.name}: {code.message}{advice}")
         else:
-            lines = [f"Result: {Status(codes[0]).name}. {advice(Status(codes[0]))}"]
+            lines = [f"Result: {Status(codes[0]).name}. {self.message}"]
             with np.printoptions(threshold=8, precision=6):
                 lines.append(f"x: {jax.tree.map(np.asarray, self.x)}")
                 fun = str(np.asarray(self.fun))
@@ -154,6 +188,10 @@ class Result:
                 lines.append(f"fun: {fun}, theta: {float(self.theta):.3g}")
                 if np.size(self.multipliers) and self.violation is not None:
                     lines[-1] += f", violation: {float(self.violation):.3g}"
+            if self.success and (
+                active := _rates.active_constraints(self.multipliers, self.constraint_names)
+            ):
+                lines.append(f"active: {active}")
         work = (
             np.asarray(count, np.int64).sum() for count in (self.n_iter, self.n_fun, self.n_jac)
         )

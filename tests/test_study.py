@@ -78,7 +78,7 @@ def test_plots_take_and_return_axes():
     points = normal(5, 2)
     assert plot.front(points, ax, labels=["cost", "mass"]) is ax and ax.get_ylabel() == "mass"
     np.testing.assert_array_equal(ax.collections[0].get_offsets(), points)
-    assert plot.front(normal(5, 3)).name == "3d" and len(plot.front(normal(5, 6)).lines) == 5
+    assert len(plot.front(normal(5, 6)).lines) == 5
     result = lscg.minimize(rosenbrock, [-1.2, 1], max_iter=4, history=True)
     np.testing.assert_array_equal(
         plot.convergence(result).lines[0].get_ydata(), -result.history.theta

@@ -22,11 +22,12 @@ from lscg_jax._problem.objective import Objective
 from lscg_jax._runtime.arrays import dot, eps, nonzero, norm
 from lscg_jax._runtime.compiled import Problem
 from lscg_jax._runtime.xla import varying_axes
+from lscg_jax.result import Result
 
 _MAX_PRODUCTS = 10_000
 
 
-Case = Literal["unique", "held weights", "on a front"]
+Case = Literal["unique", "held weights", "on a front", "under limits"]
 """What makes the solution of a problem with several objectives unique."""
 
 
@@ -50,8 +51,24 @@ def _attach_jvp(case: Case, primals: Any, tangents: Any) -> tuple[Any, Any]:
     if case == "unique":
         _check_unique(problem.task.objective)
     found = attach(problem, found, case)
-    rule = _tangents_on_front if case == "on a front" else _tangents
+    rule = _by_envelope if case in ("on a front", "under limits") else _tangents
     return floats(found), floats(rule(problem, tangents[0], found)[0])
+
+
+def of_success(outputs: tuple[Result, Any], inputs: Any) -> tuple[Result, Any]:
+    """A result and its auxiliary output, whose derivatives are NaN if it has failed."""
+    return with_floats(outputs, _of_success(outputs[0].success, floats(outputs), floats(inputs)))
+
+
+@jax.custom_jvp
+def _of_success(success: Array, outputs: list[Array], inputs: list[Array]) -> list[Array]:
+    return outputs
+
+
+@_of_success.defjvp
+def _of_success_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    total = _total(tangents[2], primals[1][0])
+    return _of_success(*primals), [_nan_unless(primals[0], leaf, total) for leaf in tangents[1]]
 
 
 def _check_unique(objective: Objective) -> None:
@@ -143,21 +160,15 @@ def _tangents(
     return Found(dsolution, daux, dhistory), valid
 
 
-def _tangents_on_front(problem: Problem, dproblem: Problem, found: Found) -> tuple[Found, Array]:
+def _by_envelope(problem: Problem, dproblem: Problem, found: Found) -> tuple[Found, Array]:
     """The values have a derivative even where x has none, by the envelope theorem: the largest
-    objective changes as the Lagrangian does at a fixed x. They follow that by the least correction.
+    objective changes as the Lagrangian does at a fixed x. On a front, the others follow that by the
+    least correction. Under limits, they follow those that are active, and are otherwise unknown.
     """
-    (result, multipliers, side, _, smoothing, *_), objective = (
-        found.solution,
-        problem.task.objective,
-    )
-    assert multipliers is not None and objective.unweighted is not None
-    x, k, success, total = (
-        result.x,
-        objective.n_objectives,
-        result.success,
-        _total(dproblem, result.x),
-    )
+    result, multipliers, side, _, smoothing, *_ = found.solution
+    objective, x, success = problem.task.objective, result.x, result.success
+    k, total = objective.n_objectives, _total(dproblem, x)
+    assert multipliers is not None and objective.order is not None
     if problem.functions.program.is_plain or _has_second_derivatives(problem, x, smoothing):
         tangent, valid = _tangents(problem, dproblem, found, or_nan=False)
     else:
@@ -175,11 +186,17 @@ def _tangents_on_front(problem: Problem, dproblem: Problem, found: Found) -> tup
     seeds = _map_floats(lambda leaf: leaf + unknown.astype(leaf.dtype), seeds)
     dfun, drows = jax.jvp(values, (problem, x), seeds)[1]
     dlargest = dot(multipliers, drows) / nonzero(jnp.sum(multipliers[:k]))
-    tied, units = multipliers[:k] > 0, 1 / nonzero(jnp.max(abs(objective.unweighted), axis=0))
-    rows = jnp.where(tied[:, None] & success, objective.order * units[None], 0)
-    inverse = jnp.linalg.pinv(lax.stop_gradient(rows))
-    dfun += units * dot(inverse, jnp.where(tied, dlargest - drows[:k], 0))
-    dfun = _nan_unless(success, jnp.where(valid, tangent.solution.result.fun, dfun), total)
+    if objective.shape.limited:
+        signs, known = jnp.asarray(objective.shape.signs, x.dtype), result.weights != 0
+        dfun += signs * jnp.where(multipliers[-k:] > 0, -drows[-k:], dlargest - signs * dfun)
+    else:
+        assert objective.unweighted is not None
+        tied, units = multipliers[:k] > 0, 1 / nonzero(jnp.max(abs(objective.unweighted), axis=0))
+        rows = jnp.where(tied[:, None] & success, objective.order * units[None], 0)
+        inverse, known = jnp.linalg.pinv(lax.stop_gradient(rows)), success
+        dfun += units * dot(inverse, jnp.where(tied, dlargest - drows[:k], 0))
+    dfun = jnp.where(valid, tangent.solution.result.fun, dfun)
+    dfun = _nan_unless(success & (valid | known), dfun, total)
     dresult = dataclasses.replace(tangent.solution.result, fun=dfun)
     return tangent._replace(solution=tangent.solution._replace(result=dresult)), success
 

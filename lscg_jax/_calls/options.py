@@ -27,6 +27,7 @@ class Options:
     verbose: bool = False
     hessian: bool = False
     on_front: bool = False
+    limited: bool = False
 
     @property
     def history_rows(self) -> int:
@@ -37,7 +38,7 @@ class Options:
         by_flags = isinstance(self.maximize, tuple) and not isinstance(self.maximize[0], str)
         by_position = positional("maximize", self.maximize) if by_flags else ()
         kinks = self.kinks and self.scaling == "auto"
-        rest = by_position, self.max_objectives, self.hessian, self.on_front
+        rest = by_position, self.max_objectives, self.hessian, self.on_front, self.limited
         return Form(str(self.jac), self.has_aux, self.maximize, kinks, *rest)
 
     def __post_init__(self) -> None:

@@ -86,4 +86,5 @@ def present(program: Program, result: Result, aux: Any, history: History | None)
         aux=aux,
         history=history and history._replace(x=program.layout.unflatten(history.x)),
         names=program.names,
+        constraint_names=program.constraint_names,
     )

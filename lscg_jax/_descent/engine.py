@@ -26,6 +26,7 @@ from lscg_jax._descent.states import (
     Task,
 )
 from lscg_jax._descent.status import is_running
+from lscg_jax._descent.uniqueness import has_unique_weights
 from lscg_jax._problem.task import Counts, Event, Report, Solution, View, first_point, flat_result
 from lscg_jax._runtime.arrays import first_code, peak, when
 from lscg_jax._runtime.ask_tell import Answer, Query, Values
@@ -116,7 +117,8 @@ class Descent:
         objective, point, scale = task.objective, state.iterate.point, state.iterate.scale
         side = jnp.zeros_like(point.x) if objective.box is None else objective.box.side(point.x)
         unscaled = point.weights * (jnp.min(scale) / scale)
-        result, total = flat_result(objective, self.view(state), unscaled, state.counts)
+        unique = jnp.full(objective.shape.m, has_unique_weights(objective, point, side == 0))
+        result, total = flat_result(objective, self.view(state), unscaled, unique, state.counts)
         ties = None if objective.unweighted is None else unscaled / total
         found = result, ties, side.astype(jnp.int32), jnp.array(True)
         if not isinstance(policy := policy_of(task), OnFront):

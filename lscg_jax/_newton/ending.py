@@ -20,6 +20,7 @@ from lscg_jax._newton.state import (
     NEGATIVE_CURVATURE,
     OPTIMIZE,
     POLISH,
+    SENSITIVITY,
     SOLVE,
     STEP,
     State,
@@ -44,11 +45,15 @@ def at_critical_point(task: Task, state: State) -> State:
     doubtful = _needed_inertia_correction(task, state) | (
         task.objective.shape.storage == "products"
     )
-    vector = jnp.append(
-        jnp.where(scale_factors(task, state) > 0, scattered(state.iterate.x, 1), 0), 0
-    )
-    solve = state.solve._replace(purpose=NEGATIVE_CURVATURE, rounds=0, iterate=vector)
-    return select(doubtful, state._replace(phase=SOLVE, solve=solve), state._replace(phase=MINIMUM))
+    testing = _probing(task, state, NEGATIVE_CURVATURE)
+    return select(doubtful, testing, state._replace(phase=MINIMUM))
+
+
+def _probing(task: Task, state: State, purpose: int) -> State:
+    """Solve the Newton system next for a generic vector."""
+    vector = jnp.where(scale_factors(task, state) > 0, scattered(state.iterate.x, 1), 0)
+    solve = state.solve._replace(purpose=purpose, rounds=0, iterate=jnp.append(vector, 0))
+    return state._replace(phase=SOLVE, solve=solve)
 
 
 def _needed_inertia_correction(task: Task, state: State) -> Array:
@@ -101,13 +106,14 @@ def escaped(task: Task, state: State, program: Program, values: Values) -> State
 
 
 def at_minimum(task: Task, state: State) -> State:
-    last = state._replace(phase=SOLVE, solve=state.solve._replace(purpose=LAST_STEP, rounds=0))
+    restored = restoration.at_least_violation(state)
+    return select(state.mode != OPTIMIZE, restored, _probing(task, state, SENSITIVITY))
+
+
+def before_last_step(task: Task, state: State) -> State:
+    last = state._replace(solve=state.solve._replace(purpose=LAST_STEP))
     last = barrier.at(last, _LAST_FACTOR * state.barrier)
-    return first_case(
-        (state.mode != OPTIMIZE, restoration.at_least_violation(state)),
-        (state.counts.n_iter >= task.max_iter, state._replace(phase=DONE)),
-        otherwise=last,
-    )
+    return select(state.counts.n_iter >= task.max_iter, state._replace(phase=DONE), last)
 
 
 def with_last_point(task: Task, state: State, program: Program) -> State:

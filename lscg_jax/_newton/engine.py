@@ -16,6 +16,7 @@ from lscg_jax._newton import (
     linear,
     restoration,
     search,
+    sensitivity,
     start,
     stop,
     termination,
@@ -161,7 +162,9 @@ class Newton:
         program = formulate(task, state, break_ties=False)
         multipliers, n = ending.active_multipliers(state, program), point.x.size
         rows = _one_sided(task, program, program.cost + of_rows(multipliers, program))
-        result, total = flat_result(objective, self.view(whole), rows, state.counts)
+        unique = sensitivity.unique_multipliers(task, state, whole.matrices, rows)
+        unique &= state.status == int(Status.CONVERGED)
+        result, total = flat_result(objective, self.view(whole), rows, unique, state.counts)
         held = jnp.where(multipliers[:n] > 0, -1, jnp.where(multipliers[n : 2 * n] > 0, 1, 0))
         side = jnp.where(scale_factors(task, state) > 0, held, -1).astype(jnp.int32)
         feasible = stop.is_feasible(task, state, point.exact, stop.violation_leniency(task))
@@ -170,6 +173,9 @@ class Newton:
         found = Solution(
             result, rows / total, side, feasible, model if objective.shape.abs_terms else None
         )
+        if objective.shape.limited:
+            resolution = stop.resolution(task, state, whole.matrices) / total
+            return found._replace(gap=resolution, isolated=sensitivity.is_isolated(task, state))
         if task.enough is None:
             return found
         gap = state.tolerances.noise + state.progress.gap
@@ -278,6 +284,7 @@ def _blank(task: Task) -> State:
         ),
         progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, jnp.array(False), zero, zero),
         fallback=s.Fallback(x, jnp.array(False), count),
+        response=s.Response(zero + jnp.inf, rows + jnp.inf),
         counts=task.earlier or Counts(count, count, count, count),
     )
 

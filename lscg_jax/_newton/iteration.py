@@ -4,7 +4,18 @@ trial point of the line search to the next."""
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton import barrier, ending, kinks, linear, restoration, search, start, step, stop
+from lscg_jax._newton import (
+    barrier,
+    ending,
+    kinks,
+    linear,
+    restoration,
+    search,
+    sensitivity,
+    start,
+    step,
+    stop,
+)
 from lscg_jax._newton.program import Program, excesses, nears_a_far_side, of_rows, residuals
 from lscg_jax._newton.state import (
     CORRECTION,
@@ -13,6 +24,7 @@ from lscg_jax._newton.state import (
     NEGATIVE_CURVATURE,
     OPTIMIZE,
     SEARCH,
+    SENSITIVITY,
     SOLVE,
     STEP,
     Iterate,
@@ -21,7 +33,7 @@ from lscg_jax._newton.state import (
     with_progress,
 )
 from lscg_jax._problem.task import Task
-from lscg_jax._runtime.arrays import first_case, nonzero, select
+from lscg_jax._runtime.arrays import first_case, first_code, nonzero, select
 from lscg_jax._runtime.ask_tell import Values
 
 _FIRST_DELTA, _LEAST_DELTA = 1e-8, 1e-14  # δ_w⁰ and δ_w^min, section 3.1
@@ -71,7 +83,10 @@ def solve(task: Task, state: State, program: Program, matrices: Matrices, produc
     What follows depends on what the system was solved for."""
     now, system = state.solve, step.system(task, state, program, matrices)
     sharp = jnp.abs(state.progress.theta) <= stop.leniency(task) * stop.tolerance(task)
-    inner, found = linear.advance(system, now.delta_w, now.inner, product, sharp)
+    effort = first_code(
+        (now.purpose == SENSITIVITY, linear.ONE_STEP), (sharp, linear.SHARP), otherwise=linear.ROUGH
+    )
+    inner, found = linear.advance(system, now.delta_w, now.inner, product, effort)
     counts = state.counts._replace(
         n_subproblem=state.counts.n_subproblem + found.done.astype(jnp.int32)
     )
@@ -88,6 +103,7 @@ def solve(task: Task, state: State, program: Program, matrices: Matrices, produc
     corrected = search.with_trial_point(
         task, solved._replace(phase=SEARCH, line=line), direction, step_size
     )
+    perturbed = solved._replace(response=sensitivity.response(matrices, found))
     searching = search.begin(task, solved, direction, step_size)
     return first_case(
         (~found.done, state),
@@ -100,6 +116,7 @@ def solve(task: Task, state: State, program: Program, matrices: Matrices, produc
             now.purpose == NEGATIVE_CURVATURE,
             ending.after_inverse_iteration(task, solved, system, found),
         ),
+        (now.purpose == SENSITIVITY, ending.before_last_step(task, perturbed)),
         (now.purpose == LAST_STEP, ending.with_last_point(task, searching, program)),
         otherwise=_with_direction(task, searching, program, found.accurate),
     )

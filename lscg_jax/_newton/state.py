@@ -15,7 +15,7 @@ DONE = 11  # the iterate is a local minimum, and nothing is left to try
 # violation in the user's units, whose local minimum certifies infeasibility.
 OPTIMIZE, RESTORE, CERTIFY = range(3)
 # What the linear system is solved for.
-STEP, CORRECTION, NEGATIVE_CURVATURE, LAST_STEP = range(4)
+STEP, CORRECTION, NEGATIVE_CURVATURE, SENSITIVITY, LAST_STEP = range(5)
 
 Scalar = Any
 """An array, or a Python number, which gets the state's dtype at the end of the step."""
@@ -139,6 +139,13 @@ class Fallback(NamedTuple):
     returns: Array
 
 
+class Response(NamedTuple):
+    """How far the solution moves when its problem is perturbed by one, in scaled units."""
+
+    x: Array  # the largest move
+    multipliers: Array  # of the rows
+
+
 class State(NamedTuple):
     phase: Scalar
     mode: Scalar
@@ -153,6 +160,7 @@ class State(NamedTuple):
     kinks: Kinks
     progress: Progress
     fallback: Fallback
+    response: Response
     counts: Counts
 
 

@@ -18,13 +18,14 @@ from lscg_jax._newton.state import (
     CORRECTION,
     NEGATIVE_CURVATURE,
     OPTIMIZE,
+    SENSITIVITY,
     Direction,
     Matrices,
     State,
 )
 from lscg_jax._problem.matrices import diagonal, entrywise, times, transposed_times
 from lscg_jax._problem.task import Task
-from lscg_jax._runtime.arrays import nonzero
+from lscg_jax._runtime.arrays import first_case, nonzero, scattered
 
 # Times μ, added to the diagonal. Without it the barrier alone would drive a free variable to
 # infinity.
@@ -76,7 +77,14 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
         solve.purpose == CORRECTION, solve.residuals, residuals(task, state, program, point)
     )
 
-    curving, plain = solve.purpose == NEGATIVE_CURVATURE, ~is_finishing(task, state)
+    plain = ~is_finishing(task, state)
+    none, probe = jnp.zeros_like(own), delta_scales * solve.iterate
+    right = first_case(
+        (solve.purpose == NEGATIVE_CURVATURE, (none, probe, none)),
+        (solve.purpose == SENSITIVITY, (none, probe, scattered(own, 2))),
+        (plain, (own, pull, (off_centre - left) / lengths)),
+        otherwise=(none, jnp.zeros_like(pull), -left / lengths),
+    )
     return System(
         rows=matrices.rows,
         epigraph=program.epigraph / lengths,
@@ -86,9 +94,9 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
         delta_scales=delta_scales,
         softness=softness,
         live=program.constraints,
-        weights=jnp.where(plain & ~curving, own, 0),
-        pull=jnp.where(curving, delta_scales * solve.iterate, jnp.where(plain, pull, 0)),
-        residuals=jnp.where(curving, 0, jnp.where(plain, off_centre, 0) - left) / lengths,
+        weights=right[0],
+        pull=right[1],
+        residuals=right[2],
     )
 
 

@@ -26,6 +26,7 @@ _ROUND_OFFS = 16  # a move of x by so many rounding errors counts as none
 # The most by which the growth of an inequality's terms since the start may loosen its tolerance.
 _MOST_GROWTH = 1e12
 _NEAR_ZERO = 1e-3  # of its scale factor: the least size of a variable, for its rounding error
+_LEAST_ROOM = 1e-7, 1e-4  # in scale factors, in float64 and in float32
 
 
 def default_tolerance(task: Task) -> float:
@@ -128,6 +129,13 @@ def acceptable(task: Task, state: State) -> Array:
     """The gap at which to stop if round-off keeps the solve from getting further."""
     least = leniency(task) * default_tolerance(task) * state.tolerances.size
     return jnp.maximum(allowed(task, state), least + state.tolerances.flat)
+
+
+def resolution(task: Task, state: State, matrices: Matrices) -> Array:
+    """The least rise above a minimum that leaves a later solve room to move."""
+    smooth = jnp.where(state.kinks.on, state.barrier, 1) * jnp.abs(diagonal(matrices.hessian))
+    move = as_precise(task.objective.shape.eps, *_LEAST_ROOM)
+    return allowed(task, state) + state.tolerances.noise + move**2 * jnp.sum(smooth)
 
 
 def smoothing_gap(task: Task, state: State, program: Program) -> Array:

@@ -30,6 +30,7 @@ class Form(NamedTuple):
     max_objectives: int | None = None
     hessian: bool = False  # even without constraints or kinks, if it is exact
     on_front: bool = False  # which may come to ask for Hessians
+    limited: bool = False  # each objective gets an inequality, for a limit on it
 
 
 class Written(NamedTuple):
@@ -107,7 +108,9 @@ def record_call(
         """The pattern of a sparse matrix may depend on closed-over indices and zeros."""
         if not sparsity.can_probe(closed, [], layout.size):
             return False
-        return bool(rules or form.on_front or (form.kinks and kinks.find(closed.jaxpr)))
+        return bool(
+            rules or form.on_front or form.limited or (form.kinks and kinks.find(closed.jaxpr))
+        )
 
     found: list[tuple[Recording, list[Any]]] = [record(values, x, arrays, needs_constants)]
     if jac is not None:

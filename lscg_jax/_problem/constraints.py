@@ -1,6 +1,7 @@
 """Constraints, as the user gives them and as rows below the objectives."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jax import Array
 
 from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import as_arrays
+from lscg_jax._rates import ConstraintNames
 from lscg_jax._runtime.warn import warn
 from lscg_jax._runtime.xla import is_tracer
 
@@ -237,6 +239,28 @@ def layout_rows(
             sides.append(jnp.where(crossed | (sign * side == -jnp.inf), jnp.nan, side))
         first += size
     return tuple(blocks), jnp.concatenate(sides) if sides else None
+
+
+def with_limits(
+    blocks: tuple[Block, ...], sides: Array | None, maximize: tuple[bool, ...], dtype: Any
+) -> tuple[tuple[Block, ...], Array]:
+    """With one more row for each objective, whose side is infinite as yet."""
+    first = 0
+    for up, run in itertools.groupby(maximize):
+        blocks += (Block(first, first := first + len([*run]), -1 if up else 1),)
+    far = jnp.asarray(np.where(maximize, -np.inf, np.inf), dtype)
+    return blocks, far if sides is None else jnp.concatenate([sides, far])
+
+
+def names_of(shapes: tuple[Shapes, ...]) -> ConstraintNames:
+    names: list[Any] = []
+    for place, shape in enumerate(shapes):
+        names += (
+            [(str(key), part) for key, part in shape.items()]
+            if isinstance(shape, dict)
+            else [(place, shape)]
+        )
+    return tuple(names)
 
 
 def _size(shape: Shapes) -> int:

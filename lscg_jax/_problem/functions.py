@@ -13,6 +13,7 @@ from lscg_jax._problem.kinks import nearness
 from lscg_jax._problem.objective import Objective, Shape
 from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.variables import Box, Layout
+from lscg_jax._rates import ConstraintNames
 from lscg_jax._runtime.arrays import cond, zeros
 from lscg_jax._runtime.ask_tell import Answer, Curvature, KinkTest, Query, Smoothing, Values
 from lscg_jax._runtime.xla import vary_like
@@ -39,6 +40,7 @@ class Program:
     layout: Layout
     shape: Shape
     names: Names
+    constraint_names: ConstraintNames
     aux: Any  # shapes and dtypes, as are the next two
     jacobian: Any
     hessian: Any

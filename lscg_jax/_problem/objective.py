@@ -37,6 +37,7 @@ class Shape:
     # And some are measured from an epigraph variable, as those of a long maximum are.
     epigraphs: bool = False
     derivatives: tuple[Any, ...] = ()  # the Jacobian's and the Hessian's structure and shape
+    limited: bool = False  # the last m inequalities are limits on the objectives
     tests_kinks: bool = False  # the engine asks whether it is on one, and knows no more of them
 
     def for_descent(self) -> "Shape":
@@ -103,6 +104,14 @@ class Objective:
         """+1 for the row of an upper side, −1 for that of a lower one, and 0 for an objective."""
         sizes = [self.n_objectives, *(block.stop - block.start for block in self.shape.blocks)]
         return np.repeat([0, *(block.sign for block in self.shape.blocks)], sizes)
+
+    def is_inside_front(self, weights: Array) -> Array:
+        """Whether enough of these weights on the rows are positive. If not, the point is on an edge
+        of the front, where the slope differs between directions. Under limits that does not
+        matter, as an objective without an active limit is free to move."""
+        return (
+            jnp.count_nonzero(weights[: self.n_objectives]) >= self.shape.m
+        ) | self.shape.limited
 
     def opposite(self, rows: Array) -> Array:
         """What the upper sides have, at the rows of the same entries' lower sides."""

@@ -100,7 +100,9 @@ class Solution(NamedTuple):
     smoothing: Smoothing | None = None  # the kinks' model there
     warm_start: Any = None  # for a neighbour on a front
     on_kink: Array | None = None  # the descent has stopped there
-    gap: Array | None = None  # on a front, how far `result.weights @ fun` may yet fall, or NaN
+    # On a front and under limits, how far `result.weights @ fun` may yet fall, or NaN.
+    gap: Array | None = None
+    isolated: Array | None = None  # under limits, whether x is the only minimizer nearby
 
     @property
     def counts(self) -> Counts:
@@ -125,7 +127,7 @@ def diverges(x: Array, start_size: Array, objectives: Array, start_objectives: A
 
 
 def flat_result(
-    objective: Objective, view: View, rows: Array, counts: Counts
+    objective: Objective, view: View, rows: Array, unique: Array, counts: Counts
 ) -> tuple[Result, Array]:
     """The result without what only the driver knows, and what its weights were divided by."""
     weights, m = objective.transposed(rows), objective.shape.m
@@ -137,6 +139,7 @@ def flat_result(
         weights=weights[:m] / total,
         violation=objective.violation(view.fun) if objective.constrained else jnp.zeros_like(total),
         multipliers=objective.multipliers(weights) / total,
+        unique=unique,
         success=view.status == int(Status.CONVERGED),
         status=view.status,
         **counts._asdict(),

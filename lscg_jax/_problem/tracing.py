@@ -34,6 +34,8 @@ def trace_problem(
         exact = xla.trace(lambda x: jax.tree.unflatten(tree, split[0](x)), x)
     size, flags = exact.shapes[0].size, outputs.maximized(form.maximize, names, m)
     blocks, sides = constraints.layout_rows(limits, call.shapes, repeats, m, layout.dtype)
+    if form.limited:
+        blocks, sides = constraints.with_limits(blocks, sides, flags, layout.dtype)
 
     def values(x: Array) -> Array:
         return exact.replay(exact.tracers, x)[0]
@@ -59,7 +61,7 @@ def trace_problem(
     second = second_order.trace(source, places, sides is not None, form.hessian)
     traced = {"values": exact} | (second.traced if second else {"jacobian": jacobian()})
 
-    shape = Shape(layout.size, m, size, flags, blocks, call.eps, repeats)
+    shape = Shape(layout.size, m, size, flags, blocks, call.eps, repeats, limited=form.limited)
     hessian = traced.get("hessian", traced.get("smoothed_hessian"))
     derivatives = jax.tree.map(_plain, (traced["jacobian"].shapes, hessian and hessian.shapes))
     if second:
@@ -78,7 +80,14 @@ def trace_problem(
     hints = parts.work(exact.jaxpr.jaxpr), sparsity.can_probe(exact.jaxpr, exact.tracers, x.size)
     shapes = exact.shapes[1], derivatives[0], derivatives[1]
     program = Program(
-        layout, shape, names, *shapes, replays, *hints, is_differentiable(exact.jaxpr)
+        layout,
+        shape,
+        names,
+        constraints.names_of(call.shapes),
+        *shapes,
+        replays,
+        *hints,
+        is_differentiable(exact.jaxpr),
     )
     return Functions(program, tracers), Objective(shape, sides, box)
 

@@ -33,6 +33,8 @@ class Points(NamedTuple):
     feasible: np.ndarray
     violation: np.ndarray
     weights: np.ndarray
+    multipliers: np.ndarray
+    unique: np.ndarray
     aux: Any
     gap: np.ndarray  # by how much `weights @ fun` may yet fall
     warm: Any

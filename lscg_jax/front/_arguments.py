@@ -1,23 +1,23 @@
 """The arguments that `sweep_front` and `pareto_front` share."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lscg_jax._calls import in_order
 from lscg_jax._calls.options import Options
 from lscg_jax._calls.task import with_call
 from lscg_jax._problem.arguments import Data, Given
 from lscg_jax._problem.call import Call
 from lscg_jax._problem.cone import Cone, checked_cone
-from lscg_jax._problem.outputs import by_name, maximized, positional
+from lscg_jax._problem.outputs import by_name, positional
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime.memory import check_memory
 from lscg_jax._runtime.xla import is_tracer
-from lscg_jax.front._arrays import namespace
 from lscg_jax.front._scale import SPACINGS
 from lscg_jax.methods._factories import TOWARD, resolve
 
@@ -110,22 +110,6 @@ def with_front_call(
 
 def ordered_worst(worst: Any, call: Call, options: Options, data: Data) -> Any:
     """A limit on each ordered value."""
-    if worst is None:
-        return np.full(call.m if data.cone is None else len(data.cone.dual), np.inf)
-    names, listed = call.names or (), by_name(worst)
-    if isinstance(listed, Mapping):
-        if unknown := [name for name in listed if name not in names]:
-            known = f"are {list(names)}" if names else "have no names, so give a sequence"
-            raise ValueError(f"`worst` got the name {unknown[0]!r}, but the objectives {known}.")
-        listed = [listed.get(name) for name in names]
-    error = ValueError(
-        f"`worst` got {worst!r}; give a dict by name, or {call.m} numbers with None for no limit."
-    )
-    try:
-        pairs = zip(maximized(options.maximize, call.names, call.m), listed, strict=True)
-        limits = [np.inf if value is None else (-1.0 if up else 1.0) * value for up, value in pairs]
-    except (TypeError, ValueError) as cause:
-        raise error from cause
-    if any(np.ndim(limit) or not (is_tracer(limit) or limit > -np.inf) for limit in limits):
-        raise error
-    return namespace([*filter(is_tracer, limits)]).asarray(limits)
+    if data.cone is None:
+        return in_order.ordered_worst(worst, call, options)
+    return np.full(len(data.cone.dual), np.inf)

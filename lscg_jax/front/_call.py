@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
@@ -20,8 +21,9 @@ from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front import _arguments
 from lscg_jax.front._archive import Wanted
 from lscg_jax.front._arrays import take
+from lscg_jax.front._best import Source
 from lscg_jax.front._corrector import Corrector, Stopped
-from lscg_jax.front._front import Front
+from lscg_jax.front._front import Front, with_source
 from lscg_jax.front._resume import earlier_points, take_over
 from lscg_jax.front._solves import Solves
 from lscg_jax.front._starts import checked_box, given_starts, make_starts
@@ -126,16 +128,20 @@ def pareto_front(
     begin = make_starts(box, starts, earlier, rng)
     _arguments.check_memory_of(n_points, begin.layout)
 
-    def build(call: Call, data: Data) -> tuple[Solves, np.ndarray]:
+    def recorded(call: Call, data: Data) -> Source:
         limits = _arguments.ordered_worst(worst, call, options, data)
-        return Solves(options, mesh, call, data), np.asarray(limits, float)
+        return Source(call, jax.tree.map(_snapshot, data), options, limits)
 
-    solves, limits = _arguments.with_front_call(
-        build, given, options, begin.layout, starts, x0, worst, mesh
-    )
-    corrector = Corrector(
-        solves, Wanted(spacing == "log", float(accuracy), limits), budget, deadline
-    )
+    def build(call: Call, data: Data) -> tuple[Solves, Source]:
+        source = recorded(call, data)
+        return Solves(options, mesh, call, source.data), source
+
+    problem = given, options, begin.layout, starts, x0, worst
+    solves, source = _arguments.with_front_call(build, *problem, mesh)
+    if mesh is not None:  # `best` runs on one device
+        source = _arguments.with_front_call(recorded, *problem, None)
+    wanted = Wanted(spacing == "log", float(accuracy), source.limits)
+    corrector = Corrector(solves, wanted, budget, deadline)
     archive, tracer = corrector.archive, Tracer(corrector, n_points, bool(scout), rng)
 
     def report() -> None:
@@ -145,7 +151,7 @@ def pareto_front(
         if (
             callback is not None
             and len(archive)
-            and callback(_front(corrector, tracer, spacing, under_way))
+            and callback(with_source(_front(corrector, tracer, spacing, under_way), source))
         ):
             raise Stopped("partial", "The callback stopped it. Go on with `resume=`.")
 
@@ -163,7 +169,12 @@ def pareto_front(
                 raise
             stop = "partial", "Tracing was interrupted. Go on with `resume=`."
         bar.total = bar.n = corrector.work["n_solves"]
-    return _front(corrector, tracer, spacing, stop)
+    return with_source(_front(corrector, tracer, spacing, stop), source)
+
+
+def _snapshot(leaf: Any) -> Any:
+    """The user may change a NumPy array in place, while the front is still in use."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _front(
@@ -174,7 +185,10 @@ def _front(
     picked = picked[np.lexsort(archive.points.fun[picked].T[::-1])]
     points = take(archive.points._replace(warm=None), picked)
     status, message = verdict(corrector, tracer, picked, stop)
-    attempt = None if len(archive) else corrector.attempt
+    attempt, named = None if len(archive) else corrector.attempt, solves.traits.constraint_names
+    if attempt is not None:
+        x = solves.layout.unflatten(attempt.x)
+        attempt = dataclasses.replace(attempt, x=x, constraint_names=named)
     return Front(
         x=solves.layout.unflatten(points.x),
         fun=points.fun,
@@ -189,7 +203,12 @@ def _front(
         spacing=spacing,
         dual=solves.order.dual,
         error=archive.errors(points),
-        attempt=attempt and dataclasses.replace(attempt, x=solves.layout.unflatten(attempt.x)),
+        attempt=attempt,
+        multipliers=points.multipliers,
+        unique=points.unique,
+        constraint_names=named,
+        statuses=points.status.astype(np.int32),
+        accuracy=archive.wanted.accuracy,
         **corrector.work,  # type: ignore[arg-type]
     )
 

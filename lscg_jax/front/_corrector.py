@@ -1,6 +1,7 @@
 """Running the solves of `pareto_front` within its budget, and archiving their points."""
 
 import contextlib
+import math
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -20,9 +21,7 @@ from lscg_jax.front._tasks import gaps
 from lscg_jax.result import Status
 
 _BLOCK = 4096  # solves at a time, since each holds a copy of a preconditioner
-# After so many Jacobians, and so many for each solve, Newton's method is considered. With fewer, it
-# would not repay its compiling.
-_SPENT, _SLOW = 2000, 80
+_SLOW = 80  # Jacobians for each solve. With fewer, Newton steps would not repay their compiling
 _OVERTAKES = 1e-3  # normalized: the lead by which an unfinished solve outdates an earlier point
 _OVERTAKINGS = 8  # outdated points, for each halving of `max_iter`
 _NO_VIOLATION = 0.6  # the power of eps up to which a scaled violation is round-off
@@ -50,7 +49,7 @@ class Corrector:
         self.on_change = lambda: None
         self.attempt: Any = None
         self._miss: tuple[float, ...] = ()
-        self._overtakings, self._has_chosen = 0, False
+        self._overtakings = 0
         self._excess_scales: np.ndarray | None = None
 
     @property
@@ -117,7 +116,6 @@ class Corrector:
     def solve(self, subproblems: Subproblems, counted: bool = True) -> Points:
         """The point that each subproblem led to. A solve that is not `counted` costs none of the
         budget. If the budget or Ctrl-C ends this, the points so far are still kept."""
-        self._choose_engine()
         archive, before = self.archive, self.archive.points.values
         # Where solves never finish, as on a network, each goes on from the last and outdates its
         # neighbours. Only shorter solves let such a front fill in.
@@ -170,15 +168,6 @@ class Corrector:
     @property
     def _usual_jacobians(self) -> float:
         return self._usual["n_jac"] / max(self._usual["n_solves"], 1)
-
-    def _choose_engine(self) -> None:
-        if (
-            not self._has_chosen
-            and self._usual["n_jac"] >= _SPENT
-            and self._usual_jacobians >= _SLOW
-        ):
-            self._has_chosen = True
-            self._try_newton(self._usual_jacobians)
 
     def _try_newton(self, jacobians: float) -> bool:
         cost = self.solves.traits.cost
@@ -268,6 +257,8 @@ class Corrector:
             found.feasible & (result.n_fun > 0),
             result.violation,
             result.weights,
+            result.multipliers,
+            result.unique,
             result.aux,
             found.gap,
         )
@@ -294,4 +285,6 @@ def _no_points(solves: Solves) -> Points:
     aux, warm = zeros((traits.aux, traits.warm), 0, xp=np)
     flags = np.zeros(0, np.int32), np.zeros(0, bool)
     x = np.zeros((0, solves.layout.size))
-    return Points(x, fun, values, values, *flags, numbers, fun, aux, numbers, warm, values)
+    entries = sum(math.prod(shape) for _, shape in traits.constraint_names)
+    prices = fun, np.zeros((0, entries), dtype), np.zeros((0, m + entries), bool)
+    return Points(x, fun, values, values, *flags, numbers, *prices, aux, numbers, warm, values)

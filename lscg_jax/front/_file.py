@@ -19,7 +19,9 @@ import numpy as np
 from lscg_jax._runtime.files import replacing
 from lscg_jax.result import Result
 
-FORMAT = 2  # it adds the header's "dtypes" and "attempt", the array "error", and more kinds of keys
+# Beside arrays, format 2 added the header's "dtypes" and "attempt", and more kinds of keys.
+# Format 3 added its "accuracy" and "constraint_names".
+FORMAT = 3
 _KIND = "lscg_jax.Front"
 _PLAIN = {
     "status": str,
@@ -30,8 +32,13 @@ _PLAIN = {
     "n_fun": int,
     "n_jac": int,
 }
-_ARRAYS = ("fun", "converged", "weights", "violation", "dual", "error")
+# Each array, and the first format that has it.
+_ARRAYS = dict.fromkeys(["dual", "fun", "converged", "weights", "violation"], 1) | {"error": 2}
+_ARRAYS |= dict.fromkeys(["multipliers", "unique", "statuses"], 3)
 _TREES = ("x", "aux")
+ROWS = [
+    name for name in (*_ARRAYS, *_TREES) if name != "dual"
+]  # the fields with a row for each point
 _RESULT = [field.name for field in dataclasses.fields(Result) if not field.metadata]  # its arrays
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, EOFError, OSError),
@@ -43,6 +50,10 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     arrays = {name: np.asarray(fields[name]) for name in _ARRAYS}
     header = {"kind": _KIND, "format": FORMAT, "names": fields["names"]}
     header |= {name: kind(fields[name]) for name, kind in _PLAIN.items()}
+    header |= {
+        "accuracy": float(fields["accuracy"]),
+        "constraint_names": fields["constraint_names"],
+    }
     header["maximize"] = [bool(flag) for flag in fields["maximize"]]
     header |= {name: _encode(fields[name], name, arrays) for name in _TREES}
     attempt = fields["attempt"] and {name: getattr(fields["attempt"], name) for name in _RESULT}
@@ -111,19 +122,23 @@ def _path(path: tuple[Any, ...]) -> tuple[str, ...]:
 
 
 def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    arrays.setdefault("error", np.full(len(arrays["fun"]), np.nan))
-    fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
+    held = [name for name, since in _ARRAYS.items() if since <= header["format"]]
+    fields: dict[str, Any] = {name: arrays[name] for name in held}
     fields |= {name: kind(header[name]) for name, kind in _PLAIN.items()}
     fields |= {name: _decode(header[name], arrays) for name in _TREES}
     names, maximize = header["names"], tuple(map(bool, header["maximize"]))
     count, m = arrays["fun"].shape
-    rows = jax.tree.leaves(
-        [fields[name] for name in ("converged", "weights", "violation", "error", *_TREES)]
-    )
+    rows = jax.tree.leaves([fields.get(name) for name in ROWS])
     widths = {m, len(maximize), len(names or maximize), arrays["dual"].shape[1]}
     if any(leaf.shape[:1] != (count,) for leaf in rows) or len(widths) > 1:
         raise ValueError("its arrays differ in size")
     labels: Any = {"names": names and tuple(map(str, names)), "maximize": maximize}
+    if header["format"] >= 3:
+        parts = _plain_key(header["constraint_names"])
+        entries = sum(math.prod(shape) for _, shape in parts)
+        if (arrays["multipliers"].shape[1], arrays["unique"].shape[1]) != (entries, m + entries):
+            raise ValueError("its arrays differ in size")
+        fields["accuracy"], labels["constraint_names"] = float(header["accuracy"]), parts
     attempt = _decode(header.get("attempt"), arrays)
     return fields | labels | {"attempt": attempt and Result(**attempt, **labels)}
 

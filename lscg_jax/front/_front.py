@@ -2,20 +2,17 @@
 
 import dataclasses
 import os
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from lscg_jax._problem.outputs import checked_maximize, maximized
-from lscg_jax._runtime.xla import is_tracer
+from lscg_jax import _rates
 from lscg_jax.front import _file
-from lscg_jax.front._arrays import as_in_numpy, filled
-from lscg_jax.front._scale import Scale
-from lscg_jax.result import Result
+from lscg_jax.front._arrays import take
+from lscg_jax.front._best import Source, best
+from lscg_jax.result import Result, Status
 
-_BULGE = 1e-6  # normalized. A straight front has as much by round-off
 _MESSAGES = {
     "complete": "The front is covered, and further starts found nothing better.",
     "budget": "The budget ran out, so the front may be uneven or only local. Raise `max_solves`.",
@@ -38,6 +35,9 @@ class Front:
         attempt: with "no_solution", the `Result` of the solve that came closest.
         weights: for each point, as in `Result`.
         aux: the auxiliary output at each point, with `has_aux=True`.
+        multipliers, unique, constraint_names: as in `Result`.
+        statuses: the `Status` in which each point's solve ended.
+        accuracy: that which was asked for.
         violation: by how much each point misses its constraints, which is by round-off at most.
         names: of the objectives, if `fun` returns a dict.
         maximize: a flag for each objective.
@@ -64,6 +64,12 @@ class Front:
     """Rows that order the values: lower is better in each entry of `fun @ dual.T`."""
     error: np.ndarray = None  # type: ignore[assignment]
     attempt: Result | None = None
+    multipliers: np.ndarray = None  # type: ignore[assignment]
+    unique: np.ndarray = None  # type: ignore[assignment]
+    constraint_names: _rates.ConstraintNames = ()
+    statuses: np.ndarray = None  # type: ignore[assignment]
+    accuracy: float = 1e-4
+    _source: ClassVar[Source | None] = None  # an instance's own is neither a field nor stored
 
     def __post_init__(self) -> None:
         count, m = np.shape(self.fun)
@@ -72,6 +78,7 @@ class Front:
             "weights": np.full((count, m), np.nan),
             "violation": np.zeros(count),
             "error": np.full(count, np.nan),
+            "multipliers": np.zeros((count, 0)),
             "maximize": (False,) * m,
             "message": _MESSAGES.get(self.status, ""),
             "dual": np.diag(np.where(self.maximize or np.zeros(m), -1.0, 1.0)),
@@ -80,6 +87,16 @@ class Front:
             given = getattr(self, name)
             if given is None or (isinstance(given, str | tuple) and not given):
                 object.__setattr__(self, name, default)
+        if self.unique is None:
+            unknown = np.zeros((count, m + self.multipliers.shape[1]), bool)
+            object.__setattr__(self, "unique", unknown)
+        if self.statuses is None:
+            short = np.where(self.error <= self.accuracy, Status.WITHIN_ACCURACY, Status.MAX_ITER)
+            statuses = np.where(self.converged, Status.CONVERGED, short).astype(np.int32)
+            object.__setattr__(self, "statuses", statuses)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -88,6 +105,40 @@ class Front:
     def __len__(self) -> int:
         return len(self.fun)
 
+    def __getitem__(self, key: Any) -> Any:
+        """A column of `to_dict` for a name, a `Result` for a row's index, and a `Front` for a mask,
+        a slice or several indices."""
+        if isinstance(key, str):
+            if key in (self.names or ()):
+                return self.fun[:, (self.names or ()).index(key)]
+            if key not in (columns := self.to_dict(error=True)):
+                raise KeyError(f"{key!r} is no column; the first are {list(columns)[:12]}.")
+            return columns[key]
+        rows = np.arange(len(self))[key]
+        if rows.ndim > 1:
+            raise IndexError(f"A front has one axis, but the index gives the shape {rows.shape}.")
+        fields = take({name: getattr(self, name) for name in _file.ROWS}, rows)
+        if rows.ndim:
+            return with_source(dataclasses.replace(self, **fields), self._source)
+        status, success, _ = map(fields.pop, ("statuses", "converged", "error"))
+        labels = {name: getattr(self, name) for name in ("names", "maximize", "constraint_names")}
+        unknown: Any = {"theta": self.fun.dtype.type(np.nan), "history": None}
+        unknown |= dict.fromkeys(("n_iter", "n_fun", "n_jac", "n_subproblem"), np.int32(0))
+        return Result(**fields, **labels, **unknown, success=success, status=status[...])
+
+    def best(self, order: Any, *, worst: Any = None, slack: Any = None) -> Result:
+        """The exact best point in one objective, or in several by priority, within limits.
+
+        It is `minimize_in_order` on this front's own problem, from its nearest points. The front's
+        own `worst` holds for the objectives that get none here. The first call compiles a solver,
+        which serves all later ones.
+        """
+        return best(self._source, self, order, worst, slack)
+
+    def rates(self, objective: str | int) -> dict[str | int, np.ndarray]:
+        """`Result.rates` for each point."""
+        return _rates.rates(self, objective, self.converged | (self.error <= self.accuracy))
+
     def __repr__(self) -> str:
         of = "" if self.names is None else f" for {', '.join(self.names)}"
         return (
@@ -95,8 +146,9 @@ class Front:
             f"  {self.n_solves} solves, {self.n_fun} evaluations, {self.n_jac} Jacobians"
         )
 
-    def to_dict(self) -> dict[str, np.ndarray]:
-        """Columns for a data frame: the objectives, the variables, `aux`, and `converged`.
+    def to_dict(self, *, error: bool = False) -> dict[str, np.ndarray]:
+        """Columns for a data frame: the objectives, the variables, `aux`, `error` if that is
+        asked for, and `converged`.
 
         Objectives without names are f1, f2, …, and a vector of variables is x1, x2, …. The entries
         of a pytree are named by their paths, as in "layer.bias[0]". A name that is taken already
@@ -108,9 +160,10 @@ class Front:
             ['f1', 'f2', 'x1', 'x2', 'converged']
         """
         names = self.names or [f"f{i + 1}" for i in range(self.fun.shape[1])]
-        items = [*zip(names, self.fun.T, strict=True), *_columns(self.x, "x")]
+        items = [*zip(names, self.fun.T, strict=True), *columns_of(self.x, "x")]
+        items += columns_of(self.aux, "aux") + [("error", self.error)] * error
         columns: dict[str, np.ndarray] = {}
-        for name, column in [*items, *_columns(self.aux, "aux"), ("converged", self.converged)]:
+        for name, column in [*items, ("converged", self.converged)]:
             while name in columns:
                 name += "_"
             columns[name] = column
@@ -118,9 +171,7 @@ class Front:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the front to an .npz file, without pickle."""
-        _file.save(
-            path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        )
+        _file.save(path, self.__getstate__())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], like: Any = None) -> "Front":
@@ -135,7 +186,13 @@ class Front:
         return cls(**fields)
 
 
-def _columns(tree: Any, root: str) -> list[tuple[str, np.ndarray]]:
+def with_source(front: Front, source: Source | None) -> Front:
+    if source is not None:
+        object.__setattr__(front, "_source", source)
+    return front
+
+
+def columns_of(tree: Any, root: str) -> list[tuple[str, np.ndarray]]:
     columns = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -147,40 +204,3 @@ def _columns(tree: Any, root: str) -> list[tuple[str, np.ndarray]]:
             )
             columns.append((name + entry, leaf[(slice(None), *index)]))
     return columns
-
-
-def knee(front: Any, *, maximize: Any = None) -> Any:
-    """The index of the knee: the point that bulges most toward the ideal, with each objective
-    scaled to its range. A front without a bulge gives its most balanced point. Failed rows
-    are ignored. On traced values the index is traced, and is zero if there is no point.
-
-    Args:
-        front: a `Front`, whose order and spacing are used, the `Result` of a batch, or rows of
-            nondominated values.
-        maximize: for rows of values, True or a flag for each objective.
-
-    Example:
-        >>> knee([[0, 100], [1, 10], [5, 5], [10, 0]])
-        1
-    """
-    values, solved = getattr(front, "fun", front), getattr(front, "success", True)
-    xp: Any = jnp if any(map(is_tracer, jax.tree.leaves((values, solved)))) else np
-    values = np.asarray(values, float) if xp is np else jnp.asarray(values) * 1.0
-    valid = xp.asarray(solved) & xp.isfinite(values).all(axis=-1)
-    if values.ndim != 2 or not (xp is jnp or valid.any()):
-        raise ValueError(f"`front` has shape {values.shape}; give at least one finite row.")
-    with as_in_numpy():
-        values = filled(values, valid)
-        if isinstance(front, Front) and maximize is None:
-            values = values @ front.dual.T
-        else:
-            given = getattr(front, "maximize", None) or False if maximize is None else maximize
-            names = getattr(front, "names", None)
-            flags = np.array(maximized(checked_maximize(given), names, values.shape[1]))
-            values = xp.where(flags, -values, values)
-        log = getattr(front, "spacing", None) == "log"
-        scaled = Scale.around(values, 0 * values, log, xp.ones_like(values[0]))(values)
-        sums = scaled.sum(axis=1)
-        bulges = sums.min() < sums[scaled.argmax(axis=0)].min() - _BULGE
-        index = xp.where(valid, xp.where(bulges, sums, scaled.max(axis=1)), np.inf).argmin()
-    return int(index) if xp is np else index

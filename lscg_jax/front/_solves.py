@@ -20,6 +20,7 @@ from lscg_jax._problem.functions import Program
 from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.task import Enough, Solution, Task
+from lscg_jax._rates import ConstraintNames
 from lscg_jax._runtime import python_loop, scheduler
 from lscg_jax._runtime.arrays import zeros
 from lscg_jax._runtime.chunks import Chunked
@@ -52,6 +53,7 @@ class Traits(NamedTuple):
 
     names: Names
     maximize: tuple[bool, ...]
+    constraint_names: ConstraintNames
     aux: Any  # shapes, as is the next
     warm: Warm
     cost: Cost
@@ -61,9 +63,16 @@ class Traits(NamedTuple):
     @classmethod
     def of(cls, program: Program, task: Task) -> "Traits":
         objective = task.objective
-        labels = program.names, program.shape.maximize, program.aux, Warm.shapes(task)
+        labels = program.names, program.shape.maximize, program.constraint_names
         cost = Cost.of(program, objective.box is not None)
-        return cls(*labels, cost, engines.traces_by_newton(objective), is_scalarized(task))
+        return cls(
+            *labels,
+            program.aux,
+            Warm.shapes(task),
+            cost,
+            engines.traces_by_newton(objective),
+            is_scalarized(task),
+        )
 
 
 class Solves:

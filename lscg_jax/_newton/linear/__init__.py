@@ -4,11 +4,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._newton.linear import dense, iterative, sparse
-from lscg_jax._newton.linear.iterative import Inner
+from lscg_jax._newton.linear.iterative import ONE_STEP, ROUGH, SHARP, Inner
 from lscg_jax._newton.linear.system import Step, System
 from lscg_jax._problem.matrices import Sparse
 
-__all__ = ["PRODUCTS_PER_ITERATION", "Step", "System", "advance", "blank", "next_vector"]
+__all__ = [
+    "ONE_STEP",
+    "PRODUCTS_PER_ITERATION",
+    "ROUGH",
+    "SHARP",
+    "Step",
+    "System",
+    "advance",
+    "blank",
+    "next_vector",
+]
 
 PRODUCTS_PER_ITERATION = 20  # so many count as one iteration toward `max_iter`
 # Variables up to which a sparse system is factored whole. SuperLU would be somewhat faster, but a
@@ -27,11 +37,11 @@ def next_vector(inner: Inner | None, x: Array) -> Array:
 
 
 def advance(
-    system: System, delta_w: Array, inner: Inner | None, product: Array, sharp: Array
+    system: System, delta_w: Array, inner: Inner | None, product: Array, effort: Array
 ) -> tuple[Inner | None, Step]:
-    """A factorization is done at once. `sharp` asks conjugate gradients for their full accuracy."""
+    """A factorization is done at once. The `effort` is that of conjugate gradients."""
     if inner is not None:
-        return iterative.advance(system, delta_w, inner, product, sharp)
+        return iterative.advance(system, delta_w, inner, product, effort)
     large = isinstance(system.hessian, Sparse) and len(system.pull) > MOST_WHOLE
     v, y, definite = (sparse if large else dense).solve(system, delta_w)
     return None, Step(v, y, definite, jnp.array(True), jnp.array(True), jnp.zeros_like(delta_w))

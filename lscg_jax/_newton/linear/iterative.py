@@ -18,6 +18,7 @@ _MOST_PRODUCTS = 1000
 _ROUGH = 1e-3  # the squared residual that is left while the solve is far from its end
 _LEAST_DIAGONAL = 1e-2  # of a variable's size, for where the Hessian has no curvature
 IDLE, FIRST = -1, 0
+ONE_STEP, ROUGH, SHARP = range(3)  # how far to solve. The first is the preconditioner's own step
 
 
 class Inner(NamedTuple):
@@ -39,7 +40,7 @@ def blank(x: Array, rows: Array) -> Inner:
 
 
 def advance(
-    system: System, delta_w: Array, now: Inner, product: Array, sharp: Array
+    system: System, delta_w: Array, now: Inner, product: Array, effort: Array
 ) -> tuple[Inner, Step]:
     """Take in the product with the last direction. The first is the preconditioner's own step."""
     assert isinstance(system.hessian, Array)
@@ -64,10 +65,10 @@ def advance(
     reference = jnp.where(idle | first, square, now.first_square)
     reference = jnp.where(first, jnp.maximum(square, now.square), reference)
 
-    definite = idle | first | (curvature > 0)
+    definite, sharp = idle | first | (curvature > 0), effort == SHARP
     wanted = jnp.where(sharp, as_precise(square, 1e-10, 1e-7), _ROUGH)
     accurate = ~(square > wanted * reference)
-    done = ~idle & (accurate | ~definite | (now.products >= _MOST_PRODUCTS))
+    done = ~idle & (accurate | ~definite | (effort == ONE_STEP) | (now.products >= _MOST_PRODUCTS))
     following = solved + beta * now.direction, residual + beta * now.image
     inner = Inner(step, residual, *following, square, reference, now.products + 1)
     lacking = delta_w - curvature / nonzero(jnp.sum(system.delta_scales * direction**2))
