@@ -9,7 +9,7 @@ exactly.
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._newton import barrier, kinks, restoration, search, start, stop
+from lscg_jax._newton import barrier, kinks, quasi, restoration, search, start, stop
 from lscg_jax._newton.linear import Step, System
 from lscg_jax._newton.program import Program, box_of, height, scale_factors, weights
 from lscg_jax._newton.state import (
@@ -45,6 +45,7 @@ def at_critical_point(task: Task, state: State) -> State:
     doubtful = _needed_inertia_correction(task, state) | (
         task.objective.shape.storage == "products"
     )
+    doubtful &= ~quasi.is_on(state)
     testing = _probing(task, state, NEGATIVE_CURVATURE)
     return select(doubtful, testing, state._replace(phase=MINIMUM))
 

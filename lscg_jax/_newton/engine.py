@@ -14,7 +14,9 @@ from lscg_jax._newton import (
     iteration,
     kinks,
     linear,
+    quasi,
     restoration,
+    screening,
     search,
     sensitivity,
     start,
@@ -36,7 +38,18 @@ from lscg_jax._problem.task import (
     first_point,
     flat_result,
 )
-from lscg_jax._runtime.arrays import as_precise, cond, eps, first_case, like, nonzero, peak, select
+from lscg_jax._problem.trend import Trend
+from lscg_jax._runtime.arrays import (
+    as_precise,
+    cond,
+    eps,
+    first_case,
+    like,
+    nonzero,
+    peak,
+    select,
+    when,
+)
 from lscg_jax._runtime.ask_tell import Answer, Curvature, Query, Values
 from lscg_jax._runtime.xla import vary_like
 from lscg_jax.result import History, Status
@@ -48,12 +61,14 @@ class Whole(NamedTuple):
 
     state: State
     matrices: Matrices
+    memory: quasi.Memory | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Newton:
     def begin(self, task: Task) -> Whole:
-        return vary_like(Whole(_blank(task), _blank_matrices(task)), task)
+        memory = quasi.Memory.blank(task.x0) if task.objective.shape.quasi else None
+        return vary_like(Whole(_blank(task), _blank_matrices(task), memory), task)
 
     def ask_values(self, task: Task, whole: Whole) -> Query:
         task, state = _posed(task), whole.state
@@ -65,6 +80,10 @@ class Newton:
         curvature = Curvature(
             jnp.array(True), own, scale_factors(task, state), vector, task.objective.box
         )
+        if task.objective.shape.screened:
+            curvature = curvature._replace(
+                needed=screening.needed(task, state) | (phase == s.START)
+            )
         if not task.objective.shape.abs_terms:
             return Query(x, ~stays, curvature=curvature)
         return Query(x, ~stays, ~stays, kinks.smoothing(state.kinks), curvature)
@@ -74,6 +93,7 @@ class Newton:
         phase = whole.state.phase
         iterative = task.objective.shape.storage == "products"
         hessian = (phase == s.DERIVE) | ((phase == s.SOLVE) & iterative)
+        hessian &= ~quasi.is_on(whole.state)
         return query._replace(
             x=task.objective.just_inside(query.x),
             exact=(phase == s.START) | (phase == s.DERIVE),
@@ -84,11 +104,12 @@ class Newton:
     def tell(self, task: Task, whole: Whole, answer: Answer) -> Whole:
         task, state, values = _posed(task), whole.state, answer.values
         program, phase = formulate(task, state), state.phase
-        matrices, finite = cond(
+        matrices, memory, finite = when(
             answer.jacobian_query.exact,
-            lambda: _scaled(task, state, program, answer),
-            lambda: (whole.matrices, jnp.array(True)),
+            lambda old: _derivatives(task, Whole(state, *old[:2]), program, answer),
+            vary_like((whole.matrices, whole.memory, jnp.array(True)), state),
         )
+        memory = memory and quasi.forgotten(memory, phase == s.ENTER)
         state = state._replace(counts=_counted(task, state, answer))
         steps = {
             s.START: lambda: start.at_start(task, state, values, matrices),
@@ -117,13 +138,15 @@ class Newton:
             after = restoration.after_evaluation(task, after, *seen)
         after = cond(
             (after.phase == s.SOLVE) & finite,
-            lambda: like(iteration.solve(task, after, program, matrices, answer.hessian), state),
+            lambda: like(
+                iteration.solve(task, after, program, matrices, answer.hessian, memory), state
+            ),
             lambda: after,
         )
         status = termination.status(task, state, after, finite)
         # The multipliers of a result belong to the mode in which they were found.
         mode = jnp.where(status == int(Status.RUNNING), after.mode, state.mode)
-        return Whole(after._replace(status=status, mode=mode), matrices)
+        return Whole(after._replace(status=status, mode=mode), matrices, memory)
 
     def running(self, whole: Whole) -> Array:
         return whole.state.status == int(Status.RUNNING)
@@ -218,6 +241,19 @@ def _begun(task: Task, state: State, values: Values) -> State:
     return start.enter(task, state, state.iterate.x, warm.first_barrier(task, state))
 
 
+def _derivatives(
+    task: Task, whole: Whole, program: Program, answer: Answer
+) -> tuple[Matrices, quasi.Memory | None, Array]:
+    state, old, memory = whole
+    matrices, finite = _scaled(task, state, program, answer)
+    if memory is not None:
+        assert isinstance(matrices.hessian, Array)
+        memory = quasi.updated(task, state, program, memory, old, matrices)
+        hessian = jnp.where(quasi.is_on(state), memory.matrix(matrices.hessian), matrices.hessian)
+        matrices = matrices._replace(hessian=hessian)
+    return matrices, memory, finite
+
+
 def _scaled(task: Task, state: State, program: Program, answer: Answer) -> tuple[Matrices, Array]:
     """The scaled matrices, and whether the Jacobian is finite. An entry of the Hessian that is not
     finite counts as zero."""
@@ -285,6 +321,7 @@ def _blank(task: Task) -> State:
         progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, jnp.array(False), zero, zero),
         fallback=s.Fallback(x, jnp.array(False), count),
         response=s.Response(zero + jnp.inf, rows + jnp.inf),
+        quasi=s.Quasi(jnp.array(True), Trend.begin(x.dtype)) if objective.shape.quasi else None,
         counts=task.earlier or Counts(count, count, count, count),
     )
 

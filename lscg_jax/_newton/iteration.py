@@ -9,7 +9,9 @@ from lscg_jax._newton import (
     ending,
     kinks,
     linear,
+    quasi,
     restoration,
+    screening,
     search,
     sensitivity,
     start,
@@ -78,15 +80,27 @@ def _with_flat_rows_centred(
     return state._replace(iterate=point._replace(slacks=slacks, multipliers=multipliers))
 
 
-def solve(task: Task, state: State, program: Program, matrices: Matrices, product: Array) -> State:
+def solve(
+    task: Task,
+    state: State,
+    program: Program,
+    matrices: Matrices,
+    product: Array,
+    memory: quasi.Memory | None,
+) -> State:
     """One attempt at the linear system in hand: a factorization, or a step of conjugate gradients.
     What follows depends on what the system was solved for."""
     now, system = state.solve, step.system(task, state, program, matrices)
     sharp = jnp.abs(state.progress.theta) <= stop.leniency(task) * stop.tolerance(task)
+    sharp |= quasi.is_on(state)
     effort = first_code(
         (now.purpose == SENSITIVITY, linear.ONE_STEP), (sharp, linear.SHARP), otherwise=linear.ROUGH
     )
-    inner, found = linear.advance(system, now.delta_w, now.inner, product, effort)
+    if memory is None or now.inner is None:
+        inner, found = linear.advance(system, now.delta_w, now.inner, product, effort)
+    else:
+        given = system, now.delta_w, now.inner, product, effort
+        inner, found = linear.advance_or_finish(*given, memory.times, quasi.is_on(state))
     counts = state.counts._replace(
         n_subproblem=state.counts.n_subproblem + found.done.astype(jnp.int32)
     )
@@ -150,7 +164,12 @@ def _with_direction(task: Task, state: State, program: Program, accurate: Array)
     # caused.
     feasible |= nearly & state.kinks.on
     critical = (sound & feasible & (gap <= stop.allowed(task, state))) | stalled
-    return select(critical, ending.at_critical_point(task, state), state)
+    after = select(critical, ending.at_critical_point(task, state), state)
+    if state.quasi is None:
+        return after
+    # Only a front's accuracy ends a solve without a look at the exact Hessian.
+    unconfirmed = critical & state.quasi.on & ~stop.is_loose(task, state)
+    return select(unconfirmed, quasi.handed_over(state), after)
 
 
 def searched(task: Task, state: State, program: Program, values: Values) -> State:
@@ -160,6 +179,8 @@ def searched(task: Task, state: State, program: Program, values: Values) -> Stat
     judged = search.judge(task, state, program, trial, stop.acceptable(task, state))
     finishing = step.is_finishing(task, state)
     accepted = jnp.where(finishing, judged.after < judged.before, judged.accepted)
+    if task.objective.shape.screened:
+        accepted &= ~screening.is_overrun(task, state, program, trial.fun)
 
     # A second-order correction, (27), against the Maratos effect.
     before = jnp.where(
@@ -210,6 +231,7 @@ def _moved(
             jammed=restoration.jammed(state, judged),
         ),
     )
+    moved = screening.screened(task, quasi.after_step(moved, judged.rise))
     return first_case(
         (nears_a_far_side(task, moved) & (moved.mode == OPTIMIZE), start.anew(moved, trial.x)),
         (restoration.switches(task, moved), restoration.switched(moved)),
@@ -223,7 +245,11 @@ def _after_failure(task: Task, state: State, program: Program) -> State:
     state = with_progress(state, failures=state.progress.failures + 1)
     state = state._replace(solve=state.solve._replace(purpose=STEP))
     lowered = barrier.lowered(state._replace(phase=DERIVE))
-    return select(restoration.is_needed(task, state), restoration.switched(state), lowered)
+    return first_case(
+        (quasi.is_on(state), quasi.handed_over(with_progress(state, failures=0))),
+        (restoration.is_needed(task, state), restoration.switched(state)),
+        otherwise=lowered,
+    )
 
 
 def has_met_a_kink(task: Task, state: State, values: Values) -> Array:

@@ -20,6 +20,7 @@ from lscg_jax._runtime.arrays import as_precise, nonzero
 # A preference also minimizes this share of each objective, in its own scale, so that its point is
 # efficient (Steuer and Choo, Math. Program. 26, 1983). In float64 and in float32.
 _TIE_SHARES = 1e-7, 1e-4
+_QUASI_TIE_SHARES = 1e-5, 1e-3  # the least that quasi-Newton steps resolve
 # Each inequality is relaxed by this times μ, in its own scale. That bounds the multipliers where
 # the feasible set has no interior (Haeser, Hinder and Ye, Math. Program. 186, 2021).
 _RELAXATION = 0.1
@@ -81,7 +82,8 @@ def in_reach(task: Task, state: State) -> Array:
 def nears_a_far_side(task: Task, state: State) -> Array:
     """Whether the iterate has come so near to a side without a slack that it needs one."""
     near = distances(task, state) < task.objective.shape.eps**-0.5
-    return jnp.any(near & ~state.scales.in_reach)
+    screened = task.objective.n_rows * task.objective.shape.screened
+    return jnp.any((near & ~state.scales.in_reach)[: len(near) - screened])
 
 
 def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
@@ -116,7 +118,9 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     cost = jnp.where(optimizing & objectives & alone, 1 / own, 0)
     if break_ties and objective.unweighted is not None:
         share: Any = as_precise(objective.shape.eps, *_TIE_SHARES)
-        if task.enough is not None:  # on a front, breaking ties must cost less than the accuracy
+        if objective.shape.quasi:
+            share = as_precise(objective.shape.eps, *_QUASI_TIE_SHARES)
+        elif task.enough is not None:  # on a front, breaking ties must cost less than the accuracy
             gaps = task.enough.gaps
             shown = jnp.min(jnp.where(objectives[: len(gaps)] & (gaps > 0), gaps, jnp.inf)) / own
             share = jnp.clip(shown, share**3, share)

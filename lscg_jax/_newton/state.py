@@ -6,6 +6,7 @@ from jax import Array
 
 from lscg_jax._problem.matrices import Matrix
 from lscg_jax._problem.task import Counts
+from lscg_jax._problem.trend import Trend
 
 # The phase says what the next step evaluates, and why. docs/internals.md has the transitions. Those
 # from DERIVE on need no values.
@@ -139,6 +140,13 @@ class Fallback(NamedTuple):
     returns: Array
 
 
+class Quasi(NamedTuple):
+    """For a problem that begins with quasi-Newton steps."""
+
+    on: Scalar
+    trend: Trend
+
+
 class Response(NamedTuple):
     """How far the solution moves when its problem is perturbed by one, in scaled units."""
 
@@ -161,6 +169,7 @@ class State(NamedTuple):
     progress: Progress
     fallback: Fallback
     response: Response
+    quasi: Quasi | None
     counts: Counts
 
 

@@ -4,6 +4,7 @@ solution gives."""
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._newton import stop
 from lscg_jax._newton.linear import Step, System
 from lscg_jax._newton.program import (
     LAST_ITERATIONS,
@@ -36,6 +37,10 @@ _LEAST_SIZE = 1e-3  # of the typical size: that of a variable which hardly matte
 def is_finishing(task: Task, state: State) -> Array:
     left = task.max_iter - state.counts.n_iter
     last = (left <= LAST_ITERATIONS) & (task.max_iter >= 4 * LAST_ITERATIONS)
+    if (
+        state.quasi is not None
+    ):  # such steps do not shrink fast enough to end feasible by themselves
+        last |= state.quasi.on & (state.progress.gap <= stop.allowed(task, state))
     inequalities = jnp.where(
         task.objective.inequalities, task.objective.ordered(state.iterate.fun), 0
     )

@@ -8,6 +8,7 @@ test does not depend on the units of anything.
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._newton import quasi
 from lscg_jax._newton.program import (
     Program,
     box_of,
@@ -26,6 +27,7 @@ _ROUND_OFFS = 16  # a move of x by so many rounding errors counts as none
 # The most by which the growth of an inequality's terms since the start may loosen its tolerance.
 _MOST_GROWTH = 1e12
 _NEAR_ZERO = 1e-3  # of its scale factor: the least size of a variable, for its rounding error
+_LEAST_STEPS = 10  # of the quasi-Newton kind, before their trend tells of the error
 _LEAST_ROOM = 1e-7, 1e-4  # in scale factors, in float64 and in float32
 
 
@@ -122,7 +124,12 @@ def falls_short(task: Task, state: State) -> Array:
         return jnp.array(False)
     size = state.tolerances.size
     least = leniency(task) * default_tolerance(task) + state.tolerances.flat / nonzero(size)
-    return -state.progress.theta > jnp.maximum(tolerance(task), least)
+    return (-state.progress.theta > jnp.maximum(tolerance(task), least)) | quasi.is_on(state)
+
+
+def is_loose(task: Task, state: State) -> Array:
+    """Whether the gap at which to stop is that of a front's accuracy."""
+    return allowed(task, state) > tolerance(task) * state.tolerances.size
 
 
 def acceptable(task: Task, state: State) -> Array:
@@ -154,6 +161,11 @@ def gap(task: Task, state: State, program: Program, decrement: Array) -> Array:
     # A large inertia correction damps the step, and so the decrement. The barrier does too, so the
     # complementarity counts as at least μ.
     decrement *= jnp.maximum(state.solve.delta_w, 1)
+    if state.quasi is not None and task.enough is not None:
+        left = jnp.where(state.counts.n_iter >= _LEAST_STEPS, state.quasi.trend.left, jnp.inf)
+        decrement = jnp.where(
+            state.quasi.on & is_loose(task, state), jnp.maximum(decrement, left), decrement
+        )
     complementarity = jnp.maximum(jnp.sum(point.slacks * point.multipliers), state.barrier)
     return decrement + complementarity + smoothing_gap(task, state, program) + above
 

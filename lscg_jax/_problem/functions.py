@@ -31,6 +31,7 @@ class Replays(NamedTuple):
     smoothed_model: Any = None
     smoothed_jacobian: Any = None
     smoothed_hessian: Any = None
+    some_rows: Any = None  # of the Jacobian, which a flag for each value picks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,7 +75,8 @@ class Functions:
             values = Values(fun, *self._smoothed_shapes())
         if shape.storage:
             box = objective.box and Box(x, x)
-            query = query._replace(curvature=Curvature(flag, fun, x, x, box))
+            needed: Any = jax.ShapeDtypeStruct(fun.shape, bool) if shape.screened else None
+            query = query._replace(curvature=Curvature(flag, fun, x, x, box, needed))
         answer = Answer(query, values, query, program.jacobian, shape.storage and program.hessian)
         if not shape.tests_kinks:
             return answer
@@ -139,9 +141,13 @@ class Functions:
 
     def derivatives(self, query: Query) -> tuple[Any, Any]:
         x, exact, _, smoothing, asked, _ = vary_like(query, query)
-        jacobian = cond(exact, lambda: self.jacobian(x, smoothing), _zeros(self.program.jacobian))
+        rows = functools.partial(self.jacobian, x, smoothing)
+        if asked is not None and asked.needed is not None:
+            rows = functools.partial(self._replay, "some_rows", x, asked.needed)
+        jacobian = cond(exact, rows, _zeros(self.program.jacobian))
         if asked is None:
             return jacobian, None
+        asked = asked._replace(needed=None)
         hessian = functools.partial(self._either, "hessian", smoothing, x, asked)
         return jacobian, cond(asked.wanted, hessian, _zeros(self.program.hessian))
 

@@ -20,6 +20,9 @@ SAMPLES = 4  # products, from which the size of each row is estimated
 _FEW = 32  # variables, up to which a whole Hessian always pays
 _MOST_DENSE = 2500  # variables: a factorization then takes a good part of a second
 _MOST_WORK = 2e9  # numbers that the products of one Hessian read, which is about a second's worth
+# The work of the products of one Hessian, when they are batched: about a tenth of a second. Some
+# hundred gradients then cost less than the ten Hessians of a Newton solve.
+_COSTLY_WORK = 1e8
 _FEW_ROWS = 64  # conjugate gradients factor a matrix of this order at each step
 _BATCH_NUMBERS = 3e7  # that the products in hand may hold
 
@@ -30,10 +33,20 @@ def is_differentiable(closed: Any) -> bool:
     return not any("custom_vjp" in name or "callback" in name for name in names)
 
 
+def is_costly(closed: Any, n: int, exact: bool) -> bool:
+    """Whether a solve should begin with quasi-Newton steps, for a problem that is not sparse."""
+    costly = n * parts.work(closed.jaxpr, batched=True) > _COSTLY_WORK
+    return n > _FEW and (costly or not _is_affordable(closed, n, exact))
+
+
+def _is_affordable(closed: Any, n: int, exact: bool) -> bool:
+    return exact and n <= _MOST_DENSE and n * parts.work(closed.jaxpr) <= _MOST_WORK
+
+
 def storage_for(closed: Any, n: int, rows: int, exact: bool) -> Storage:
     """For a problem that is not sparse. Differences are taken one at a time, and cost the most."""
-    affordable = exact and n <= _MOST_DENSE and n * parts.work(closed.jaxpr) <= _MOST_WORK
-    return "dense" if n <= _FEW or affordable or rows > max(_FEW_ROWS, n // 50) else "products"
+    many = rows > max(_FEW_ROWS, n // 50)
+    return "dense" if n <= _FEW or many or _is_affordable(closed, n, exact) else "products"
 
 
 def product(gradient: Gradient, exact: bool, x: Array, asked: Curvature, *rest: Any) -> Gradient:

@@ -10,9 +10,11 @@ from jax import Array
 from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import jaxprs, parts, xla
+from lscg_jax._runtime.arrays import cond, while_loop
 
 Values = Callable[..., Array]
 _FEW = 32  # variables, up to which one small program beats several
+_BLOCK = 4  # reverse passes at a time
 
 
 def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, name: str) -> Array:
@@ -56,3 +58,23 @@ def _reverse(values: Values) -> Values:
         return jnp.concatenate([jax.jacrev(part)(x, *rest).reshape(-1, x.size) for part in each])
 
     return jacobian
+
+
+def some_rows(values: Values, whole: Values, x: Array, needed: Array) -> Array:
+    """The Jacobian with zeros in the rows that are not needed, by a reverse pass for each other."""
+
+    def by_reverse() -> Array:
+        pull_back, ranks = jax.vjp(values, x)[1], jnp.cumsum(needed, dtype=jnp.int32)
+
+        def add_block(now: tuple[Array, Array]) -> tuple[Array, Array]:
+            wanted = now[1] + jnp.arange(1, _BLOCK + 1, dtype=jnp.int32)
+            picks = needed[None] & (ranks[None] == wanted[:, None])
+            (rows,) = jax.vmap(pull_back)(picks.astype(x.dtype))
+            places = jnp.where(picks.any(axis=1), picks.argmax(axis=1), len(needed))
+            return now[0].at[places].set(rows, mode="drop"), now[1] + _BLOCK
+
+        start = jnp.zeros((len(needed), x.size), x.dtype), xla.vary_like(jnp.int32(0), x)
+        return while_loop(lambda now: now[1] < ranks[-1], add_block, start)[0]
+
+    few = jnp.count_nonzero(needed) < x.size
+    return cond(few, by_reverse, lambda: jnp.where(needed[:, None], whole(x), 0))

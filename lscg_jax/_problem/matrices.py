@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._runtime.arrays import dot
+from lscg_jax._runtime.arrays import dot, while_loop
+from lscg_jax._runtime.xla import vary_like
 
 _LONG = 0.05  # the share of entries from which a row is multiplied faster as an array
+# Multiplications, above which a Gram matrix leaves out the rows without weight, and the rows that it
+# takes at a time.
+_MUCH, _BLOCK = 3e7, 128
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,6 +125,8 @@ def as_array(matrix: Matrix) -> Array:
 def gram(matrix: Matrix, weights: Array) -> Array:
     """Aᵀ·diag(weights)·A, as an array."""
     if not isinstance(matrix, Sparse):
+        if len(matrix) * matrix.shape[1] ** 2 > _MUCH:
+            return _gram_of_some(matrix, weights)
         return dot(matrix.T * weights[None], matrix)
     rows, columns, (k, n) = matrix.pattern.rows, matrix.pattern.columns, matrix.pattern.shape
     counts = np.bincount(rows, minlength=k)
@@ -135,3 +141,17 @@ def gram(matrix: Matrix, weights: Array) -> Array:
     second -= np.searchsorted(first, first)
     products = weights[rows[first]] * matrix.entries[first] * matrix.entries[second]
     return total.at[columns[first], columns[second]].add(products)
+
+
+def _gram_of_some(matrix: Array, weights: Array) -> Array:
+    """In blocks of the rows that have a weight."""
+    (count, n), block = matrix.shape, min(_BLOCK, len(matrix))
+    (places,) = jnp.nonzero(weights, size=count + block, fill_value=count)
+
+    def add_block(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = jax.lax.dynamic_slice_in_dim(places, now[1], block)
+        rows, factors = (a.at[own].get(mode="fill", fill_value=0) for a in (matrix, weights))
+        return now[0] + dot(rows.T * factors[None], rows), now[1] + block
+
+    start = vary_like((jnp.zeros((n, n), matrix.dtype), jnp.int32(0)), (matrix, weights))
+    return while_loop(lambda now: places[now[1]] < count, add_block, start)[0]

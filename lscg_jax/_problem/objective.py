@@ -37,6 +37,8 @@ class Shape:
     # And some are measured from an epigraph variable, as those of a long maximum are.
     epigraphs: bool = False
     derivatives: tuple[Any, ...] = ()  # the Jacobian's and the Hessian's structure and shape
+    quasi: bool = False  # the Hessian is costly, so the Newton engine begins without it
+    screened: bool = False  # and so are the many constraints, of which only some get gradients
     limited: bool = False  # the last m inequalities are limits on the objectives
     tests_kinks: bool = False  # the engine asks whether it is on one, and knows no more of them
 

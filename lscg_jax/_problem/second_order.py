@@ -11,7 +11,7 @@ from jax import Array
 
 from lscg_jax._problem import hessians, kinks, sizes, sparsity
 from lscg_jax._problem.hessians import Storage
-from lscg_jax._problem.jacobians import autodiff
+from lscg_jax._problem.jacobians import autodiff, some_rows
 from lscg_jax._problem.kinks.abs_terms import Mode
 from lscg_jax._problem.variables import Box
 from lscg_jax._runtime import xla
@@ -37,6 +37,7 @@ class SecondOrder(NamedTuple):
     storage: Storage
     products: int  # that one Hessian takes
     abs_terms: int
+    quasi: bool
 
 
 def trace(
@@ -81,7 +82,9 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     if exact and sparsity.can_probe(closed, source.exact.tracers, x.size):
         form, rest = (traced["smoothed_model"], [blank]) if places else (source.exact, [])
         colourings = _colourings(form, source, rest)
-    storage = "sparse" if colourings else hessians.storage_for(closed, x.size, size, exact)
+    quasi = constrained and not (colourings or places) and hessians.is_costly(closed, x.size, exact)
+    storage = hessians.storage_for(closed, x.size, size, exact and not quasi)
+    storage = "sparse" if colourings else storage
     if storage == "dense":
         sizes.check_hessian(x.size)
 
@@ -100,6 +103,10 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         return hessians.one_or_row_norms(product, asked)
 
     traced["jacobian"] = jacobian(source.exact)
+    if quasi and storage == "dense" and exact and source.mode != "forward":
+        whole, needed = _first_output(traced["jacobian"]), xla.vary_like(jnp.ones(size, bool), x)
+        some = functools.partial(some_rows, _first_output(source.exact), whole)
+        traced["some_rows"] = xla.trace(some, x, needed)
     if constrained or not places:  # or else the descent solves the function as written
         plain = _gradient(source, traced["jacobian"], asked.weights)
         traced["hessian"] = xla.trace(functools.partial(hessian, plain), x, asked)
@@ -114,7 +121,7 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         traced["smoothed_hessian"] = xla.trace(smoothed, x, asked, blank)
     products = x.size if storage == "dense" else hessians.SAMPLES
     products = colourings[1].count + len(colourings[1].full) if colourings else products
-    return SecondOrder(traced, storage, products + (not exact), copy.size)
+    return SecondOrder(traced, storage, products + (not exact), copy.size, quasi)
 
 
 def _zeros(size: int, like: Array) -> Array:

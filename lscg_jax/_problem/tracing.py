@@ -70,6 +70,8 @@ def trace_problem(
             storage=second.storage,
             products=second.products,
             abs_terms=second.abs_terms,
+            quasi=second.quasi,
+            screened="some_rows" in traced,
             norms=bool(second.abs_terms) and "norm" in places.values(),
             epigraphs="smoothed_followed" in traced,
             derivatives=tuple(

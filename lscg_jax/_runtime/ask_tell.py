@@ -45,6 +45,7 @@ class Curvature(NamedTuple):
     # led to x.
     direction: Array
     box: Any  # the bounds, which finite differences must not leave
+    needed: Array | None = None  # the values whose gradients are. The Jacobian is zero elsewhere
 
 
 class KinkTest(NamedTuple):

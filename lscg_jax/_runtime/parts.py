@@ -1,5 +1,6 @@
 """Splitting a function whose output is joined from parts that share little of their work."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax.interpreters import partial_eval
 
 _JOINS = ("concatenate", "stack", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type")
 _MAX_PARTS = 32  # each gets a program of its own
+_MULTIPLICATIONS = 8
 _MAX_REPEATED = 1.5  # times the work of the whole
 
 
@@ -44,11 +46,20 @@ def split(fun: Callable[..., Array], *operands: Any) -> list[Callable[..., Array
     return [*map(evaluator, found)]
 
 
-def work(jaxpr: Any) -> int:
-    """The numbers that it reads, with a loop's body counted once for each of its steps."""
+def work(jaxpr: Any, batched: bool = False) -> int:
+    """The numbers that it reads, with a loop's body counted once for each of its steps.
+
+    In a `batched` evaluation, all products are products of matrices. Their multiplications count
+    instead, of which several take the time of reading one number.
+    """
     total = 0
     for equation in jaxpr.eqns:
-        inner = sum(work(body) for body in jaxprs_in_params(equation.params))
+        inner = sum(work(body, batched) for body in jaxprs_in_params(equation.params))
         steps = 1000 if equation.primitive.name == "while" else equation.params.get("length", 1)
-        total += steps * inner + sum(getattr(atom.aval, "size", 0) for atom in equation.invars)
+        own = sum(getattr(atom.aval, "size", 0) for atom in equation.invars)
+        if batched and equation.primitive.name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+            own = equation.outvars[0].aval.size * (1 + terms // _MULTIPLICATIONS)
+        total += steps * inner + own
     return total

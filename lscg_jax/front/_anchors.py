@@ -11,7 +11,6 @@ from lscg_jax.front._archive import Points
 from lscg_jax.front._arrays import join, take
 from lscg_jax.front._corrector import Corrector
 from lscg_jax.front._subproblems import Subproblems, toward_anchors
-from lscg_jax.front._tasks import AT_AN_ANCHOR
 from lscg_jax.result import Status
 
 # The most exact solves for an anchor point, and how many of them may fail or gain more than the
@@ -81,7 +80,9 @@ class Anchors:
         """Note the inexact solves that have finished. A Newton solve that stopped short was
         crawling, and may still be needlessly bad in the other objectives."""
         finished = self._archive.outcomes(found) == Status.CONVERGED
-        done = found.converged if self._corrector.by_newton else finished
+        done = (
+            found.converged if self._corrector.by_newton and not self._corrector.quasi else finished
+        )
         for row, values, is_done in zip(rows, found.values, done, strict=False):
             if is_done:
                 self._near[row, *values] = ranges
@@ -105,8 +106,11 @@ class Anchors:
                 flat & (found.status == Status.MAX_ITER) & (self.status[ends] != Status.RUNNING)
             )
             with np.errstate(invalid="ignore"):
-                least = archive.eps**AT_AN_ANCHOR * archive.normals(found).sum(axis=1)
+                least = archive.eps**self._corrector.anchor_power * archive.normals(found).sum(
+                    axis=1
+                )
                 arrived = found.gap <= least
+            arrived |= self._corrector.quasi & found.finished
             unconverged[ends] = (found.status == Status.MAX_ITER) & ~arrived
             arrived |= crawls & still & archive.are_accurate(found)
             self.status[ends] = np.where(arrived, Status.CONVERGED, found.status)

@@ -17,7 +17,7 @@ from lscg_jax.front._arrays import join, take
 from lscg_jax.front._dominance import beaten
 from lscg_jax.front._solves import Found, Solves
 from lscg_jax.front._subproblems import Places, Subproblems, between
-from lscg_jax.front._tasks import gaps
+from lscg_jax.front._tasks import AT_AN_ANCHOR, BY_QUASI_NEWTON, gaps
 from lscg_jax.result import Status
 
 _BLOCK = 4096  # solves at a time, since each holds a copy of a preconditioner
@@ -63,6 +63,15 @@ class Corrector:
     @property
     def by_newton(self) -> bool:
         return self.solves.traits.by_newton
+
+    @property
+    def quasi(self) -> bool:
+        return self.solves.traits.cost.quasi
+
+    @property
+    def anchor_power(self) -> float:
+        """The accuracy of an anchor point, as a power of eps."""
+        return BY_QUASI_NEWTON if self.quasi else AT_AN_ANCHOR
 
     @property
     def misses_worst(self) -> bool:
@@ -231,10 +240,17 @@ class Corrector:
             )
             # Ties at an anchor point are broken by a share of these, which must survive round-off.
             ranges = np.where(subproblems.exact[:, None], np.sqrt(least * (high - low)), ranges)
-        in_full = subproblems.exact | self.cheap | (not self.scalarized)
+        in_full = (subproblems.exact & ~np.bool_(self.quasi)) | self.cheap | (not self.scalarized)
         free = np.where(in_full, np.iinfo(np.int32).max, self.solves.traits.cost.free_steps)
         return Enough(
-            gaps(subproblems, ranges, MARGIN * archive.wanted.accuracy, archive.eps), free
+            gaps(
+                subproblems,
+                ranges,
+                MARGIN * archive.wanted.accuracy,
+                archive.eps,
+                self.anchor_power,
+            ),
+            free,
         )
 
     def _points(self, subproblems: Subproblems, measured_at: np.ndarray, found: Found) -> Points:

@@ -31,6 +31,7 @@ class Cost:
     products: int  # that a Newton step takes, if the front takes such
     second_order: bool  # the problem is traced with its Hessian
     newton: float  # the Jacobians and Hessian products of a solve by that engine
+    quasi: bool  # and begins without it
     may_be_sparse: bool  # a sparse Hessian would take fewer products
 
     @classmethod
@@ -40,14 +41,22 @@ class Cost:
         if shape.storage or shape.n <= ALWAYS_DENSE:  # there the descent has the whole Hessian too
             newton = math.inf
         step = _STEP_OVERHEAD + program.work + _VECTORS * shape.n
-        products = shape.products if shape.storage in ("dense", "sparse") else 0
+        products = shape.products if shape.storage in ("dense", "sparse") and not shape.quasi else 0
         if products:
             step += products * program.work // _BATCHING
             step += (min(shape.n, MOST_WHOLE) // _BATCHING) ** 3
             newton = _NEWTON_STEPS * (products + 1)
         free, second_order = int(_FREE_WORK / step), shape.storage is not None
-        has_faces = second_order and bool(bounded or shape.abs_terms or shape.blocks)
+        has_faces = (
+            second_order and not shape.quasi and bool(bounded or shape.abs_terms or shape.blocks)
+        )
         steps = max(free, _STEPS_TO_CONVERGE * has_faces)
         return cls(
-            free >= _CHEAP_STEPS, steps, products, second_order, newton, program.may_be_sparse
+            free >= _CHEAP_STEPS,
+            steps,
+            products,
+            second_order,
+            newton,
+            shape.quasi,
+            program.may_be_sparse,
         )

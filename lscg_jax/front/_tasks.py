@@ -22,6 +22,7 @@ from lscg_jax.methods._factories import TOWARD
 # The accuracy of an anchor point, as a power of eps. The long, flat tail of an ill-conditioned
 # problem may gain 1e-8 of the range, and a value of zero cannot be had to a relative tolerance.
 AT_AN_ANCHOR = 0.7
+BY_QUASI_NEWTON = 0.5  # the same for such steps, which would take thousands for more
 _RANGE = 0.9  # the power of the largest float that weights may reach, and still be summed
 
 
@@ -130,11 +131,15 @@ class Order(NamedTuple):
         return (ordered[..., None, :] * self.inverse).sum(axis=-1)
 
 
-def gaps(subproblems: Subproblems, ranges: Array, accuracy: float, eps: float) -> Array:
+def gaps(
+    subproblems: Subproblems,
+    ranges: Array,
+    accuracy: float,
+    eps: float,
+    power: float = AT_AN_ANCHOR,
+) -> Array:
     """For each objective of each subproblem, a change that does not show on the front."""
-    shares = namespace(subproblems).where(
-        subproblems.exact, min(eps**AT_AN_ANCHOR, accuracy), accuracy
-    )
+    shares = namespace(subproblems).where(subproblems.exact, min(eps**power, accuracy), accuracy)
     return shares[:, None].astype(subproblems.scale_factor.dtype) * (
         subproblems.mix * (ranges / subproblems.scale_factor)[:, None]
     ).sum(axis=2)

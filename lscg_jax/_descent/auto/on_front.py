@@ -21,10 +21,10 @@ from lscg_jax._descent.preconditioner import (
     first_preconditioner,
 )
 from lscg_jax._descent.states import START, State
+from lscg_jax._problem.trend import Trend
 from lscg_jax._runtime.arrays import dot, select
 from lscg_jax.result import Status
 
-_WINDOW = 1.5  # the growth of the count of steps from one mark to the next
 # Steps before their decrease tells of the error: in a preconditioner that has seen the whole
 # Hessian nearby, and in any other, where the first ones only remove the stiff part of the error.
 _LEAST_STEPS, _LEAST_BLIND_STEPS = 2, 30
@@ -54,22 +54,6 @@ class WarmStart(NamedTuple):
         return self._replace(curvature=curvature)
 
 
-class Trend(NamedTuple):
-    """The decrease over the last third to half of the steps estimates what is left to gain, as in
-    Hestenes and Stiefel's delayed estimate for conjugate gradients. It does so even where the error
-    falls only as one over their number."""
-
-    lowest: Array  # of the largest objective
-    marked: Array  # its value at the last mark
-    earlier: Array  # and at the one before
-    due: Array  # the step of the next mark
-
-    def after_step(self, largest: Array, n_iter: Array) -> "Trend":
-        lowest, marks = jnp.minimum(self.lowest, largest), n_iter >= self.due
-        due = (_WINDOW * n_iter.astype(lowest.dtype)).astype(jnp.int32) + 1
-        return select(marks, Trend(lowest, lowest, self.marked, due), self._replace(lowest=lowest))
-
-
 class OnFront(Auto):
     def begin(self, x: Array) -> tuple[Preconditioner, Array, AutoState]:
         (preconditioner, scale, own), warm = super().begin(x), self.task.warm.start
@@ -78,14 +62,13 @@ class OnFront(Auto):
         preconditioner, scale, curvature = select(
             warm.exists, given, (preconditioner, scale, own.curvature)
         )
-        far = jnp.full((), jnp.inf, x.dtype)
         return (
             preconditioner,
             scale,
             own._replace(
                 curvature=curvature._replace(own=jnp.array(False)),
                 schedule=Schedule.begin(x, warm.exists),
-                trend=Trend(far, far, far, jnp.zeros((), jnp.int32)),
+                trend=Trend.begin(x.dtype),
             ),
         )
 
@@ -133,7 +116,7 @@ class OnFront(Auto):
         if isinstance(state.preconditioner, Dense):  # the whole Hessian is in reach, so wait for it
             near = (curvature.own | curvature.trusted) & (n_iter >= _LEAST_STEPS)
             sure = (sure | near) & jnp.any(state.preconditioner.coupled) & ~curvature.coarse
-        estimate = jnp.maximum(own.trend.earlier - own.trend.lowest, own.optimality.gain * scale)
+        estimate = jnp.maximum(own.trend.left, own.optimality.gain * scale)
         return jnp.where(sure, estimate, jnp.nan)
 
     def gap(self, state: State) -> Array:

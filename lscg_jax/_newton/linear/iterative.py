@@ -12,7 +12,7 @@ from jax import Array
 
 from lscg_jax._newton.linear.dense import factored
 from lscg_jax._newton.linear.system import Step, System, hardness, least_softness
-from lscg_jax._runtime.arrays import as_precise, dot, in_float64, inner, nonzero, select
+from lscg_jax._runtime.arrays import as_precise, dot, eps, in_float64, inner, nonzero, select
 
 _MOST_PRODUCTS = 1000
 _ROUGH = 1e-3  # the squared residual that is left while the solve is far from its end
@@ -45,7 +45,9 @@ def advance(
     """Take in the product with the last direction. The first is the preconditioner's own step."""
     assert isinstance(system.hessian, Array)
     n, idle, first = len(system.pull), now.products == IDLE, now.products == FIRST
-    stand_in = jnp.append(system.hessian, 0) + _LEAST_DIAGONAL * system.sizes
+    stand_in = jnp.append(system.hessian, 0) + jnp.minimum(
+        _LEAST_DIAGONAL * system.sizes, system.diagonal + eps(product) ** 0.5 * system.sizes
+    )
     direction = now.direction[:n]
     beyond = jnp.append(product, 0) - stand_in * direction
     curvature = jnp.sum(direction * (now.image + beyond))
