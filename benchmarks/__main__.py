@@ -46,6 +46,7 @@ SECTIONS = {
     "lasso": "constrained.lasso_paths",
     "jobs": "real_fronts.compare",
     "choices": "choices.compare",
+    "lsmop": "large_scale.compare",
     "memory": "upkeep.memory",
     "limits": "upkeep.limits",
     "files": "upkeep.files",

@@ -22,7 +22,7 @@ _LONG = 0.1  # normalized: a solve that moves further has followed a long tail
 _FREE = 1e-4  # of a normalized gain in one objective: a loss in the other that is next to none
 _ALIKE = 10  # ranges within this factor give the same inexact subproblem
 _NEWTON_WORTH = 2  # times the work of a descent that has not converged, since more would follow
-_RUNAWAY = 2  # times the ranges: how far an unconverged anchor point may widen the front
+_RUNAWAY = 8  # times the ranges: how far an unconverged anchor point may widen the front
 
 
 class Anchors:
@@ -65,6 +65,10 @@ class Anchors:
                     self._approach(unconverged)
                     self._finish(unconverged)
         self._abandoned = np.flatnonzero(self.status == Status.MAX_ITER)
+
+    def advance(self) -> None:
+        """Only move toward the anchor points."""
+        self._approach(np.arange(self._archive.k))
 
     def _approach(self, ends: np.ndarray) -> None:
         """The solves with a share of the other objectives. One is skipped if its start is the
@@ -110,7 +114,7 @@ class Anchors:
                     axis=1
                 )
                 arrived = found.gap <= least
-            arrived |= self._corrector.quasi & found.finished
+            arrived |= self._corrector.by_newton & found.finished
             unconverged[ends] = (found.status == Status.MAX_ITER) & ~arrived
             arrived |= crawls & still & archive.are_accurate(found)
             self.status[ends] = np.where(arrived, Status.CONVERGED, found.status)

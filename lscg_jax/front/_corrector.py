@@ -50,6 +50,7 @@ class Corrector:
         self.attempt: Any = None
         self._miss: tuple[float, ...] = ()
         self._overtakings = 0
+        self._most_iterations, self._pace = solves.max_iter, 0.0  # the latter in seconds for each
         self._excess_scales: np.ndarray | None = None
 
     @property
@@ -81,6 +82,17 @@ class Corrector:
     def check_clock(self) -> None:
         if time.monotonic() > self.deadline:
             raise Stopped("budget", "The time ran out. Raise `max_seconds`, or pass `resume=`.")
+
+    def affordable(self) -> float:
+        """The iterations that there is time for, at the pace of the last solves."""
+        return (self.deadline - time.monotonic()) / max(self._pace, 1e-9)
+
+    @contextlib.contextmanager
+    def at_most(self, iterations: int) -> Iterator[None]:
+        """Cut the solves short for the while. That says nothing of whether they could finish."""
+        before, self._most_iterations = (self._most_iterations, self._overtakings), iterations
+        yield
+        self._most_iterations, self._overtakings = before
 
     # Values
 
@@ -130,7 +142,8 @@ class Corrector:
         # neighbours. Only shorter solves let such a front fill in.
         limit = self.solves.max_iter
         max_iter = max(limit >> (self._overtakings // _OVERTAKINGS), min(limit, 2))
-        max_iter = limit if subproblems.exact.any() else max_iter
+        max_iter = min(limit if subproblems.exact.any() else max_iter, self._most_iterations)
+        began, iterations = time.monotonic(), self.work["n_iter"]
         room = self.max_solves - self.work["n_solves"] if counted else len(subproblems.x)
         allowed, parts = take(subproblems, slice(room)), [take(archive.points, slice(0))]
         try:
@@ -144,6 +157,8 @@ class Corrector:
             self.work["n_solves"] += len(found.x) * counted
             unfinished = found.feasible & (found.status == Status.MAX_ITER)
             archive.add(found)
+        if (iterations := self.work["n_iter"] - iterations) > 2 * len(found.x):
+            self._pace = (time.monotonic() - began) / iterations
         if room < len(subproblems.x):
             raise Stopped("budget", "The solves ran out. Raise `max_solves`, or pass `resume=`.")
         if unfinished.any():
@@ -240,7 +255,9 @@ class Corrector:
             )
             # Ties at an anchor point are broken by a share of these, which must survive round-off.
             ranges = np.where(subproblems.exact[:, None], np.sqrt(least * (high - low)), ranges)
-        in_full = (subproblems.exact & ~np.bool_(self.quasi)) | self.cheap | (not self.scalarized)
+        # The Newton engine knows its gap, so it can stop at the accuracy of an anchor point too.
+        in_full = (subproblems.exact & ~np.bool_(self.by_newton)) | (not self.scalarized)
+        in_full |= self.cheap
         free = np.where(in_full, np.iinfo(np.int32).max, self.solves.traits.cost.free_steps)
         return Enough(
             gaps(

@@ -15,7 +15,7 @@ _STEP_OVERHEAD, _VECTORS = 20_000, 30
 _BATCHING = 3  # how much less a number costs in a product of matrices, for each of its three sides
 _FREE_WORK = 5e6  # numbers that a solve may read before the accuracy stops it: some milliseconds
 # A problem with so many free steps is *cheap*: it is solved to the full tolerance, and at more
-# points.
+# points. Above 100 variables it needs one for every two, as confirming a success takes about n.
 _CHEAP_STEPS = 50
 _NEWTON_STEPS = 10  # that a solve from a neighbour takes
 # Only its last few Newton steps show a solve which bounds and kinks hold, and put the variables on
@@ -51,8 +51,9 @@ class Cost:
             second_order and not shape.quasi and bool(bounded or shape.abs_terms or shape.blocks)
         )
         steps = max(free, _STEPS_TO_CONVERGE * has_faces)
+        cheap = free >= max(_CHEAP_STEPS, shape.n / 2)
         return cls(
-            free >= _CHEAP_STEPS,
+            cheap,
             steps,
             products,
             second_order,

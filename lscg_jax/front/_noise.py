@@ -30,6 +30,15 @@ def of_tolerance(values: np.ndarray, eps: float) -> np.ndarray:
     return np.where(np.isfinite(values), max(_VIOLATION, eps) * np.abs(values), 0)
 
 
+def are_zero(evaluate: Evaluate, x: np.ndarray, values: np.ndarray, eps: float) -> np.ndarray:
+    """Which values of a sole start are the round-off of a zero: a short step changes them by far
+    more than their size."""
+    if len(x) > 1:
+        return np.zeros(values.shape, bool)
+    moved = evaluate(x + eps**0.5 * _signs(x.shape[1]) * np.where(x == 0, 1, np.abs(x)))
+    return np.isfinite(moved) & (np.abs(values) < eps**0.25 * np.abs(moved - values))
+
+
 def borders_on_undefined(evaluate: Evaluate, x: np.ndarray, eps: float) -> bool:
     """Whether the values are not finite right next to one of these points."""
     steps = eps**0.5 * _signs(x.shape[1]) * np.abs(x).max(axis=1, keepdims=True)

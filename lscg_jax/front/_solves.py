@@ -57,6 +57,7 @@ class Traits(NamedTuple):
     aux: Any  # shapes, as is the next
     warm: Warm
     cost: Cost
+    constrained: bool
     by_newton: bool  # so a warm start holds multipliers, and not a preconditioner
     scalarized: bool  # a solve goes to its reference point, as those of the paper's methods do not
 
@@ -70,6 +71,7 @@ class Traits(NamedTuple):
             program.aux,
             Warm.shapes(task),
             cost,
+            objective.constrained,
             engines.traces_by_newton(objective),
             is_scalarized(task),
         )

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from lscg_jax.front import _noise
 from lscg_jax.front._anchors import Anchors
 from lscg_jax.front._arrays import nearest, take
 from lscg_jax.front._corrector import Corrector
@@ -26,6 +27,11 @@ _FEW = 0.25  # of the points: with more inaccurate ones, solving again would not
 # violation.
 _MOST_FEASIBLE = 0.1
 _SEARCH_SHARE = 0.5  # of the budget, after which the front is filled in before the search goes on
+_FIRST_STEPS = 50  # of the first solves of a costly problem
+_USUAL_STEPS, _USUAL_NEWTON_STEPS = 100, 20  # that a point takes
+# Where time is short: the most passes over the front; the steps that a solve needs to end feasible;
+# and those that beginning and ending it are worth.
+_PASSES, _LEAST_STEPS, _OVERHEAD = 8, 20, 2
 
 
 class Tracer:
@@ -33,7 +39,7 @@ class Tracer:
         self, corrector: Corrector, n_points: int, scout: bool, rng: np.random.Generator
     ) -> None:
         self._corrector, self.archive = corrector, corrector.archive
-        self._scout, self._rng = scout, rng
+        self._count, self._scout, self._rng = n_points, scout, rng
         self.search: GlobalSearch | None = None
         self.ends = Anchors(corrector)
         on_curve = self.archive.k == 2
@@ -49,7 +55,8 @@ class Tracer:
         finite = np.isfinite(values).all(axis=1) & np.isfinite(violations)
         x, values, violations = starts.x[finite], values[finite], violations[finite]
         if len(x):
-            archive.guessed_ranges = guessed_ranges(values)
+            zeros = _noise.are_zero(self._corrector.evaluate, x, values, archive.eps)
+            archive.guessed_ranges = guessed_ranges(np.where(zeros, 0, values))
             self._begin(x, values, violations)
             if not len(archive) and violations.min() > 0:
                 stuck = Members(x, values, violations)
@@ -59,6 +66,7 @@ class Tracer:
                 self._begin(x, values, violations)
         if not len(archive):
             return
+        self._spread_over_time()
         self._fill_coarsely()
 
         if self._scout and len(x):
@@ -103,13 +111,33 @@ class Tracer:
             self._fill_coarsely()
             self._fill()
 
-    def _refine(self) -> None:
+    def _spread_over_time(self) -> None:
+        """If the time will not do for exact points, solve for all of them roughly, and then ever
+        more finely. Each pass gets half the time that is left."""
+        corrector, archive = self._corrector, self.archive
+        usual = _USUAL_NEWTON_STEPS if corrector.solves.traits.cost.products else _USUAL_STEPS
+        if corrector.cheap or archive.k < 2 or corrector.affordable() > 2 * usual * self._count:
+            return
+        least = _LEAST_STEPS * corrector.solves.traits.constrained
+        for attempt in range(_PASSES):
+            with corrector.at_most(_FIRST_STEPS):
+                self.ends.advance()
+            each = max(int(corrector.affordable() / (2 * self._count)) - _OVERHEAD, least, attempt)
+            with corrector.at_most(each):
+                if attempt:
+                    self._refine(1)
+                self.body.fill()
+            self.body.forget()
+            if archive.are_accurate(archive.points)[self.pick()].all():
+                return
+
+    def _refine(self, most: float = _FEW) -> None:
         """Go on from the points that stopped while the ranges were thought to be wider, and from
-        those that did not finish, if that is the exception."""
+        those that did not finish, unless more than the share `most` are inaccurate."""
         archive = self.archive
         points = take(archive.points._replace(warm=None), picked := self.pick())
         loose = ~archive.are_accurate(points)
-        rows = np.flatnonzero(loose & (points.finished | (loose.mean() <= _FEW)))
+        rows = np.flatnonzero(loose & (points.finished | (loose.mean() <= most)))
         if len(rows):
             old = take(points, rows)
             scale_factor = archive.scale.ranges(old.values)
@@ -131,11 +159,19 @@ class Tracer:
         plain = Subproblems.of(x, np.minimum(values, worst), ranges)
         if not len(archive):
             best = violations <= np.quantile(violations, _MOST_FEASIBLE, method="higher")
-            self.ends.begin(x[best], values[best], take(plain, self._rng.integers(len(x), size=1)))
+            other = take(plain, self._rng.integers(len(x), size=1))
+            # These solves know the ranges only by a guess, so costly ones are kept short.
+            corrector = self._corrector
+            with corrector.at_most(corrector.solves.max_iter if corrector.cheap else _FIRST_STEPS):
+                self.ends.begin(x[best], values[best], other)
         if not len(archive):
             self._corrector.solve(plain)
 
     def _fill_coarsely(self) -> None:
+        # From a near neighbour, a costly anchor point takes far fewer steps.
+        if self.archive.k == 2 and self._corrector.by_newton and not self._corrector.cheap:
+            self.ends.advance()
+            self.body.fill_coarsely()
         self.ends.reach()
         if self.archive.k > 1:
             self.body.fill_coarsely()

@@ -11,6 +11,7 @@ from lscg_jax._descent.auto.curvature import Curvature
 from lscg_jax._descent.auto.optimality import Optimality
 from lscg_jax._descent.auto.policy import Auto
 from lscg_jax._descent.auto.schedule import Schedule
+from lscg_jax._descent.auto.site import Site
 from lscg_jax._descent.auto.state import AutoState, with_own
 from lscg_jax._descent.policy import Verdict
 from lscg_jax._descent.preconditioner import (
@@ -21,6 +22,7 @@ from lscg_jax._descent.preconditioner import (
     first_preconditioner,
 )
 from lscg_jax._descent.states import START, State
+from lscg_jax._problem.task import Enough
 from lscg_jax._problem.trend import Trend
 from lscg_jax._runtime.arrays import dot, select
 from lscg_jax.result import Status
@@ -28,6 +30,7 @@ from lscg_jax.result import Status
 # Steps before their decrease tells of the error: in a preconditioner that has seen the whole
 # Hessian nearby, and in any other, where the first ones only remove the stiff part of the error.
 _LEAST_STEPS, _LEAST_BLIND_STEPS = 2, 30
+_LEAST_PRODUCTS = 100
 _CUT_SHORT = Status.WITHIN_ACCURACY, Status.MAX_ITER, Status.RUNNING
 _HARMLESS = 1e-3  # of the values: what a slope may gain over the size of x, if it has no curvature
 
@@ -95,13 +98,29 @@ class OnFront(Auto):
 
     def review(self, before: State, state: State, fell: Array) -> tuple[State, Verdict]:
         state, verdict = super().review(before, state, fell)
-        here, n_iter, enough = state.iterate, state.counts.n_iter, self.task.enough
+        here, n_iter, enough = state.iterate, state.counts.n_iter, self._wanted
         largest = jnp.max(self.task.objective.ordered(here.fun) + self._idle())
         state = with_own(state, trend=state.policy.trend.after_step(largest, n_iter))
-        assert enough is not None
-        suffices = self._estimate(state) <= jnp.sum(here.point.weights * enough.gaps)
-        suffices &= (n_iter >= enough.n_iter) & (before.phase != START)
+        suffices = self._estimate(state) <= self._enough(state) * jnp.min(here.scale)
+        suffices &= (state.counts.n_jac >= enough.n_iter) & (before.phase != START)
         return state, verdict._replace(suffices=suffices)
+
+    def limited(self, state: State, site: Site) -> Site:
+        """A solve that need not succeed spends on tests about what it does on steps."""
+        counts, free = state.counts, self._wanted.n_iter
+        enough = jnp.where(free < np.iinfo(np.int32).max, self._enough(state), 0)
+        spent = counts.n_jac - 2 * counts.n_iter - _LEAST_PRODUCTS > free
+        return site._replace(enough=enough, spent=spent & (enough > 0))
+
+    @property
+    def _wanted(self) -> Enough:
+        assert self.task.enough is not None
+        return self.task.enough
+
+    def _enough(self, state: State) -> Array:
+        """The gain that does not show on the front, in the iterate's scaling."""
+        here = state.iterate
+        return jnp.sum(here.point.weights * self._wanted.gaps) / jnp.min(here.scale)
 
     def _idle(self) -> Array | int:
         repeated = self.task.objective.repeated
@@ -117,7 +136,11 @@ class OnFront(Auto):
             near = (curvature.own | curvature.trusted) & (n_iter >= _LEAST_STEPS)
             sure = (sure | near) & jnp.any(state.preconditioner.coupled) & ~curvature.coarse
         estimate = jnp.maximum(own.trend.left, own.optimality.gain * scale)
-        return jnp.where(sure, estimate, jnp.nan)
+        # A descent that has stalled has no trend, but its own test has bounded the gain.
+        tested = curvature.own & ~curvature.coarse & (state.progress.stalls > 0)
+        tested &= not isinstance(state.preconditioner, Dense)
+        bound = jnp.where(tested, own.optimality.gain * scale, jnp.nan)
+        return jnp.fmin(jnp.where(sure, estimate, jnp.nan), bound)
 
     def gap(self, state: State) -> Array:
         here, own = state.iterate, state.policy

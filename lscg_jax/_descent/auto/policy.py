@@ -17,7 +17,7 @@ from lscg_jax._descent.auto.optimality import MARGIN, Optimality, Sizes, Toleran
 from lscg_jax._descent.auto.product import Sample
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.second_order import SecondOrderTest
-from lscg_jax._descent.auto.site import site_at
+from lscg_jax._descent.auto.site import Site, site_at
 from lscg_jax._descent.auto.state import AutoState, after_product, with_own
 from lscg_jax._descent.line_search import InterpolatingWolfe, Line, LineSearch, Wolfe
 from lscg_jax._descent.points import Move
@@ -215,6 +215,10 @@ class Auto(Policy):
 
     # The test
 
+    def limited(self, state: State, site: Site) -> Site:
+        """With what lets the test end early."""
+        return site
+
     def product(self, state: State) -> Array:
         return state.policy.second_order.product.step
 
@@ -227,6 +231,7 @@ class Auto(Policy):
         routine = jnp.where(state.phase == PRODUCT, own.second_order.routine, state.phase == RENEW)
         known = own.optimality, self._sizes(state), objective.box
         site = site_at(here, state.preconditioner, *known, routine, self.tolerances, self.span)
+        site = self.limited(state, site)
         sample = Sample(found.x, objective.mapped(found.fun - here.fun), found.gradients)
         state = with_own(state, second_order=own.second_order._replace(routine=routine))
         return after_product(state, site, sample, self.task.max_iter)

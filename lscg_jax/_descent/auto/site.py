@@ -29,6 +29,8 @@ class Site(NamedTuple):
     box: Box | None
     tolerances: Tolerances
     spanned: Array | float = jnp.inf  # the largest gain at which this test could confirm anything
+    enough: Array | float = 0  # on a front, a gain that does not matter
+    spent: Array | bool = False  # and whether the test must end now
 
     @property
     def value(self) -> Array:

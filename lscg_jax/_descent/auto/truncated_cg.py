@@ -132,6 +132,7 @@ class TruncatedCG(NamedTuple):
         idle = first & (largest == 0)
         scales = jnp.where(idle, scales, scales * jnp.exp(-(typical + off) / 2))
         settled = (largest < math.log(_SETTLED)) | (self.products == _PRODUCTS * _MAX_ROUNDS)
+        settled |= site.spent
         residual = site.gradient * scales
         residual = jnp.where(settled, residual / nonzero(safe_norm(residual)), 0)
         steps = jnp.where(settled, 0, self.steps)
@@ -158,7 +159,8 @@ class TruncatedCG(NamedTuple):
         refuted = gain * slope * slope / 2 > site.spanned
         if as_precise(step, False, True):
             converged &= ~refuted
-        ends = ~(left > _SOLVED) | ((steps >= _STEPS) & (converged | refuted)) | (steps >= most)
+        settled = converged | refuted | (2 * slope * linear < site.enough)
+        ends = ~(left > _SOLVED) | ((steps >= _STEPS) & settled) | (steps >= most) | site.spent
         return self._replace(
             first=residual,
             second=jnp.where(ends, 0, residual + left / nonzero(square) * direction),

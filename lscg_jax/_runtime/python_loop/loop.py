@@ -12,7 +12,7 @@ from lscg_jax._runtime import scheduler, xla
 from lscg_jax._runtime.arrays import zeros
 from lscg_jax._runtime.ask_tell import Engine
 from lscg_jax._runtime.compiled import Problem
-from lscg_jax._runtime.python_loop.programs import Programs, Settings, Traced
+from lscg_jax._runtime.python_loop.programs import ENTRIES_A_CALL, Programs, Settings, Traced
 from lscg_jax._runtime.python_loop.stages import has_rows
 from lscg_jax._runtime.transfers import on_device
 
@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 # Compiling the whole loop takes about as long as this many steps spend on calls from Python.
 _COMPILE_AFTER = 20_000
+_USUAL_STEPS = 200  # of a solve with many variables
 _LANES_PER_STEP = 16  # so many lanes cost as much to pack and unpack as the calls of one step
 _LEAST_ROUND = 256  # solves, between which the cores wait for each other and the work is counted
 
@@ -32,6 +33,11 @@ def should_compile(steps: float) -> bool:
     must depend neither on earlier calls nor on the clock.
     """
     return steps >= _COMPILE_AFTER
+
+
+def suits(entries: int) -> bool:
+    """Whether a single solve with a Jacobian of so many entries should begin in the Python loop."""
+    return not should_compile(_USUAL_STEPS * (entries // ENTRIES_A_CALL))
 
 
 def is_possible(*inputs: Any) -> bool:
