@@ -11,16 +11,23 @@ from lscg_jax._runtime.xla import MAX_REDUCTION, vary_like
 
 T = TypeVar("T")
 _BLOCK = 1 << 21  # entries
+# With rows so long, and fewer than fill one of its tiles, XLA:CPU's products are two or three times
+# as slow as sums. A barrier keeps the vector from being computed anew for each row.
+_LONG, _TILE = 100_000, 8
 
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: accelerators round float32 products more coarsely by default."""
+    if a.ndim == 2 and b.ndim == 1 and len(b) > _LONG and len(a) < _TILE:
+        return jnp.sum(a * lax.optimization_barrier(b)[None], axis=1)
     contract = (((a.ndim - 1,), (0,)), ((), ()))
     return lax.dot_general(a, b, contract, precision=lax.Precision.HIGHEST)
 
 
 def inner(a: Array, b: Array) -> Array:
     """`a @ b.T` in full precision."""
+    if a.shape[1] > _LONG and len(b) < _TILE:
+        return lax.map(lambda row: dot(a, row), b).T
     return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
@@ -33,7 +40,7 @@ def row_sums(a: Array) -> Array:
 def absolute_dot(rows: Array, vector: Array) -> Array:
     """`abs(rows) @ abs(vector)`."""
     if len(vector) > MAX_REDUCTION:  # in one pass
-        return jnp.sum(jnp.abs(rows * vector[None]), axis=-1)
+        return jnp.sum(jnp.abs(rows * lax.optimization_barrier(vector)[None]), axis=-1)
     return dot(jnp.abs(rows), jnp.abs(vector))
 
 

@@ -2,14 +2,15 @@
 
 Values are cheap and solves are not, so values decide where to solve: from starts that a ridge parts
 from the front, and from what an evolutionary search finds. The search is short unless solves have
-shown that the problem is multimodal.
+shown that the problem is multimodal. With many variables evolution finds nothing, and basin hopping
+takes its place (Wales and Doye, J. Phys. Chem. A 101(28), 1997).
 """
 
 from typing import Any
 
 import numpy as np
 
-from lscg_jax.front._arrays import nearest
+from lscg_jax.front._arrays import nearest, take
 from lscg_jax.front._corrector import Corrector
 from lscg_jax.front._dominance import beaten
 from lscg_jax.front._evolution import SIZE, Members, Population
@@ -31,6 +32,7 @@ _SAMPLES = 5  # on the way from a start to the front
 _PROGRESS = 0.9  # a round that leaves more than this share of the violation has made none
 _FAR = 1e6  # normalized: all that is further is alike
 _MAX_VARIABLES = 200  # beyond which chance finds nothing
+_HOPS, _HOP_PATIENCE = (0.01, 1), 2  # the least and the most of the box, and rounds without news
 
 
 def toward_feasible(
@@ -54,8 +56,11 @@ class GlobalSearch:
         self, corrector: Corrector, starts: Members, box: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._corrector, self._archive, self._first = corrector, corrector.archive, starts
+        self._box, self._rng, self.is_large = box, rng, starts.x.shape[1] > _MAX_VARIABLES
+        if self.is_large and len(starts.x) < _SOLVES and (box[1] > box[0]).all():
+            drawn = self._assessed(rng.uniform(*box, (2 * _SOLVES, box.shape[1])))
+            self._first = starts = Members(*map(np.concatenate, zip(starts, drawn, strict=True)))
         self._starts, self._values = starts.x, starts.values
-        self._box, self._rng = box, rng
         self._independent: Population | None = (
             None  # a population that never sees the archive, and so stays diverse
         )
@@ -66,8 +71,10 @@ class GlobalSearch:
     @property
     def done(self) -> bool:
         n = self._starts.shape[1]
-        if n > _MAX_VARIABLES or not self.multimodal:
-            return self._idle >= (1 if n > _MAX_VARIABLES or self._idle == self._rounds else 2)
+        if self.is_large:
+            return self._idle >= (_HOP_PATIENCE if self.multimodal else 1)
+        if not self.multimodal:
+            return self._idle >= (1 if self._idle == self._rounds else 2)
         return bool(self._idle >= _PATIENCE * np.clip(n / _USUAL, 0.5, 2))
 
     @property
@@ -95,9 +102,11 @@ class GlobalSearch:
             for some in np.split(parted, [_SOLVES]):
                 ended = self._descend(self._starts[some], self._values[some])
                 self._ended = np.vstack([self._ended, ended])
-                if not self.multimodal or self._starts.shape[1] > _MAX_VARIABLES:
+                if not self.multimodal or self.is_large:
                     break
-        if self._starts.shape[1] <= _MAX_VARIABLES:
+        if self.is_large and self.multimodal:
+            self._hop()
+        elif not self.is_large:
             self._evolve(
                 _GENERATIONS
                 if self.multimodal or self._idle < self._rounds
@@ -144,6 +153,17 @@ class GlobalSearch:
             ridge |= violations > least + _MARGIN
             lowest, least = np.fmin(lowest, level), np.minimum(least, violations)
         return np.flatnonzero(ridge)[np.argsort(first[ridge])]
+
+    def _assessed(self, x: np.ndarray) -> Members:
+        values, violations = self._corrector.assess(x)
+        return take(Members(x, values, violations), np.isfinite(values).all(axis=1))
+
+    def _hop(self) -> None:
+        """Descend from points of the front that have been moved at random, near and far."""
+        rng, (lower, upper), x = self._rng, self._box, self._archive.points.x
+        sizes = np.geomspace(*_HOPS, _SOLVES)[:, None] * (upper - lower)
+        moved = x[rng.integers(len(x), size=_SOLVES)] + sizes * rng.uniform(-1, 1, sizes.shape)
+        self._descend(*self._assessed(np.clip(moved, lower, upper))[:2])
 
     def _evolve(self, generations: int) -> None:
         archive, rng = self._archive, self._rng

@@ -21,6 +21,10 @@ _ADVICE = {
     Status.INFEASIBLE: "Check that the constraints can be met, or give feasible `starts`.",
     Status.PRECISION_LIMIT: "Raise `tol`, or check `fun` for noise and kinks.",
 }
+_LOCAL = (
+    "Most descents end on other local fronts. With so many variables, a better one is likely to be "
+    "left. Give `starts` that you trust, or `scout=False` if this one will do."
+)
 _UNDEFINED = (
     "Solves stopped where `fun` ceases to be finite, and cannot follow that edge. Give it as "
     "`bounds` or as a constraint."
@@ -83,6 +87,8 @@ def verdict(
         return "partial", " ".join(
             [*unconfirmed, _UNDEFINED if undefined else _advice(outcomes, points.fun.dtype)]
         )
+    if tracer.search is not None and tracer.search.is_large and tracer.search.multimodal:
+        return "partial", _LOCAL
     whole = "Each end was reached, each gap is real, and the global search found nothing better."
     if tracer.search is None:
         whole = "Each end was reached, and each gap is real. No other front was looked for."
