@@ -11,7 +11,7 @@ import pytest
 from helpers import posed
 
 from lscg_jax import Constraint, Status
-from lscg_jax._newton import Newton, barrier, iteration, restoration, search, termination
+from lscg_jax._newton import Newton, barrier, iteration, quasi, restoration, search, termination
 from lscg_jax._newton import state as s
 from lscg_jax._newton.program import formulate
 from lscg_jax._runtime.arrays import like
@@ -155,3 +155,21 @@ def test_the_termination_test(c, parts, status):
     task, before, state = blank()[0], at(1, c), at(1, c, **parts)
     assert termination.status(task, before, state, jnp.array(True)) == status
     assert termination.status(task, before, state, jnp.array(False)) == Status.NON_FINITE
+
+
+def test_the_quasi_newton_matrix_is_that_of_the_bfgs_formula():
+    """On a quadratic, from the iterates 2·e₁, 2·e₂ and 2·e₁ + 2·e₂ + e₃."""
+    hessian, points = np.diag([1.0, 4, 9]) + 0.5, np.array([[2.0, 0, 0], [0, 2, 0], [2, 2, 1]])
+    task = posed(lambda x: x @ x, np.ones(3), Constraint(jnp.sum, upper=9)).task
+    whole, memory = Newton().begin(task), quasi.Memory.blank(task.x0)
+    state, old = changed(whole.state, scales={"variables": np.full(3, 2)}), whole.matrices
+    for x in points:
+        state = changed(state, iterate={"x": x})
+        new = old._replace(rows=jnp.array([2 * hessian @ x, np.zeros(3)]))
+        memory, old = quasi.updated(task, state, formulate(task, state), memory, old, new), new
+    steps = np.diff(points, axis=0)
+    expected = np.eye(3) * (steps[1] @ hessian @ steps[1]) / (steps[1] @ steps[1])
+    for step in steps:
+        y, image = hessian @ step, expected @ step
+        expected += np.outer(y, y) / (step @ y) - np.outer(image, image) / (step @ image)
+    np.testing.assert_allclose(memory.matrix(np.eye(3)), 4 * expected)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lscg_jax._newton import (
     barrier,
@@ -48,6 +48,7 @@ from lscg_jax._runtime.arrays import (
     nonzero,
     peak,
     select,
+    switch,
     when,
 )
 from lscg_jax._runtime.ask_tell import Answer, Curvature, Query, Values
@@ -125,7 +126,7 @@ class Newton:
             s.SWITCH: lambda: restoration.in_new_mode(task, state),
         }
         cases = [lambda k=k: vary_like(like(steps[k](), state), state) for k in range(len(steps))]
-        after = lax.switch(phase, cases)
+        after = switch(phase, cases)
         if task.objective.shape.abs_terms and task.earlier is None:
             met = (phase == s.SEARCH) & iteration.has_met_a_kink(task, state, values)
             smoothed = state._replace(kinks=kinks.sized(state.kinks, values, 1)._replace(on=True))

@@ -1,5 +1,6 @@
 """The one place where the user's arguments are checked and sorted."""
 
+import contextlib
 import dataclasses
 import functools
 import numbers
@@ -22,6 +23,7 @@ from lscg_jax._problem.tracing import trace_problem
 from lscg_jax._problem.variables import Box, Layout
 from lscg_jax._runtime.arrays import dot
 from lscg_jax._runtime.sharded import as_on_mesh
+from lscg_jax._runtime.transfers import near
 from lscg_jax._runtime.xla import is_tracer, vary_like
 
 T = TypeVar("T")
@@ -68,19 +70,24 @@ class Given(NamedTuple):
         arrays = {k for k in traced if not np.isscalar(leaves[k])}
         data = self.data._replace(bounds=checked_bounds(self.bounds, layout.size))
         record = functools.partial(self._replace(data=data)._record, form, layout, like, mesh)
+
+        def act(call: Call, data: Data) -> T:
+            with near(data, like) if mesh is None else contextlib.nullcontext():
+                return action(call, data)
+
         try:
             call, data, traced = _tracing_most(record, arrays, sorted(traced - arrays))
         except jax.errors.UnexpectedTracerError:
             # A custom derivative rule closes over an argument, and runs after the trace has ended.
-            return action(*record(set(), as_jax=True))
+            return act(*record(set(), as_jax=True))
         try:
-            return action(call, data)
+            return act(call, data)
         except _TRACING_ERRORS:
             if traced == arrays:
                 raise
         # A number may be traced in the function and yet not in its derivative: with a traced
         # length, a `fori_loop` has no reverse mode.
-        return action(*record(arrays))
+        return act(*record(arrays))
 
     def _record(
         self,

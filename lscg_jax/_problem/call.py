@@ -14,6 +14,7 @@ from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import cache, xla
 from lscg_jax._runtime.fingerprint import Fingerprint
 from lscg_jax._runtime.recording import Recording, record
+from lscg_jax._runtime.sharded import replicated
 
 T = TypeVar("T")
 Jac = str | Callable[..., Any]
@@ -69,6 +70,7 @@ class Call:
         return cache.cached(lambda: build(self, *key), self.fingerprints, (build, facts, key))
 
 
+@xla.full_precision()
 def record_call(
     written: Callable[[list[Any]], Written], arrays: list[Any], layout: Layout, x: Any, form: Form
 ) -> tuple[Call, Parts]:
@@ -94,7 +96,9 @@ def record_call(
             outputs.check_order("`fun`", output, argument)
         seen.update(names=outputs.names_of(output), m=objectives.size)
         seen["order"] = dict.fromkeys(output) if outputs.is_sorted_by_jax(output) else None
-        return joined([objectives, *limited(x, given, aux)]), jax.tree.map(jnp.asarray, aux)
+        return joined([objectives, *limited(x, given, aux)]), replicated(
+            jax.tree.map(jnp.asarray, aux)
+        )
 
     def jacobian(x: Array, arrays: list[Any]) -> Array:
         given = written(arrays)

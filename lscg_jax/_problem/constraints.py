@@ -14,6 +14,7 @@ from jax import Array
 from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import as_arrays
 from lscg_jax._rates import ConstraintNames
+from lscg_jax._runtime.sharded import replicated
 from lscg_jax._runtime.warn import warn
 from lscg_jax._runtime.xla import is_tracer
 
@@ -160,8 +161,10 @@ def entries(
     def joined(node: Any) -> Any:
         parts = list(node.values()) if isinstance(node, Mapping) else node
         if not isinstance(parts, tuple | list):
-            return node
-        return jnp.concatenate([jnp.zeros(0, flat.dtype), *map(jnp.ravel, jax.tree.leaves(parts))])
+            return replicated(node)
+        return jnp.concatenate(
+            [jnp.zeros(0, flat.dtype), *map(jnp.ravel, replicated(jax.tree.leaves(parts)))]
+        )
 
     values = joined(output)
     if values is None or not jnp.issubdtype(jnp.result_type(values), jnp.floating):

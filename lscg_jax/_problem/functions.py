@@ -14,7 +14,7 @@ from lscg_jax._problem.objective import Objective, Shape
 from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.variables import Box, Layout
 from lscg_jax._rates import ConstraintNames
-from lscg_jax._runtime.arrays import cond, zeros
+from lscg_jax._runtime.arrays import costly_cond, zeros
 from lscg_jax._runtime.ask_tell import Answer, Curvature, KinkTest, Query, Smoothing, Values
 from lscg_jax._runtime.xla import vary_like
 
@@ -91,14 +91,18 @@ class Functions:
         if query.curvature is None:
             exact, aux = as_written()
         else:
-            exact, aux = cond(query.exact, as_written, _zeros((fun, self.aux)))
+            exact, aux = costly_cond(query.exact, as_written, _zeros((fun, self.aux)))
         values = Values(exact)
         if query.smoothed is not None:
             blank = _zeros(self._smoothed_shapes())
-            values = Values(exact, *cond(query.smoothed, lambda: self._smoothed(query), blank))
+            values = Values(
+                exact, *costly_cond(query.smoothed, lambda: self._smoothed(query), blank)
+            )
         if (test := query.kink_test) is not None:
             tested = functools.partial(self._is_on_kink, query.x, exact, test)
-            values = values._replace(on_kink=cond(test.wanted, tested, lambda: jnp.array(False)))
+            values = values._replace(
+                on_kink=costly_cond(test.wanted, tested, lambda: jnp.array(False))
+            )
         return values, aux
 
     def _is_on_kink(self, x: Array, exact: Array, test: KinkTest) -> Array:
@@ -144,12 +148,12 @@ class Functions:
         rows = functools.partial(self.jacobian, x, smoothing)
         if asked is not None and asked.needed is not None:
             rows = functools.partial(self._replay, "some_rows", x, asked.needed)
-        jacobian = cond(exact, rows, _zeros(self.program.jacobian))
+        jacobian = costly_cond(exact, rows, _zeros(self.program.jacobian))
         if asked is None:
             return jacobian, None
         asked = asked._replace(needed=None)
         hessian = functools.partial(self._either, "hessian", smoothing, x, asked)
-        return jacobian, cond(asked.wanted, hessian, _zeros(self.program.hessian))
+        return jacobian, costly_cond(asked.wanted, hessian, _zeros(self.program.hessian))
 
     def jacobian(self, x: Array, smoothing: Smoothing | None) -> Any:
         return self._either("jacobian", smoothing, x)
@@ -171,7 +175,7 @@ class Functions:
         smoothed = functools.partial(self._replay, f"smoothed_{name}", *operands, smoothing)
         if getattr(self.program.replays, name) is None:
             return smoothed()
-        return cond(jnp.any(smoothing.epsilon > 0), smoothed, exact)
+        return costly_cond(jnp.any(smoothing.epsilon > 0), smoothed, exact)
 
     def _replay(self, name: str, *operands: Any) -> Any:
         return getattr(self.program.replays, name)(getattr(self.parameters, name), *operands)

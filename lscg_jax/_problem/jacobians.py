@@ -10,7 +10,7 @@ from jax import Array
 from lscg_jax._problem import outputs
 from lscg_jax._problem.variables import Layout
 from lscg_jax._runtime import jaxprs, parts, xla
-from lscg_jax._runtime.arrays import cond, while_loop
+from lscg_jax._runtime.arrays import when, while_loop
 
 Values = Callable[..., Array]
 _FEW = 32  # variables, up to which one small program beats several
@@ -74,7 +74,7 @@ def some_rows(values: Values, whole: Values, x: Array, needed: Array) -> Array:
             return now[0].at[places].set(rows, mode="drop"), now[1] + _BLOCK
 
         start = jnp.zeros((len(needed), x.size), x.dtype), xla.vary_like(jnp.int32(0), x)
-        return while_loop(lambda now: now[1] < ranks[-1], add_block, start)[0]
+        return while_loop(lambda now: few & (now[1] < ranks[-1]), add_block, start)[0]
 
     few = jnp.count_nonzero(needed) < x.size
-    return cond(few, by_reverse, lambda: jnp.where(needed[:, None], whole(x), 0))
+    return when(~few, lambda _: jnp.where(needed[:, None], whole(x), 0), by_reverse())

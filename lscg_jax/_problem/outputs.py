@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lscg_jax._runtime.sharded import replicated
 from lscg_jax._runtime.xla import is_tracer
 
 Names = tuple[str, ...] | None
@@ -125,7 +126,7 @@ def as_values(output: Any) -> Array:
             raise ValueError(f"`fun` returned items of shapes {shapes}; {_ADVICE}.")
         output = [jnp.reshape(item, ()) for item in items]
     with jax.numpy_dtype_promotion("standard"):  # the objectives may differ in precision
-        values = jnp.asarray(output)
+        values = jnp.asarray(replicated(output))
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"`fun` returned an array of shape {values.shape}; {_ADVICE}.")
     if not jnp.issubdtype(values.dtype, jnp.floating):

@@ -19,6 +19,7 @@ from lscg_jax._problem.variables import Box
 from lscg_jax._runtime import parts, xla
 
 
+@xla.full_precision()
 def trace_problem(
     call: Call, parameters: Parts, limits: Any, form: Form, box: Box | None, x: Array
 ) -> tuple[Functions, Objective]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from lscg_jax._runtime.arrays import each_row, eps, nonzero
+from lscg_jax._runtime.sharded import replicated
 from lscg_jax._runtime.xla import is_tracer
 
 
@@ -86,7 +87,7 @@ class Layout:
     def flatten(self, x: Any, batch_axes: int = 0, xp: Any = jnp) -> Any:
         """Leading axes of the leaves, such as the m of a Jacobian, stay in front. With
         `xp=np`, nothing is compiled."""
-        leaves = [xp.asarray(leaf, self.dtype) for leaf in self.tree.flatten_up_to(x)]
+        leaves = replicated([xp.asarray(leaf, self.dtype) for leaf in self.tree.flatten_up_to(x)])
         flat = [
             leaf.reshape(*leaf.shape[:batch_axes], math.prod(shape))
             for leaf, shape in zip(leaves, self.shapes, strict=True)

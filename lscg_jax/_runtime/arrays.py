@@ -1,6 +1,8 @@
 """Small array and control-flow helpers that the whole package shares."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +12,7 @@ from jax import Array, lax
 from lscg_jax._runtime.xla import MAX_REDUCTION, vary_like
 
 T = TypeVar("T")
+_lockstep = contextvars.ContextVar("lockstep", default=False)
 _BLOCK = 1 << 21  # entries
 # With rows so long, and fewer than fill one of its tiles, XLA:CPU's products are two or three times
 # as slow as sums. A barrier keeps the vector from being computed anew for each row.
@@ -100,8 +103,36 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+@contextlib.contextmanager
+def in_lockstep() -> Iterator[None]:
+    """For tracing a step that many lanes take together. Some lane takes each branch, so the helpers
+    below compute all and select. A loop would cost an accelerator a wait for the host, and `vmap`
+    of a `lax.cond` gives each lane a copy of all that its branches read."""
+    token = _lockstep.set(True)
+    try:
+        yield
+    finally:
+        _lockstep.reset(token)
+
+
+def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
+    if not _lockstep.get():
+        return lax.switch(index, branches)
+    cases = [(index == k, branch()) for k, branch in enumerate(branches)]
+    return first_case(*cases[:-1], otherwise=cases[-1][1])
+
+
+def costly_cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`cond`, with a first branch that is skipped even in lockstep if no lane takes it."""
+    if not _lockstep.get():
+        return cond(condition, if_true, if_false)
+    return _once(condition, lambda _: if_true(), if_false())
+
+
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, with outputs that pass the type checks of `shard_map`."""
+    if _lockstep.get():
+        return select(condition, if_true(), if_false())
     return lax.cond(
         condition,
         lambda: vary_like(if_true(), condition),
@@ -118,6 +149,12 @@ def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T)
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds. Unlike `cond`, it copies nothing if it does not."""
+    if _lockstep.get():
+        return select(condition, change(value), value)
+    return _once(condition, change, value)
+
+
+def _once(condition: Array, change: Callable[[T], T], value: T) -> T:
     return while_loop(
         lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), (condition, value)
     )[1]

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
+from lscg_jax._runtime import memory
 from lscg_jax._runtime.fingerprint import Fingerprint
 from lscg_jax._runtime.xla import single_kernel_allowed
 
@@ -20,7 +21,7 @@ def cached(build: Callable[[], T], fingerprints: Sequence[Fingerprint], key: Has
     """`build()`, or what it gave for the same fingerprints and key."""
     if any(fingerprint.has_tracers for fingerprint in fingerprints):
         return build()
-    key = *fingerprints, key, single_kernel_allowed()
+    key = *fingerprints, key, single_kernel_allowed(), memory.stated()
     with _lock:
         if (entry := _entries.get(key)) is not None:
             _entries.move_to_end(key)

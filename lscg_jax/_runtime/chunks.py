@@ -1,6 +1,5 @@
 """An eager call of a compiled batch, on any number of rows, in chunks of one size."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -9,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from lscg_jax._runtime import scheduler, xla
+from lscg_jax._runtime import memory, scheduler, xla
 from lscg_jax._runtime.batch import SERIAL
+from lscg_jax._runtime.sharded import is_spread
 from lscg_jax._runtime.transfers import allows_transfers, gathered, on_device
 
 _CHUNK_BYTES = 32 << 20  # of rows, for each device
-_CPU_ROWS, _DEVICE_ROWS = 8192, 1 << 18
+_CPU_ROWS, _DEVICE_ROWS = 8192, 1 << 20
 
 
 class Chunked:
@@ -39,16 +39,14 @@ class Chunked:
     @allows_transfers
     def __call__(self, rows: Any, shared: Any, progress: bool = False) -> Any:
         """The outputs, on the device that the inputs are committed to."""
-        rows, shared = gathered((rows, shared), self._mesh)
-        leaves, count = jax.tree.leaves((rows, shared)), len(jax.tree.leaves(rows)[0])
-        homes = [leaf.device for leaf in leaves if getattr(leaf, "committed", False)]
-        home = homes[0] if homes and self._mesh is None else None
-        with contextlib.nullcontext() if home is None else jax.default_device(home):
-            size = min(self._capacity(rows), count)
-            if size == count and not (progress or self._is_serial()):
-                return self._kernel(rows, None, shared, self._lanes)
-            pieces = self.pieces(jax.tree.map(np.asarray, rows), shared, size)
-            return jax.device_put(scheduler.joined(pieces, count, progress), home)
+        rows, shared = gathered(rows, self._mesh), gathered(shared, self._mesh, keeps_spread=True)
+        size = min(self._capacity(rows), count := len(jax.tree.leaves(rows)[0]))
+        if size == count and not (progress or self._is_serial(shared)):
+            return self._kernel(rows, None, shared, self._lanes)
+        committed = any(getattr(leaf, "committed", 0) for leaf in jax.tree.leaves((rows, shared)))
+        home = memory.device() if committed and self._is_on_one_device(shared) else None
+        pieces = self.pieces(jax.tree.map(np.asarray, rows), shared, size)
+        return jax.device_put(scheduler.joined(pieces, count, progress), home)
 
     def pieces(
         self, rows: Any, shared: Any, size: int, deadline: float = math.inf
@@ -64,7 +62,7 @@ class Chunked:
         def own(outputs: Any, piece: range) -> Any:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(piece)], outputs)
 
-        if self._is_serial():
+        if self._is_serial(shared):
             program, pace = self._compiled(size, *chunk(every[:1]))
             yield from scheduler.in_pieces(
                 every,
@@ -79,12 +77,17 @@ class Chunked:
             if time.monotonic() > deadline:
                 return
 
-    def _is_serial(self) -> bool:
-        return self._mesh is None and self._lanes is None and _device().platform == "cpu"
+    def _is_on_one_device(self, shared: Any) -> bool:
+        spread = any(map(is_spread, jax.tree.leaves(shared)))
+        return self._mesh is None and not spread and jax.sharding.get_abstract_mesh().empty
+
+    def _is_serial(self, shared: Any) -> bool:
+        on_cpu = self._lanes is None and memory.device().platform == "cpu"
+        return on_cpu and self._is_on_one_device(shared)
 
     def _capacity(self, rows: Any) -> int:
         numbers = sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(rows))
-        device = _device() if self._mesh is None else self._mesh.devices.flat[0]
+        device = memory.device() if self._mesh is None else self._mesh.devices.flat[0]
         most = _CPU_ROWS if device.platform == "cpu" else _DEVICE_ROWS
         each = min(_CHUNK_BYTES // max(8 * self._copies * numbers, 1) + 1, most)
         return each * (1 if self._mesh is None else self._mesh.size)
@@ -92,7 +95,7 @@ class Chunked:
     def _compiled(self, size: int, *operands: Any) -> tuple[Any, scheduler.Pace]:
         """It is compiled ahead, so that the threads which call it do not each compile it."""
         leaves, tree = jax.tree.flatten(operands)
-        key = tree, *map(jax.typeof, leaves), jax.enable_x64.value, _device()
+        key = tree, *map(jax.typeof, leaves), jax.enable_x64.value, memory.device()
         if key not in self._serial:
             with jax.disable_jit(False):  # a single kernel cannot run op by op
                 lowered = self._kernel.lower(*operands, SERIAL)
@@ -100,8 +103,3 @@ class Chunked:
             program = lowered.compile(xla.cpu_options(width, self._quick))
             self._serial[key] = program, scheduler.Pace(size)
         return self._serial[key]
-
-
-def _device() -> Any:
-    """The default one."""
-    return jax.device_put(0).device

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -89,6 +89,9 @@ def for_one_kernel(traced: Any, unroll: bool = False) -> Callable[[Any], Any] | 
     # JAX 0.10 makes such constants operands of the kernel, and aborts if one is unused.
     hoists = jax.config.values.get("jax_use_simplified_jaxpr_constants")
     if not single_kernel_allowed() or (hoists and jax.__version_info__ < (0, 12)):
+        return None
+    types = (var.aval for equation in equations(traced.jaxpr) for var in equation.invars)
+    if any(any(aval.sharding.spec) for aval in types if hasattr(aval, "sharding")):
         return None
     closed = as_loops(traced.jaxpr, _fusible, unroll)
     for equation in equations(closed):
@@ -217,6 +220,14 @@ def numpy_callback(fun: Callable[..., Any], shapes: list[Any], operands: list[An
         cpu=buffer_callback(into_buffers, shapes, vmap_method="sequential"),
         default=functools.partial(jax.pure_callback, fun, shapes, vmap_method="sequential"),
     )
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For tracing products. Unless the user has chosen a precision, a GPU would keep only ten bits
+    of their float32 operands, and a TPU seven. No line search can work with that."""
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
 
 
 def is_tracer(value: Any) -> bool:

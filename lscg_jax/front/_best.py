@@ -18,7 +18,7 @@ from lscg_jax._calls.task import make_problem, present
 from lscg_jax._problem.arguments import Data
 from lscg_jax._problem.call import Call
 from lscg_jax._runtime import python_loop, scheduler
-from lscg_jax._runtime.transfers import allows_transfers
+from lscg_jax._runtime.transfers import allows_transfers, near
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front._arrays import join, take
 from lscg_jax.result import Result
@@ -51,6 +51,11 @@ def best(source: Source | None, front: Any, order: Any, worst: Any, slack: Any) 
         raise ValueError("`best` does not go with `cone`; call `minimize_in_order` from a point.")
     if not len(front):
         raise ValueError("The front has no point to begin from; call `minimize_in_order`.")
+    with near(source.data):
+        return _best(source, front, order, worst, slack)
+
+
+def _best(source: Source, front: Any, order: Any, worst: Any, slack: Any) -> Result:
     call, data = source[:2]
     options = dataclasses.replace(source.options, limited=True, on_front=False)
     wishes = in_order.Wishes.of(call, options, order, worst, slack)

@@ -16,7 +16,7 @@ from lscg_jax._calls.multistart import checked_mesh
 from lscg_jax._problem.arguments import Data, split_arguments
 from lscg_jax._problem.call import Call, Jac
 from lscg_jax._problem.cone import Cone
-from lscg_jax._runtime.transfers import allows_transfers
+from lscg_jax._runtime.transfers import allows_transfers, near
 from lscg_jax._runtime.xla import inside_trace
 from lscg_jax.front import _arguments
 from lscg_jax.front._archive import Wanted
@@ -134,7 +134,7 @@ def pareto_front(
 
     def build(call: Call, data: Data) -> tuple[Solves, Source]:
         source = recorded(call, data)
-        return Solves(options, mesh, call, source.data), source
+        return Solves(options, mesh, call, source.data, n_points), source
 
     problem = given, options, begin.layout, starts, x0, worst
     solves, source = _arguments.with_front_call(build, *problem, mesh)
@@ -156,7 +156,8 @@ def pareto_front(
             raise Stopped("partial", "The callback stopped it. Go on with `resume=`.")
 
     stop: Any = None
-    with tqdm(total=budget, unit="solve", disable=not progress) as bar:
+    bar = tqdm(total=budget, unit="solve", disable=not progress)
+    with bar, near(source.data if mesh is None else ()):
         corrector.on_change = report
         try:
             if resume is not None and earlier is not None:

@@ -2,15 +2,15 @@
 
 Values are cheap and solves are not, so values decide where to solve: from starts that a ridge parts
 from the front, and from what an evolutionary search finds. The search is short unless solves have
-shown that the problem is multimodal. With many variables evolution finds nothing, and basin hopping
-takes its place (Wales and Doye, J. Phys. Chem. A 101(28), 1997).
+shown that the problem is multimodal. With many variables evolution finds nothing, and a scan along
+each variable takes its place.
 """
 
 from typing import Any
 
 import numpy as np
 
-from lscg_jax.front._arrays import nearest, take
+from lscg_jax.front._arrays import nearest
 from lscg_jax.front._corrector import Corrector
 from lscg_jax.front._dominance import beaten
 from lscg_jax.front._evolution import SIZE, Members, Population
@@ -32,7 +32,8 @@ _SAMPLES = 5  # on the way from a start to the front
 _PROGRESS = 0.9  # a round that leaves more than this share of the violation has made none
 _FAR = 1e6  # normalized: all that is further is alike
 _MAX_VARIABLES = 200  # beyond which chance finds nothing
-_HOPS, _HOP_PATIENCE = (0.01, 1), 2  # the least and the most of the box, and rounds without news
+_PROBED, _GRID = 8, 32  # variables that tell whether a scan would pay, and places along each
+_WORTH_A_SCAN = 1e-2  # normalized: the gain that those promise for all variables together
 
 
 def toward_feasible(
@@ -57,14 +58,12 @@ class GlobalSearch:
     ) -> None:
         self._corrector, self._archive, self._first = corrector, corrector.archive, starts
         self._box, self._rng, self.is_large = box, rng, starts.x.shape[1] > _MAX_VARIABLES
-        if self.is_large and len(starts.x) < _SOLVES and (box[1] > box[0]).all():
-            drawn = self._assessed(rng.uniform(*box, (2 * _SOLVES, box.shape[1])))
-            self._first = starts = Members(*map(np.concatenate, zip(starts, drawn, strict=True)))
         self._starts, self._values = starts.x, starts.values
         self._independent: Population | None = (
             None  # a population that never sees the archive, and so stays diverse
         )
         self._rounds = self._idle = 0
+        self.has_valleys = False  # the last scan has found lower ones
         self._apart, self._overtook = _APART, False
         self._ended = starts.values[:0]  # where solves from the starts did
 
@@ -72,7 +71,7 @@ class GlobalSearch:
     def done(self) -> bool:
         n = self._starts.shape[1]
         if self.is_large:
-            return self._idle >= (_HOP_PATIENCE if self.multimodal else 1)
+            return self._idle >= 1
         if not self.multimodal:
             return self._idle >= (1 if self._idle == self._rounds else 2)
         return bool(self._idle >= _PATIENCE * np.clip(n / _USUAL, 0.5, 2))
@@ -104,9 +103,9 @@ class GlobalSearch:
                 self._ended = np.vstack([self._ended, ended])
                 if not self.multimodal or self.is_large:
                     break
-        if self.is_large and self.multimodal:
-            self._hop()
-        elif not self.is_large:
+        if self.is_large:
+            self._scan()
+        else:
             self._evolve(
                 _GENERATIONS
                 if self.multimodal or self._idle < self._rounds
@@ -154,16 +153,30 @@ class GlobalSearch:
             lowest, least = np.fmin(lowest, level), np.minimum(least, violations)
         return np.flatnonzero(ridge)[np.argsort(first[ridge])]
 
-    def _assessed(self, x: np.ndarray) -> Members:
-        values, violations = self._corrector.assess(x)
-        return take(Members(x, values, violations), np.isfinite(values).all(axis=1))
+    def _scan(self) -> None:
+        """Move each variable alone across its range, from the middle of the front, and descend from
+        where all the best moves lead together. That finds the best valley of a sum of terms."""
+        archive, n = self._archive, self._box.shape[1]
+        middle = int(np.argmin(archive.normalized.max(axis=1)))
+        wide = self._rng.permutation(np.flatnonzero(self._box[1] > self._box[0]))
+        x = archive.points.x[middle].copy()
+        gains = [self._best_move(middle, j)[1] for j in wide[:_PROBED]]
+        self.has_valleys = sum(gains) * n / _PROBED > _WORTH_A_SCAN
+        if self.has_valleys:
+            x[wide] = [self._best_move(middle, j)[0] for j in wide]
+            self._descend(x[None], self._corrector.evaluate(x[None]))
 
-    def _hop(self) -> None:
-        """Descend from points of the front that have been moved at random, near and far."""
-        rng, (lower, upper), x = self._rng, self._box, self._archive.points.x
-        sizes = np.geomspace(*_HOPS, _SOLVES)[:, None] * (upper - lower)
-        moved = x[rng.integers(len(x), size=_SOLVES)] + sizes * rng.uniform(-1, 1, sizes.shape)
-        self._descend(*self._assessed(np.clip(moved, lower, upper))[:2])
+    def _best_move(self, point: int, j: int) -> tuple[float, float]:
+        """The best value of one variable that raises no objective, and its normalized gain."""
+        self._corrector.check_clock()
+        archive, (low, high) = self._archive, self._box[:, j]
+        x = np.tile(archive.points.x[point], (_GRID + 1, 1))
+        x[1:, j] = low + (high - low) * (np.arange(_GRID) + self._rng.random(_GRID)) / _GRID
+        values, violations = self._corrector.assess(x)
+        with np.errstate(invalid="ignore"):
+            gains = (values[0] - values) / archive.scale.ranges(archive.points.values[point])
+        gains = np.where((gains >= 0).all(axis=1) & (violations == 0), gains.mean(axis=1), 0)
+        return x[gains.argmax(), j], gains.max()
 
     def _evolve(self, generations: int) -> None:
         archive, rng = self._archive, self._rng

@@ -21,7 +21,7 @@ from lscg_jax._problem.objective import Objective
 from lscg_jax._problem.outputs import Names
 from lscg_jax._problem.task import Enough, Solution, Task
 from lscg_jax._rates import ConstraintNames
-from lscg_jax._runtime import python_loop, scheduler
+from lscg_jax._runtime import memory, python_loop, scheduler
 from lscg_jax._runtime.arrays import zeros
 from lscg_jax._runtime.chunks import Chunked
 from lscg_jax._runtime.sharded import as_on_mesh, over_mesh
@@ -32,7 +32,9 @@ from lscg_jax.front._tasks import Order, Rows, Warm, is_scalarized, values_at_st
 
 _MOST_LANES = 64  # of the Python loop. Few rounds have more solves
 _SOLVE_ROWS, _VALUE_ROWS = 32, 256  # in a chunk of the compiled loop, for each device
-_ROW_NUMBERS = 1 << 20  # in a chunk, so that one of long rows is short
+# In a chunk, so that one of long rows is short: on a CPU, and on an accelerator.
+_ROW_NUMBERS, _DEVICE_NUMBERS = 1 << 20, 1 << 26
+_CHEAP_ROUND, _MOST_ROWS = 3, 4096  # solves for each point in the largest round, and in all
 
 
 class Found(NamedTuple):
@@ -81,12 +83,15 @@ class Solves:
     """Solves the subproblems: on a CPU in the Python loop, and on a mesh or an accelerator in
     chunks of the compiled loop."""
 
-    def __init__(self, options: Options, mesh: Mesh | None, call: Call, data: Data) -> None:
+    def __init__(
+        self, options: Options, mesh: Mesh | None, call: Call, data: Data, n_points: int
+    ) -> None:
+        self._n_points = n_points
         self._given, self._programs = (
             (call, options, mesh, data),
             call.cached(_Programs, options, mesh),
         )
-        self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh)), call.layout
+        self._data, self.layout = jax.tree.map(on_device, gathered(data, mesh, True)), call.layout
         self.max_iter, self._devices = options.max_iter, 1 if mesh is None else mesh.size
 
         self._loop = None
@@ -102,7 +107,9 @@ class Solves:
         """The objectives, followed by the inequalities' excesses over their sides."""
         rows = np.asarray(x, self.layout.dtype)
         if self._loop is None:
-            pieces = self._programs.evaluate.pieces(rows, self._data, self._chunk(_VALUE_ROWS))
+            pieces = self._programs.evaluate.pieces(
+                rows, self._data, self._chunk(_VALUE_ROWS, 2 * _VALUE_ROWS)
+            )
             return scheduler.joined(pieces, len(rows)).astype(float)
         objective = self._loop.task.objective
         rows = rows if objective.box is None else np.clip(rows, *map(np.asarray, objective.box))
@@ -125,9 +132,10 @@ class Solves:
         """Pieces of the rows with their results, as in `scheduler.in_pieces`."""
         rows = self._rows(subproblems, warm, max_iter, enough)
         if self._loop is None:
-            yield from self._programs.solve.pieces(
-                rows, self._data, self._chunk(_SOLVE_ROWS), deadline
-            )
+            # On an accelerator, one call is to hold a whole round.
+            whole = self._n_points * (_CHEAP_ROUND if self.traits.cost.cheap else 1)
+            size = self._chunk(_SOLVE_ROWS, max(whole, _SOLVE_ROWS))
+            yield from self._programs.solve.pieces(rows, self._data, size, deadline)
             return
         self._loop.deadline = deadline
         for piece, (solution, aux, _) in engines.solve_eagerly(
@@ -140,7 +148,7 @@ class Solves:
         call, options, mesh, data = self._given
         if not self.traits.scalarized:  # the user has chosen the method
             return None
-        other = Solves(dataclasses.replace(options, hessian=True), mesh, call, data)
+        other = Solves(dataclasses.replace(options, hessian=True), mesh, call, data, self._n_points)
         cost = other.traits.cost
         return other if cost.second_order and cost.newton < jacobians else None
 
@@ -152,8 +160,13 @@ class Solves:
         rows = Rows.of(subproblems, self.order, self.traits.scalarized, max_iter, warm, enough)
         return jax.tree.map(lambda a: np.asarray(a, dtype) if a.dtype.kind == "f" else a, rows)
 
-    def _chunk(self, wanted: int) -> int:
-        return self._devices * max(2, min(wanted, _ROW_NUMBERS // self.layout.size))
+    def _chunk(self, on_cpu: int, on_accelerator: int) -> int:
+        """Its rows, for all devices together."""
+        mesh, n = self._given[2], self.layout.size
+        if (memory.device() if mesh is None else mesh.devices.flat[0]).platform == "cpu":
+            return self._devices * max(2, min(on_cpu, _ROW_NUMBERS // n))
+        each = min(-(-on_accelerator // self._devices), _MOST_ROWS, _DEVICE_NUMBERS // n)
+        return self._devices * max(2, each)
 
 
 class _Programs:

@@ -22,7 +22,7 @@ _ADVICE = {
     Status.PRECISION_LIMIT: "Raise `tol`, or check `fun` for noise and kinks.",
 }
 _LOCAL = (
-    "Most descents end on other local fronts. With so many variables, a better one is likely to be "
+    "There are many local fronts. With so many variables, a better one is likely to be "
     "left. Give `starts` that you trust, or `scout=False` if this one will do."
 )
 _UNDEFINED = (
@@ -87,7 +87,11 @@ def verdict(
         return "partial", " ".join(
             [*unconfirmed, _UNDEFINED if undefined else _advice(outcomes, points.fun.dtype)]
         )
-    if tracer.search is not None and tracer.search.is_large and tracer.search.multimodal:
+    if (
+        tracer.search is not None
+        and tracer.search.is_large
+        and (tracer.search.multimodal or tracer.search.has_valleys)
+    ):
         return "partial", _LOCAL
     whole = "Each end was reached, each gap is real, and the global search found nothing better."
     if tracer.search is None:

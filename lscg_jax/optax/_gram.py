@@ -1,12 +1,12 @@
 """The gradients as m short vectors that have their lengths and angles. Rules work with these."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import qr
 
-from lscg_jax._runtime.arrays import dot, nonzero
+from lscg_jax._runtime.arrays import dot, nonzero, safe_norm
+from lscg_jax._runtime.xla import vary_like
 from lscg_jax.optax._jacobians import Products
 
 _ROUNDINGS = 8  # of each cosine, in the sum over the parameters
@@ -67,5 +67,28 @@ class Gradients(NamedTuple):
             jnp.argsort(-self.lengths),
             jnp.diag(jnp.where(self.spanned, 0.0, len(self.unit))),
         )
-        q, r, pivots = qr(jnp.vstack([self.rows[order], spare]), mode="economic", pivoting=True)
-        return q[jnp.argsort(order)], r[:, jnp.argsort(pivots)]
+        q, r = _pivoted_qr(jnp.vstack([self.rows[order], spare]))
+        return q[jnp.argsort(order)], r
+
+
+def _pivoted_qr(matrix: Array) -> tuple[Array, Array]:
+    """Q and R, whose columns stay in their places, by Householder's reflections. JAX's own does not
+    run on a TPU, and cannot be exported for a GPU."""
+    count, m = matrix.shape
+    rows, columns = jnp.arange(count), jnp.arange(m)
+
+    def reflect(now: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
+        r, q, left = now
+        below = jnp.where(rows[:, None] >= k, r, 0)
+        lengths = safe_norm(below.T)
+        pivot = jnp.argmax(jnp.where(left, lengths, -1))
+        column = below[:, pivot] / nonzero(lengths[pivot])
+        mirror = column + jnp.where(rows == k, jnp.where(column < 0, -1, 1), 0).astype(r.dtype)
+        factor = 2 * mirror / jnp.sum(mirror**2)
+        r = jnp.where(left[None], r - jnp.outer(factor, dot(mirror, r)), r)
+        r = jnp.where((rows[:, None] > k) & (columns == pivot)[None], 0, r)
+        return (r, q - jnp.outer(dot(q, mirror), factor), left & (columns != pivot)), None
+
+    start = vary_like((matrix, jnp.eye(count, dtype=matrix.dtype), columns >= 0), matrix)
+    r, q, _ = lax.scan(reflect, start, columns)[0]
+    return q[:, :m], r[:m]

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from lscg_jax._descent.subproblem import solve, steepest_direction
 from lscg_jax._runtime.arrays import dot, nonzero, norm, while_loop
+from lscg_jax._runtime.xla import vary_like
 from lscg_jax.optax._gram import Gradients
 
 _BISECTIONS = 60  # of a logarithm, which then has all its digits
@@ -65,7 +66,7 @@ def pcgrad(gradients: Gradients, orders: Array) -> Array:
         def project(p: Array, j: Array) -> tuple[Array, None]:
             return p.at[j].add(jnp.where(j == i, 0, -jnp.minimum(dot(cosines[j], p), 0))), None
 
-        return lax.scan(project, jnp.eye(m, dtype=cosines.dtype)[i], order)[0]
+        return lax.scan(project, vary_like(jnp.eye(m, dtype=cosines.dtype)[i], cosines), order)[0]
 
     return gradients.from_unit(
         dot(gradients.lengths, jax.vmap(surgery)(jnp.arange(m, dtype=orders.dtype), orders))
@@ -97,7 +98,7 @@ def cagrad(gradients: Gradients, preferences: Array, c: Array) -> Array:
     least = gradients.noise**0.5 * jnp.min(jnp.where(lengths > 0, lengths, 1))
     least = jnp.maximum(least, jnp.finfo(rows.dtype).tiny ** 0.45)  # or its square would underflow
     start = least / nonzero(radius), 2 / nonzero(radius), jnp.zeros_like(lengths)
-    _, multiplier, weights = lax.fori_loop(0, _BISECTIONS, bisect, start)
+    _, multiplier, weights = lax.fori_loop(0, _BISECTIONS, bisect, vary_like(start, rows))
     return preferences + jnp.where(radius > 0, weights / multiplier, 0)
 
 

@@ -21,6 +21,7 @@ from lscg_jax._problem.kinks.finding import Kinks, only_clips
 from lscg_jax._problem.kinks.values import Place
 from lscg_jax._runtime import jaxprs
 from lscg_jax._runtime.ask_tell import Smoothing
+from lscg_jax._runtime.sharded import replicated, sharded_as
 from lscg_jax._runtime.xla import vary_like
 
 _FEWEST = 32  # abs terms, so that functions with fewer share an engine
@@ -111,10 +112,13 @@ class Copy:
                 return self._run(jaxprs.callee(equation), (*place, 0), slots, args)
 
         exact, moved = jaxprs.bind(equation, [a.exact for a in args]), [a.smoothed for a in args]
+        # The abs terms are whole on every device, as the engine's state is.
+        if place in self._kinks and name != "custom_jvp_call":
+            args, moved = replicated((args, moved))
         if isinstance(k := self._kinks.get(place), int):
             moved = [largest.smoothed(slots, equation, moved[0], k), *exact[1:]]
         elif place in self._kinks and name == "select_n":
-            moved = [_choice(slots, self._kinks[place] == "max", exact[0], *args)]
+            moved = [_choice(slots, self._kinks[place] == "max", replicated(exact[0]), *args)]
         elif place in self._kinks and name == "custom_jvp_call":
             moved = _norm_with_rule(slots, equation, moved)
         elif place in self._kinks:
@@ -130,6 +134,8 @@ class Copy:
             moved = exact
         if self._kinks.get(place) == "cusp":
             moved = [slots.raised(moved[0]), *moved[1:]]
+        if place in self._kinks:
+            moved = [sharded_as(moved[0], equation.outvars[0].aval.sharding), *moved[1:]]
         pairs = zip(exact, moved, equation.outvars, strict=True)
         return [_Pair(a, a if _is_integer(var) else b) for a, b, var in pairs]
 
@@ -257,4 +263,4 @@ def _norm_with_rule(slots: Slots, equation: Any, args: list[Any]) -> list[Array]
         for a, fits in zip(args, fitting, strict=True)
     ]
     size = jnp.where(tip, 0, jaxprs.bind(equation, aside)[0])
-    return [abs_terms.RULES["abs"](slots, size), *plain[1:]]
+    return [abs_terms.RULES["abs"](slots, replicated(size)), *plain[1:]]

@@ -1,0 +1,128 @@
+"""Costly problems: quasi-Newton steps, screened constraints, short time, and many variables."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import normal, widest_gap
+from numpy.testing import assert_allclose
+
+import lscg_jax as lscg
+from benchmarks import engineering, large_scale
+
+slow = pytest.mark.slow
+N = 60
+CURVATURES, CENTRE = np.geomspace(1, 100, N), normal(N)
+
+
+@pytest.fixture
+def all_is_costly(monkeypatch):
+    monkeypatch.setattr("lscg_jax._problem.hessians._COSTLY_WORK", 0)
+
+
+def bowl(x):
+    return CURVATURES @ (x - CENTRE) ** 2 / 2
+
+
+def on_plane(total):
+    """The minimizer of `bowl` whose entries have this sum."""
+    return CENTRE + (total - CENTRE.sum()) / CURVATURES / np.sum(1 / CURVATURES)
+
+
+@pytest.mark.usefixtures("all_is_costly")
+def test_an_equality_takes_fewer_products_than_a_few_hessians():
+    result = lscg.minimize(bowl, np.zeros(N), constraints=lscg.Constraint(jnp.sum, 3, 3))
+    assert result.success and result.n_jac < 3 * N
+    assert_allclose(result.x, on_plane(3), atol=1e-6)
+
+
+@slow
+@pytest.mark.usefixtures("all_is_costly")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_quasi_newton_steps_under_jit_vmap_and_grad(dtype):
+    def least(total):
+        plane = lscg.Constraint(jnp.sum, lower=total)
+        return lscg.minimize(bowl, np.zeros(N, dtype), constraints=plane).fun[0]
+
+    totals = CENTRE.sum() + np.array([-1.0, 2, 9])
+    slopes = jax.jit(jax.vmap(jax.grad(least)))(dtype(totals))
+    assert_allclose(slopes, np.array([0, 2, 9]) / np.sum(1 / CURVATURES), atol=1e-3)
+
+
+@slow
+@pytest.mark.usefixtures("all_is_costly")
+def test_a_saddle_is_not_taken_for_a_minimum():
+    """Gradients alone never leave the plane x₀ = 0."""
+    signs, ball = np.r_[-1, CURVATURES[1:]], lscg.Constraint(lambda x: x @ x, upper=4)
+    result = lscg.minimize(lambda x: signs @ x**2, np.r_[0, np.ones(N - 1) / 9], constraints=ball)
+    assert result.success and result.fun[0] == pytest.approx(-4)
+
+
+@slow
+@pytest.mark.usefixtures("all_is_costly")
+@pytest.mark.parametrize("lanes", [None, 2])
+def test_screened_constraints_hold_and_have_their_multipliers(lanes):
+    rows = normal(300, N, seed=1)
+    limits, starts = lscg.Constraint(lambda x: rows @ x, -9, 6), 3 * normal(2, N, seed=2)
+    result = lscg.multistart(bowl, starts, constraints=limits, lanes=lanes)
+    assert result.success.all()
+    for x, multipliers in zip(*map(np.asarray, (result.x, result.multipliers)), strict=True):
+        sides = np.where(multipliers > 0, 6, -9)
+        assert min(rows @ x) > -9 - 1e-9 and max(rows @ x) < 6 + 1e-9 and multipliers.any()
+        assert_allclose(multipliers * (rows @ x - sides), 0, atol=1e-6)
+        assert_allclose(CURVATURES * (x - CENTRE), -multipliers @ rows, atol=1e-4)
+
+
+@slow
+def test_a_topology_optimization_takes_few_gradients_and_has_its_ends():
+    """Optimality criteria, from a uniform plate with a quarter of metal, reach about 5.0."""
+    with jax.numpy_rank_promotion("allow"):
+        front = lscg.pareto_front(**engineering.heat(), n_points=10)
+    assert front.status == "complete" and front.n_jac < 2500
+    assert_allclose(front["metal"][[0, -1]], [1, 0.25], 1e-5)
+    assert front["temperature"][-1] < 5.2
+
+
+@slow
+def test_short_time_gives_an_even_front_with_honest_errors(monkeypatch):
+    """On this clock, each evaluation takes a millisecond."""
+    weights, calls = np.geomspace(1, 1e4, 600), []
+    monkeypatch.setattr(time, "monotonic", lambda: len(calls) / 1000)
+
+    def fun(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return weights @ x**2, weights[::-1] @ (x - 1) ** 2
+
+    front = lscg.pareto_front(fun, x0=np.zeros(600), n_points=20, max_seconds=2.5, scout=False)
+    assert front.status == "budget" and len(front) == 20 and widest_gap(front) < 0.3
+    shares = np.geomspace(1e-9, 1e9, 20_000)[:, None]
+    best = shares * weights[::-1] / (weights + shares * weights[::-1])
+    true = np.column_stack([best**2 @ weights, (best - 1) ** 2 @ weights[::-1]])
+    behind = ((front.fun[:, None] - true) / np.ptp(front.fun, axis=0)).min(axis=2).max(axis=1)
+    assert not (behind > 10 * front.error).any()
+
+
+@slow
+def test_a_scan_finds_the_best_valley_of_each_of_many_variables():
+    def fun(x):
+        z = x[1:] - 1.3
+        distance = 1 + jnp.mean(z**2 + 10 - 10 * jnp.cos(2 * np.pi * z))
+        return distance * x[0], distance * (1 - x[0])
+
+    box = np.r_[0, np.full(249, -1.0)], np.r_[1, np.full(249, 4.0)]
+    front = lscg.pareto_front(fun, box, n_points=10)
+    assert_allclose(front.fun.sum(axis=1), 1, atol=1e-3)
+
+
+@slow
+def test_a_large_scale_surface():
+    front = lscg.pareto_front(**large_scale.lsmop(1, 600), n_points=40)
+    assert_allclose(front.fun.sum(axis=1), 1, atol=1e-3)
+    assert large_scale.share_of_true(1, front.fun) > 0.9
+
+
+def test_a_start_at_the_round_off_of_a_zero_gives_no_range():
+    front = lscg.pareto_front(lambda x: ((x - 1) ** 2, (x + 1e-17) ** 2), x0=0.0, n_points=3)
+    assert_allclose(front.x, [1, 0.5, 0], atol=1e-4)
