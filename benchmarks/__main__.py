@@ -46,6 +46,7 @@ SECTIONS = {
     "lasso": "constrained.lasso_paths",
     "jobs": "real_fronts.compare",
     "choices": "choices.compare",
+    "costly": "costly.compare",
     "lsmop": "large_scale.compare",
     "gpu": "accelerator.compare",
     "gpu-memory": "accelerator.memory",

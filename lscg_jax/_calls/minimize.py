@@ -97,10 +97,7 @@ def solve(
     pose: Pose, given: Given, options: Options, *start: Any, by_position: tuple[Any, ...] = ()
 ) -> Result:
     def run(call: Call, data: Data) -> Result:
-        small = python_loop.suits(call.m * call.layout.size)
-        build = (
-            _in_python_loop if small and python_loop.is_possible(data, start) else in_compiled_loop
-        )
+        build = _in_python_loop if python_loop.is_possible(data, start) else in_compiled_loop
         return call.cached(build, pose, options)(data, *start)
 
     return with_call(run, given, options, Layout.of(start[0]), start, by_position=by_position)

@@ -63,7 +63,7 @@ def multistart(
             passes the same starts and gets the whole result.
         progress: show a progress bar, when called outside a trace.
         lanes: advance up to this many starts together, as memory allows, and give a finished lane
-            the next start. An accelerator does so in any case, with 4096; on a CPU it is slower.
+            the next start. An accelerator does so in any case; on a CPU it is slower.
 
     The other arguments are those of `minimize`.
 

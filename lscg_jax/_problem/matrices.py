@@ -13,8 +13,8 @@ from lscg_jax._runtime.arrays import dot, while_loop
 from lscg_jax._runtime.xla import vary_like
 
 _LONG = 0.05  # the share of entries from which a row is multiplied faster as an array
-# Multiplications, above which a Gram matrix leaves out the rows without weight, and the rows that it
-# takes at a time.
+# Multiplications, above which a Gram matrix leaves out the rows without weight, and the rows that
+# it takes at a time.
 _MUCH, _BLOCK = 3e7, 128
 
 

@@ -4,6 +4,6 @@ Only the user's values and derivatives are compiled for a new function. The engi
 on sizes and options alone, so they are shared, and kept on disk.
 """
 
-from lscg_jax._runtime.python_loop.loop import Loop, is_possible, prepared, should_compile, suits
+from lscg_jax._runtime.python_loop.loop import Loop, is_possible, prepared, should_compile
 
-__all__ = ["Loop", "is_possible", "prepared", "should_compile", "suits"]
+__all__ = ["Loop", "is_possible", "prepared", "should_compile"]

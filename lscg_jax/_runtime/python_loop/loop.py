@@ -12,7 +12,7 @@ from lscg_jax._runtime import scheduler, xla
 from lscg_jax._runtime.arrays import zeros
 from lscg_jax._runtime.ask_tell import Engine
 from lscg_jax._runtime.compiled import Problem
-from lscg_jax._runtime.python_loop.programs import ENTRIES_A_CALL, Programs, Settings, Traced
+from lscg_jax._runtime.python_loop.programs import Programs, Settings, Traced
 from lscg_jax._runtime.python_loop.stages import has_rows
 from lscg_jax._runtime.transfers import on_device
 
@@ -33,11 +33,6 @@ def should_compile(steps: float) -> bool:
     must depend neither on earlier calls nor on the clock.
     """
     return steps >= _COMPILE_AFTER
-
-
-def suits(entries: int) -> bool:
-    """Whether a single solve with a Jacobian of so many entries should begin in the Python loop."""
-    return not should_compile(_USUAL_STEPS * (entries // ENTRIES_A_CALL))
 
 
 def is_possible(*inputs: Any) -> bool:
@@ -124,7 +119,8 @@ class Loop:
         history, steps = programs.blank_history(count), np.zeros(len(index), int)
         may_compile = history is None and self.listener is None
         while running.any():
-            if may_compile and should_compile((self._spent + steps.max()) * programs.call_cost):
+            expected = max(self._spent + steps.max(), _USUAL_STEPS)
+            if may_compile and should_compile(expected * programs.call_cost):
                 lanes, news, aux = programs.many_steps(self._parameters, lanes, running, aux)
             else:
                 lanes, news, found = programs.step(self._parameters, lanes, running)

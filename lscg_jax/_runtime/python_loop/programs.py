@@ -17,7 +17,7 @@ from lscg_jax._runtime.scheduler import Pace, Timed, padded
 
 _MOST_UNITS = 1 << 20  # evaluations or compiled steps in one call
 _CHEAP_CALLS = 25  # a `call_cost` that is a small part of an ordinary call of the compiled loop
-ENTRIES_A_CALL = 8000  # of the Jacobian, whose page faults cost as much as the calls themselves
+_ENTRIES_A_CALL = 8000  # of the Jacobian, whose page faults cost as much as the calls themselves
 
 
 class Settings(NamedTuple):
@@ -83,7 +83,7 @@ class Programs:
     def __init__(self, plan: Plan, traced: Traced) -> None:
         self.plan, self._traced, self._lock = plan, traced, threading.Lock()
         entries = sum(leaf.size for leaf in jax.tree.leaves(plan.answer.jacobian))
-        self.call_cost = max(entries // ENTRIES_A_CALL, 1) if plan.answer.hessian is None else 1
+        self.call_cost = max(entries // _ENTRIES_A_CALL, 1) if plan.answer.hessian is None else 1
         self.pace, self.value_pace = Pace(plan.lanes), Pace(_MOST_UNITS)
         self._compiled_pace = Pace(_MOST_UNITS, max(self.call_cost / _CHEAP_CALLS, 1))
         self._compiled: tuple[EngineStages, Any, Any] | None = None
