@@ -35,6 +35,7 @@ def same(found, expected):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_vmap_over_starts_args_and_both(alone):
     same(jax.jit(jax.vmap(solve, (0, None)))(STARTS, SHIFTS[0]), alone[:, 0])
     same(jax.vmap(solve, (None, 0))(STARTS[0], SHIFTS), alone[0])

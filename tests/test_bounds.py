@@ -91,6 +91,7 @@ def test_bounds_as_pytrees_and_under_vmap():
         pytest.param(6, 4, 1.0, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_minimize_toward_agrees_with_slsqp(m, n, bound):
     for seed in range(25):
         data, rng = random_quadratics(m, n, seed), np.random.default_rng(seed)

@@ -95,6 +95,7 @@ def test_changed_globals_and_closures_give_the_new_answer(monkeypatch):
     assert solve(fun) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_changed_derivative_rule_or_jacobian_is_seen():
     target = [1.0]
 

@@ -140,12 +140,14 @@ def test_rates_along_a_front_also_from_its_file(front, tmp_path):
                 kept.best("cost")
 
 
+@slow
 def test_redundant_constraints_have_no_rates_of_their_own():
     rules = [lscg.Constraint(lambda x, k=k: x[k], lower=1) for k in (0, 0, 1)]
     rates = lscg.minimize(lambda x: {"f": x @ x}, [3.0, 3.0], constraints=rules).rates("f")
     assert_allclose([rates[k] for k in range(3)], [np.nan, np.nan, 2], 1e-6)
 
 
+@slow
 def test_rates_of_the_descent_are_unique_only_on_a_whole_front():
     def bowls(x, centres):
         return jnp.sum((x[None] - centres) ** 2, axis=1)

@@ -31,6 +31,7 @@ def on_plane(total):
     return CENTRE + (total - CENTRE.sum()) / CURVATURES / np.sum(1 / CURVATURES)
 
 
+@slow
 @pytest.mark.usefixtures("all_is_costly")
 def test_an_equality_takes_fewer_products_than_a_few_hessians():
     result = lscg.minimize(bowl, np.zeros(N), constraints=lscg.Constraint(jnp.sum, 3, 3))

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import lscg_jax as lscg
 from benchmarks import accelerator
+from lscg_jax._runtime import xla
 
 slow = pytest.mark.slow
 DATA = normal(8, 3)
@@ -42,11 +43,20 @@ def fits(x):
     return jnp.mean((as_on_gpu(matrix, x)[None] - targets) ** 2, axis=1)
 
 
+@slow
 def test_products_are_in_full_precision_unless_the_user_chooses():
     starts = np.float32(normal(16, 32, seed=3))
     assert lscg.multistart(lambda x: fits(x)[0], starts).success.all()
     with jax.default_matmul_precision("tensorfloat32"):
         assert lscg.multistart(lambda x: fits(x)[0], starts).success.mean() < 0.5
+
+
+def test_a_cpu_is_not_asked_for_a_precision_that_only_slows_it():
+    traced = jax.jit(lambda x: jnp.dot(np.ones((99, 99)), x, precision="highest")).trace(
+        np.ones(99)
+    )
+    assert "HIGHEST" in traced.lower().as_text()
+    assert "HIGHEST" not in xla.for_cpu(traced).lower(np.ones(99)).as_text()
 
 
 @slow
@@ -62,6 +72,7 @@ def test_lanes_fill_a_device_and_fit_it(name, least):
     assert lanes >= least and gib <= 8
 
 
+@slow
 def test_a_batch_has_few_loops_and_never_calls_the_host():
     counts = accelerator.exported("KW2")
     assert counts["callbacks"] == counts["branches"] == 0 and counts["loops"] <= 10
@@ -123,7 +134,7 @@ CALLS = {
 @pytest.mark.parametrize(
     ("name", "kind", "is_set"),
     [
-        ("minimize", AxisType.Explicit, False),
+        pytest.param("minimize", AxisType.Explicit, False, marks=slow),
         *(pytest.param(name, AxisType.Explicit, True, marks=slow) for name in CALLS),
         *(pytest.param(name, AxisType.Auto, False, marks=slow) for name in ("kinks", "front")),
     ],

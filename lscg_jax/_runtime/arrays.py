@@ -21,8 +21,6 @@ _LONG, _TILE = 100_000, 8
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: accelerators round float32 products more coarsely by default."""
-    if a.ndim == 2 and b.ndim == 1 and len(b) > _LONG and len(a) < _TILE:
-        return jnp.sum(a * lax.optimization_barrier(b)[None], axis=1)
     contract = (((a.ndim - 1,), (0,)), ((), ()))
     return lax.dot_general(a, b, contract, precision=lax.Precision.HIGHEST)
 

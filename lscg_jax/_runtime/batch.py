@@ -72,4 +72,4 @@ def _run_on_accelerator(job: Job, axes: Axes, inputs: Any, lanes: int | None) ->
         except (NotImplementedError, ValueError) as error:
             if lanes or jax.default_backend() != "cpu":
                 warn(f"The starts run one after another, since JAX cannot batch them: {error}")
-    return run_serially(job, axes, inputs, one_kernel=False)
+    return run_serially(job, axes, inputs, on_cpu=False)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 _MAX_PRODUCTS = 128**3  # multiplications; past this, the library's blocked product is faster
 _MAX_UNROLLED = 3
+_HIGHEST, _LARGE = (lax.Precision.HIGHEST,) * 2, 1000  # the latter in entries
 _REDUCTIONS: dict[str, Any] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -39,8 +40,22 @@ def as_loops(jaxpr: Any, fusible: Callable[[Any], bool], unroll: bool = False) -
     return substituted(jaxpr, rule)
 
 
+def with_plain_products(jaxpr: Any) -> Any:
+    """A jaxpr whose large products ask for no precision. A CPU computes them in full either way,
+    but XLA multiplies a matrix by a vector four times as slowly if it is asked to."""
+
+    def rule(equation: Any) -> Any:
+        if equation.primitive.name != "dot_general" or equation.params["precision"] != _HIGHEST:
+            return None
+        large = max(var.aval.size for var in equation.invars) > _LARGE
+        return equation.params | {"precision": None} if large else None
+
+    return substituted(jaxpr, rule)
+
+
 def substituted(jaxpr: Any, rule: Callable[[Any], Any]) -> Any:
-    """A jaxpr in which each equation, however nested, is the function that `rule` gives for it."""
+    """A jaxpr in which each equation, however nested, is the function that `rule` gives for it, or
+    has the parameters that it gives."""
     seen: dict[int, Any] = {}
 
     def visit(value: Any) -> Any:
@@ -60,7 +75,9 @@ def substituted(jaxpr: Any, rule: Callable[[Any], Any]) -> Any:
         return seen[id(value)]
 
     def replace(equation: Any) -> Any:
-        if (function := rule(equation)) is not None:
+        if isinstance(function := rule(equation), dict):
+            return equation.replace(params=function)
+        if function is not None:
             call: Any
             avals = [var.aval for var in equation.invars]
             # A float32 program may hold float64 parts.

@@ -11,10 +11,10 @@ from lscg_jax._runtime.arrays import while_loop
 from lscg_jax._runtime.job import Axes, Job
 
 
-def run_serially(job: Job, axes: Axes, inputs: Any, one_kernel: bool = True) -> Any:
+def run_serially(job: Job, axes: Axes, inputs: Any, on_cpu: bool = True) -> Any:
     traced = job.alone.trace(axes.member(inputs, jnp.int32(0)))
-    kernel = xla.for_one_kernel(traced) if one_kernel else None
-    one = kernel or job.alone
+    kernel = xla.for_one_kernel(traced) if on_cpu else None
+    one = kernel or (xla.for_cpu(traced) if on_cpu else job.alone)
 
     def run(inputs: Any) -> Any:
         if not axes.sizes:

@@ -16,7 +16,7 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from lscg_jax._runtime.jaxprs import equations
-from lscg_jax._runtime.rewrite import as_loops
+from lscg_jax._runtime.rewrite import as_loops, with_plain_products
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -93,10 +93,19 @@ def for_one_kernel(traced: Any, unroll: bool = False) -> Callable[[Any], Any] | 
     types = (var.aval for equation in equations(traced.jaxpr) for var in equation.invars)
     if any(any(aval.sharding.spec) for aval in types if hasattr(aval, "sharding")):
         return None
-    closed = as_loops(traced.jaxpr, _fusible, unroll)
+    closed = with_plain_products(as_loops(traced.jaxpr, _fusible, unroll))
     for equation in equations(closed):
         if not _fusible(equation) or any(v.aval.size > _MAX_ELEMENTS for v in equation.outvars):
             return None
+    return _as_function(closed, traced)
+
+
+def for_cpu(traced: Any) -> Callable[[Any], Any]:
+    """A traced function of one pytree, in the form that is fastest on a CPU as separate kernels."""
+    return _as_function(with_plain_products(traced.jaxpr), traced)
+
+
+def _as_function(closed: Any, traced: Any) -> Callable[[Any], Any]:
     evaluate, tree = jax.extend.core.jaxpr_as_fun(closed), jax.tree.structure(traced.out_info)
     return jax.jit(lambda inputs: jax.tree.unflatten(tree, evaluate(*jax.tree.leaves(inputs))))
 

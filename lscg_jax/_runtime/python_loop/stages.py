@@ -196,7 +196,13 @@ def _stage(one_lane: Any, plan: Plan, shared: Any, given: Any, kept: Any = None)
     kernel = xla.for_one_kernel(traced, unroll=True)
     # A kernel copies the arrays that it updates, so their loop over the lanes stays outside it.
     inside = kernel and (kept is None or plan.lanes == 1)
-    run: Any = kernel if inside else functools.partial(xla.as_one_kernel, kernel) if kernel else one
+    run: Any = (
+        kernel
+        if inside
+        else functools.partial(xla.as_one_kernel, kernel)
+        if kernel
+        else xla.for_cpu(traced)
+    )
 
     def every_lane(shared: Any, busy: Array, given: Any, kept: Any) -> Any:
         if plan.lanes == 1:
