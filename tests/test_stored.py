@@ -112,6 +112,7 @@ def test_results_and_fronts_of_each_release_open(release):
     assert result.violation == 0 and result.multipliers.shape == (0,)
     for kept in (front, *map(lscg.Front.load, (DATA / release).glob("*.npz"))):
         np.testing.assert_allclose(kept.x, [0, 0.5, 1], atol=0.1)
+        assert kept[1].success and np.isnan([kept.rates(0)[1][1], result.rates(0)[1]]).all()
         np.testing.assert_allclose(kept.fun, np.column_stack([kept.x**2, (kept.x - 1) ** 2]))
 
 

@@ -124,6 +124,14 @@ def test_the_front_of_a_users_own_problem(command, tmp_path):
     assert "Front of 5 points for =cost, $, gain, complete" in done.stdout and not done.returncode
     lines = (tmp_path / "a/front.csv").read_text().splitlines()
     assert lines[0] == '"\'=cost, $",gain,x1' and lines[-1] == "4.0,2.0,2.0"
+    assert "=cost, $" in (tmp_path / "a/front.html").read_text("utf-8")
+    (tmp_path / "more.py").write_text(
+        "from lscg_jax.problems import Problem\n"
+        "problem = Problem(lambda x: ((x[0] ** 2, -x[0]), {'twice': 2 * x[0]}), -1, 2, n=1, m=2)\n"
+    )
+    command("front more.py --aux --errors --points 5 --out b")
+    lines = (tmp_path / "b/front.csv").read_text().splitlines()
+    assert lines[0] == "f1,f2,x1,twice,error,converged" and lines[-1].startswith("4.0,-2.0,2.0,4.0")
     assert "it has ['shop']" in command("front model.py --out a").stderr
     text = (tmp_path / "model.py").read_text()
     (tmp_path / "model.py").write_text(text.replace("x[0] ** 2", "float('x')"))

@@ -20,7 +20,7 @@ from lscg_jax._runtime.arrays import as_precise, nonzero
 # A preference also minimizes this share of each objective, in its own scale, so that its point is
 # efficient (Steuer and Choo, Math. Program. 26, 1983). In float64 and in float32.
 _TIE_SHARES = 1e-7, 1e-4
-_QUASI_TIE_SHARES = 1e-5, 1e-3  # the least that quasi-Newton steps resolve
+_QUASI_TIE_SHARES = 1e-5, 1e-3  # on a front, the least that quasi-Newton steps resolve
 # Each inequality is relaxed by this times μ, in its own scale. That bounds the multipliers where
 # the feasible set has no interior (Haeser, Hinder and Ye, Math. Program. 186, 2021).
 _RELAXATION = 0.1
@@ -118,7 +118,7 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     cost = jnp.where(optimizing & objectives & alone, 1 / own, 0)
     if break_ties and objective.unweighted is not None:
         share: Any = as_precise(objective.shape.eps, *_TIE_SHARES)
-        if objective.shape.quasi:
+        if task.enough is not None and objective.shape.quasi:
             share = as_precise(objective.shape.eps, *_QUASI_TIE_SHARES)
         elif task.enough is not None:  # on a front, breaking ties must cost less than the accuracy
             gaps = task.enough.gaps

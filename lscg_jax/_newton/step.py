@@ -37,9 +37,8 @@ _LEAST_SIZE = 1e-3  # of the typical size: that of a variable which hardly matte
 def is_finishing(task: Task, state: State) -> Array:
     left = task.max_iter - state.counts.n_iter
     last = (left <= LAST_ITERATIONS) & (task.max_iter >= 4 * LAST_ITERATIONS)
-    if (
-        state.quasi is not None
-    ):  # such steps do not shrink fast enough to end feasible by themselves
+    # Quasi-Newton steps do not shrink fast enough to end feasible by themselves.
+    if state.quasi is not None:
         last |= state.quasi.on & (state.progress.gap <= stop.allowed(task, state))
     inequalities = jnp.where(
         task.objective.inequalities, task.objective.ordered(state.iterate.fun), 0

@@ -14,7 +14,7 @@ from lscg_jax._problem.hessians import Storage
 from lscg_jax._problem.jacobians import autodiff, some_rows
 from lscg_jax._problem.kinks.abs_terms import Mode
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime import xla
+from lscg_jax._runtime import jaxprs, xla
 from lscg_jax._runtime.arrays import dot
 from lscg_jax._runtime.ask_tell import Curvature, Smoothing
 from lscg_jax._runtime.warn import warn
@@ -103,7 +103,8 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         return hessians.one_or_row_norms(product, asked)
 
     traced["jacobian"] = jacobian(source.exact)
-    if quasi and storage == "dense" and exact and source.mode != "forward":
+    loops = any(equation.primitive.name == "while" for equation in jaxprs.equations(closed))
+    if quasi and storage == "dense" and exact and not (loops or source.mode == "forward"):
         whole, needed = _first_output(traced["jacobian"]), xla.vary_like(jnp.ones(size, bool), x)
         some = functools.partial(some_rows, _first_output(source.exact), whole)
         traced["some_rows"] = xla.trace(some, x, needed)

@@ -84,9 +84,8 @@ class Anchors:
         """Note the inexact solves that have finished. A Newton solve that stopped short was
         crawling, and may still be needlessly bad in the other objectives."""
         finished = self._archive.outcomes(found) == Status.CONVERGED
-        done = (
-            found.converged if self._corrector.by_newton and not self._corrector.quasi else finished
-        )
+        exactly = self._corrector.by_newton and not self._corrector.quasi
+        done = found.converged if exactly else finished
         for row, values, is_done in zip(rows, found.values, done, strict=False):
             if is_done:
                 self._near[row, *values] = ranges
@@ -110,10 +109,8 @@ class Anchors:
                 flat & (found.status == Status.MAX_ITER) & (self.status[ends] != Status.RUNNING)
             )
             with np.errstate(invalid="ignore"):
-                least = archive.eps**self._corrector.anchor_power * archive.normals(found).sum(
-                    axis=1
-                )
-                arrived = found.gap <= least
+                share = archive.eps**self._corrector.anchor_power
+                arrived = found.gap <= share * archive.normals(found).sum(axis=1)
             arrived |= self._corrector.by_newton & found.finished
             unconverged[ends] = (found.status == Status.MAX_ITER) & ~arrived
             arrived |= crawls & still & archive.are_accurate(found)
