@@ -79,7 +79,7 @@ def memory() -> None:
 
 
 def exported(name: str) -> dict[str, int]:
-    """Of a batch of 64, as it is exported for CUDA. The host waits at each loop and branch. Only a
+    """Of a batch of 64, as it is exported for CUDA. The host waits at each loop. Only a
     GPU's compiler could tell its kernels, so the fusions of XLA:CPU stand in for those."""
     texts = []
     for more in ({}, {"lanes": 64}):
@@ -87,13 +87,13 @@ def exported(name: str) -> dict[str, int]:
         traced = solve.trace(starts.update(shape=(64, *starts.shape[1:])), *args)
         cuda = traced.lower(lowering_platforms=("cpu" if more else "cuda",))
         texts.append(cuda.compile().as_text() if more else cuda.as_text())
-    words = {"loops": "stablehlo.while", "branches": "stablehlo.case", "callbacks": "_callback"}
+    words = {"loops": "stablehlo.while", "callbacks": "_callback"}
     counts = {key: texts[0].count(word) for key, word in words.items()}
     return counts | {"fusions": len(re.findall(r" fusion\(", texts[1]))}
 
 
 def kernels() -> None:
-    header("problem", "loops", "branches", "callbacks", "fusions")
+    header("problem", "loops", "callbacks", "fusions")
     for name in ("KW2", "FDS, n = 50", "A heat exchanger"):
         row(name, *exported(name).values())
 

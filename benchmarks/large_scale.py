@@ -91,7 +91,7 @@ def share_of_true(number: int, fun: np.ndarray) -> float:
     true = jnp.vectorize(
         lambda a, b: _objectives(number, a, b, np.zeros(3)), signature="(),()->(m)"
     )
-    true = np.reshape(true(*grid), (-1, 3))
+    true = np.array(true(*grid)).reshape(-1, 3)
     true = true[metrics.nondominated(true)]
     ours, best = ((f - true.min(axis=0)) / np.ptp(true, axis=0) for f in (fun, true))
     return float(metrics.hypervolume(ours, 1.1) / metrics.hypervolume(best, 1.1))

@@ -217,7 +217,7 @@ def test_a_batch_exports_for_cuda():
     batch = jax.jit(jax.vmap(lambda x: lscg.minimize(problem.fun, x).x))
     starts = jax.ShapeDtypeStruct((10_000, 4), np.float32)
     module = jax.export.export(batch, platforms=["cuda"])(starts).mlir_module()
-    assert "tensor<4096x4xf32>" in module and "xla_cpu" not in module
+    assert "tensor<10000x4x4xf32>" in module and "xla_cpu" not in module
 
 
 @pytest.mark.parametrize("varying", ["starts", "args"])

@@ -89,18 +89,20 @@ def test_a_topology_optimization_takes_few_gradients_and_has_its_ends():
 @slow
 def test_short_time_gives_an_even_front_with_honest_errors(monkeypatch):
     """On this clock, each evaluation takes a millisecond."""
-    weights, calls = np.geomspace(1, 1e4, 600), []
+    calls, centre = [], np.sin(np.linspace(0, 30, 600)) + normal(600) / 5
     monkeypatch.setattr(time, "monotonic", lambda: len(calls) / 1000)
+
+    def energy(x):
+        return jnp.sum(jnp.diff(x) ** 2) + 1e-3 * x @ x
 
     def fun(x):
         jax.debug.callback(lambda: calls.append(None))
-        return weights @ x**2, weights[::-1] @ (x - 1) ** 2
+        return energy(x - centre), energy(x + centre)
 
-    front = lscg.pareto_front(fun, x0=np.zeros(600), n_points=20, max_seconds=2.5, scout=False)
-    assert front.status == "budget" and len(front) == 20 and widest_gap(front) < 0.3
-    shares = np.geomspace(1e-9, 1e9, 20_000)[:, None]
-    best = shares * weights[::-1] / (weights + shares * weights[::-1])
-    true = np.column_stack([best**2 @ weights, (best - 1) ** 2 @ weights[::-1]])
+    front = lscg.pareto_front(fun, x0=normal(600, seed=1), n_points=20, max_seconds=2, scout=False)
+    assert front.status == "budget" and len(front) == 20 and widest_gap(front) < 0.2
+    shares = np.linspace(0, 1, 20_000)[:, None]
+    true = 4 * float(energy(centre)) * np.hstack([shares, 1 - shares]) ** 2
     behind = ((front.fun[:, None] - true) / np.ptp(front.fun, axis=0)).min(axis=2).max(axis=1)
     assert not (behind > 10 * front.error).any()
 

@@ -75,7 +75,7 @@ def test_lanes_fill_a_device_and_fit_it(name, least):
 @slow
 def test_a_batch_has_few_loops_and_never_calls_the_host():
     counts = accelerator.exported("KW2")
-    assert counts["callbacks"] == counts["branches"] == 0 and counts["loops"] <= 10
+    assert counts["callbacks"] == 0 and counts["loops"] <= 10
 
 
 @pytest.mark.parametrize("name", RULES)

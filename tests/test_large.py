@@ -49,7 +49,8 @@ def test_only_objectives_that_share_little_are_differentiated_apart(fun, count):
 
 
 @pytest.mark.slow
-def test_lanes_of_long_starts_fit_in_memory():
+def test_lanes_of_long_starts_fit_in_memory(monkeypatch):
+    monkeypatch.setenv("LSCG_JAX_DEVICE_GIB", "4")
     solve = jax.jit(lambda starts: lscg.multistart(two_bowls, starts, "lbfgs", lanes=4096))
     program = solve.lower(jax.ShapeDtypeStruct((4096, 10_000), float)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2 << 30

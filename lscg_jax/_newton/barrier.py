@@ -23,7 +23,7 @@ _LOGARITHM = 10  # a smoothed abs term lies about so many times ε below the exa
 _NEGLIGIBLE = 0.01  # of the tolerance: a bias of the barrier for which μ need not fall
 _MOST_FACTOR, _LEAST_FACTOR = 0.2, 0.01  # κ_μ of (7), and a floor under its superlinear term
 # The least factor with smoothing, as the kinks' multipliers cannot follow a faster fall.
-_LEAST_WITH_KINKS = 0.02
+_LEAST_WITH_KINKS = 0.1
 _LONG, _FAIR, _SHORT, _CRAWL = 0.9, 0.5, 0.1, 1e-3  # step sizes
 
 

@@ -52,6 +52,8 @@ def derived(task: Task, state: State, program: Program, matrices: Matrices) -> S
     # not vanish along with the slope.
     empty, rows = jnp.isinf(state.line.infeasibilities[0]), state.scales.rows
     follows = empty & (state.mode == OPTIMIZE) & task.objective.inequalities
+    if task.objective.shape.screened:  # a row without a gradient has not lost its slope
+        follows &= matrices.sloped
     rows = jnp.where(follows, jnp.maximum(jnp.minimum(matrices.lengths, rows), rows / 10), rows)
     state = state._replace(
         phase=SOLVE,

@@ -91,7 +91,8 @@ def for_one_kernel(traced: Any, unroll: bool = False) -> Callable[[Any], Any] | 
     if not single_kernel_allowed() or (hoists and jax.__version_info__ < (0, 12)):
         return None
     types = (var.aval for equation in equations(traced.jaxpr) for var in equation.invars)
-    if any(any(aval.sharding.spec) for aval in types if hasattr(aval, "sharding")):
+    meshes = {aval.sharding.mesh for aval in types if hasattr(aval, "sharding")}
+    if any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes):  # devices may have to talk
         return None
     closed = with_plain_products(as_loops(traced.jaxpr, _fusible, unroll))
     for equation in equations(closed):

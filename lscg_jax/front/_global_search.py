@@ -33,6 +33,7 @@ _PROGRESS = 0.9  # a round that leaves more than this share of the violation has
 _FAR = 1e6  # normalized: all that is further is alike
 _MAX_VARIABLES = 200  # beyond which chance finds nothing
 _PROBED, _GRID = 8, 32  # variables that tell whether a scan would pay, and places along each
+_SCAN_PATIENCE = 3  # scans without news. Each has other places, and may miss a narrow valley
 _WORTH_A_SCAN = 1e-2  # normalized: the gain that those promise for all variables together
 
 
@@ -57,21 +58,21 @@ class GlobalSearch:
         self, corrector: Corrector, starts: Members, box: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._corrector, self._archive, self._first = corrector, corrector.archive, starts
-        self._box, self._rng, self.is_large = box, rng, starts.x.shape[1] > _MAX_VARIABLES
+        self._box, self._rng, self._is_large = box, rng, starts.x.shape[1] > _MAX_VARIABLES
         self._starts, self._values = starts.x, starts.values
         self._independent: Population | None = (
             None  # a population that never sees the archive, and so stays diverse
         )
         self._rounds = self._idle = 0
-        self.has_valleys = False  # the last scan has found lower ones
+        self._has_scanned = False
         self._apart, self._overtook = _APART, False
         self._ended = starts.values[:0]  # where solves from the starts did
 
     @property
     def done(self) -> bool:
         n = self._starts.shape[1]
-        if self.is_large:
-            return self._idle >= 1
+        if self._is_large:
+            return self._idle >= (_SCAN_PATIENCE if self._has_scanned else 1)
         if not self.multimodal:
             return self._idle >= (1 if self._idle == self._rounds else 2)
         return bool(self._idle >= _PATIENCE * np.clip(n / _USUAL, 0.5, 2))
@@ -80,6 +81,11 @@ class GlobalSearch:
     def multimodal(self) -> bool:
         """Whether most solves from the starts have ended behind the front. One proves little."""
         return bool(2 * self._behind().sum() > max(len(self._ended), 2))
+
+    @property
+    def is_outmatched(self) -> bool:
+        """Whether there are local fronts in so many variables that the best is hardly found."""
+        return self._is_large and (self.multimodal or self._has_scanned)
 
     @property
     def has_seen_local_fronts(self) -> bool:
@@ -101,9 +107,9 @@ class GlobalSearch:
             for some in np.split(parted, [_SOLVES]):
                 ended = self._descend(self._starts[some], self._values[some])
                 self._ended = np.vstack([self._ended, ended])
-                if not self.multimodal or self.is_large:
+                if not self.multimodal or self._is_large:
                     break
-        if self.is_large:
+        if self._is_large:
             self._scan()
         else:
             self._evolve(
@@ -161,8 +167,8 @@ class GlobalSearch:
         wide = self._rng.permutation(np.flatnonzero(self._box[1] > self._box[0]))
         x = archive.points.x[middle].copy()
         gains = [self._best_move(middle, j)[1] for j in wide[:_PROBED]]
-        self.has_valleys = sum(gains) * n / _PROBED > _WORTH_A_SCAN
-        if self.has_valleys:
+        self._has_scanned |= sum(gains) * n / _PROBED > _WORTH_A_SCAN
+        if self._has_scanned:
             x[wide] = [self._best_move(middle, j)[0] for j in wide]
             self._descend(x[None], self._corrector.evaluate(x[None]))
 

@@ -87,11 +87,7 @@ def verdict(
         return "partial", " ".join(
             [*unconfirmed, _UNDEFINED if undefined else _advice(outcomes, points.fun.dtype)]
         )
-    if (
-        tracer.search is not None
-        and tracer.search.is_large
-        and (tracer.search.multimodal or tracer.search.has_valleys)
-    ):
+    if tracer.search is not None and tracer.search.is_outmatched:
         return "partial", _LOCAL
     whole = "Each end was reached, each gap is real, and the global search found nothing better."
     if tracer.search is None:

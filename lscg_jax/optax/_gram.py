@@ -75,19 +75,20 @@ def _pivoted_qr(matrix: Array) -> tuple[Array, Array]:
     """Q and R, whose columns stay in their places, by Householder's reflections. JAX's own does not
     run on a TPU, and cannot be exported for a GPU."""
     count, m = matrix.shape
-    rows, columns = jnp.arange(count), jnp.arange(m)
+    rows, columns = jnp.arange(count, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
 
     def reflect(now: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
         r, q, left = now
         below = jnp.where(rows[:, None] >= k, r, 0)
         lengths = safe_norm(below.T)
-        pivot = jnp.argmax(jnp.where(left, lengths, -1))
-        column = below[:, pivot] / nonzero(lengths[pivot])
+        longest = left & (lengths == jnp.max(jnp.where(left, lengths, 0)))
+        pivot = longest & (jnp.cumsum(longest, dtype=jnp.int32) == 1)
+        column = jnp.sum(jnp.where(pivot[None], below / nonzero(lengths)[None], 0), axis=1)
         mirror = column + jnp.where(rows == k, jnp.where(column < 0, -1, 1), 0).astype(r.dtype)
         factor = 2 * mirror / jnp.sum(mirror**2)
         r = jnp.where(left[None], r - jnp.outer(factor, dot(mirror, r)), r)
-        r = jnp.where((rows[:, None] > k) & (columns == pivot)[None], 0, r)
-        return (r, q - jnp.outer(dot(q, mirror), factor), left & (columns != pivot)), None
+        r = jnp.where((rows[:, None] > k) & pivot[None], 0, r)
+        return (r, q - jnp.outer(dot(q, mirror), factor), left & ~pivot), None
 
     start = vary_like((matrix, jnp.eye(count, dtype=matrix.dtype), columns >= 0), matrix)
     r, q, _ = lax.scan(reflect, start, columns)[0]
