@@ -105,7 +105,8 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     traced["jacobian"] = jacobian(source.exact)
     loops = any(equation.primitive.name == "while" for equation in jaxprs.equations(closed))
     if quasi and storage == "dense" and exact and not (loops or source.mode == "forward"):
-        whole, needed = _first_output(traced["jacobian"]), xla.vary_like(jnp.ones(size, bool), x)
+        whole = functools.partial(traced["jacobian"].replay, traced["jacobian"].tracers)
+        needed = xla.vary_like(jnp.ones(size, bool), x)
         some = functools.partial(some_rows, _first_output(source.exact), whole)
         traced["some_rows"] = xla.trace(some, x, needed)
     if constrained or not places:  # or else the descent solves the function as written
