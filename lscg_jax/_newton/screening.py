@@ -7,6 +7,7 @@ Design, 1984). The others are still evaluated, and a step may not take them up t
 import jax.numpy as jnp
 from jax import Array
 
+from lscg_jax._newton import quasi
 from lscg_jax._newton.program import Program, distances, excesses, formulate, of_rows
 from lscg_jax._newton.state import OPTIMIZE, State
 from lscg_jax._problem.task import Task
@@ -18,13 +19,15 @@ _NEAR, _FAR = 0.1, 0.2
 
 def screened(task: Task, state: State) -> State:
     """The state at a new iterate. A row that joins in begins on the central path. In a
-    restoration, all take part."""
+    restoration all take part. So they do beside exact Hessians, which cost as much as all their
+    gradients: that ends a solve which rows that come and go have kept from converging."""
     if not task.objective.shape.screened:
         return state
     point, before = state.iterate, formulate(task, state).paired
     is_row = jnp.arange(len(before)) >= 2 * point.x.size
     near = distances(task, state) < jnp.where(before, _FAR, _NEAR)
-    near |= (state.mode != OPTIMIZE) & jnp.pad(task.objective.live, (2 * point.x.size, 0))
+    all_join = (state.mode != OPTIMIZE) | ~quasi.is_on(state)
+    near |= all_join & jnp.pad(task.objective.live, (2 * point.x.size, 0))
     in_reach = jnp.where(is_row, near, state.scales.in_reach)
     state = state._replace(scales=state.scales._replace(in_reach=in_reach))
     program = formulate(task, state)
