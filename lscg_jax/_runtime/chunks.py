@@ -87,7 +87,7 @@ class Chunked:
 
     def _capacity(self, rows: Any) -> int:
         numbers = sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(rows))
-        device = memory.device() if self._mesh is None else self._mesh.devices.flat[0]
+        device = memory.device(self._mesh)
         most = _CPU_ROWS if device.platform == "cpu" else _DEVICE_ROWS
         each = min(_CHUNK_BYTES // max(8 * self._copies * numbers, 1) + 1, most)
         return each * (1 if self._mesh is None else self._mesh.size)

@@ -20,8 +20,10 @@ def check_memory(size: int, subject: str, advice: str) -> None:
         )
 
 
-def device() -> Any:
-    """The one on which new work runs."""
+def device(mesh: Any = None) -> Any:
+    """The one on which new work runs, or the first of a mesh."""
+    if mesh is not None:
+        return mesh.devices.flat[0]
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

@@ -36,9 +36,8 @@ _PLAIN = {
 _ARRAYS = dict.fromkeys(["dual", "fun", "converged", "weights", "violation"], 1) | {"error": 2}
 _ARRAYS |= dict.fromkeys(["multipliers", "unique", "statuses"], 3)
 _TREES = ("x", "aux")
-ROWS = [
-    name for name in (*_ARRAYS, *_TREES) if name != "dual"
-]  # the fields with a row for each point
+# The fields with a row for each point.
+ROWS = [name for name in (*_ARRAYS, *_TREES) if name != "dual"]
 _RESULT = [field.name for field in dataclasses.fields(Result) if not field.metadata]  # its arrays
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, EOFError, OSError),

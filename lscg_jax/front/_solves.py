@@ -163,7 +163,7 @@ class Solves:
     def _chunk(self, on_cpu: int, on_accelerator: int) -> int:
         """Its rows, for all devices together."""
         mesh, n = self._given[2], self.layout.size
-        if (memory.device() if mesh is None else mesh.devices.flat[0]).platform == "cpu":
+        if memory.device(mesh).platform == "cpu":
             return self._devices * max(2, min(on_cpu, _ROW_NUMBERS // n))
         each = min(-(-on_accelerator // self._devices), _MOST_ROWS, _DEVICE_NUMBERS // n)
         return self._devices * max(2, each)
