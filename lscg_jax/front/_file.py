@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import threading
 import tokenize
 import zipfile
 import zlib
@@ -23,6 +24,8 @@ from lscg_jax.result import Result
 # Format 3 added its "accuracy" and "constraint_names".
 FORMAT = 3
 _KIND = "lscg_jax.Front"
+# NumPy parses headers with `ast`, which Python 3.11.7 cannot run in two threads at once.
+_PARSING = threading.Lock()
 _PLAIN = {
     "status": str,
     "message": str,
@@ -68,7 +71,7 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
+            with zipfile.ZipFile(file) as archive, _PARSING:
                 names = archive.namelist()
                 arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
             header = json.loads(str(arrays["header"]))
