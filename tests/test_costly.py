@@ -19,7 +19,7 @@ CURVATURES, CENTRE = np.geomspace(1, 100, N), normal(N)
 
 @pytest.fixture
 def all_is_costly(monkeypatch):
-    monkeypatch.setattr("lscg_jax._problem.hessians._COSTLY_WORK", 0)
+    monkeypatch.setattr("lscg_jax._problem.hessians._COSTLY_WORK", -1)
 
 
 def bowl(x):

@@ -322,7 +322,9 @@ def _blank(task: Task) -> State:
         progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, jnp.array(False), zero, zero),
         fallback=s.Fallback(x, jnp.array(False), count),
         response=s.Response(zero + jnp.inf, rows + jnp.inf),
-        quasi=s.Quasi(jnp.array(True), Trend.begin(x.dtype)) if objective.shape.quasi else None,
+        quasi=s.Quasi(jnp.array(True), Trend.begin(x.dtype), rows == 0)
+        if objective.shape.quasi
+        else None,
         counts=task.earlier or Counts(count, count, count, count),
     )
 

@@ -181,8 +181,7 @@ def searched(task: Task, state: State, program: Program, values: Values) -> Stat
     judged = search.judge(task, state, program, trial, stop.acceptable(task, state))
     finishing = step.is_finishing(task, state)
     accepted = jnp.where(finishing, judged.after < judged.before, judged.accepted)
-    if task.objective.shape.screened:
-        accepted &= ~screening.is_overrun(task, state, program, trial.fun)
+    accepted &= ~screening.is_overrun(task, state, trial.fun)
 
     # A second-order correction, (27), against the Maratos effect.
     before = jnp.where(
@@ -233,12 +232,13 @@ def _moved(
             jammed=restoration.jammed(state, judged),
         ),
     )
-    moved = screening.screened(task, quasi.after_step(moved, judged.rise))
-    return first_case(
+    moved = quasi.after_step(moved, judged.rise)
+    moved = first_case(
         (nears_a_far_side(task, moved) & (moved.mode == OPTIMIZE), start.anew(moved, trial.x)),
         (restoration.switches(task, moved), restoration.switched(moved)),
         otherwise=barrier.after_step(task, moved, program, judged.after, progress.step_size),
     )
+    return screening.screened(task, moved, moved.barrier != state.barrier)
 
 
 def _after_failure(task: Task, state: State, program: Program) -> State:

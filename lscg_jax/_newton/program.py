@@ -82,8 +82,7 @@ def in_reach(task: Task, state: State) -> Array:
 def nears_a_far_side(task: Task, state: State) -> Array:
     """Whether the iterate has come so near to a side without a slack that it needs one."""
     near = distances(task, state) < task.objective.shape.eps**-0.5
-    screened = task.objective.n_rows * task.objective.shape.screened
-    return jnp.any((near & ~state.scales.in_reach)[: len(near) - screened])
+    return jnp.any(near & ~state.scales.in_reach)
 
 
 def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
@@ -95,6 +94,7 @@ def formulate(task: Task, state: State, break_ties: bool = True) -> Program:
     equal, mirrored = jnp.zeros_like(inequalities), jnp.zeros_like(inequalities)
     if objective.sides is not None:
         inequalities &= state.scales.in_reach[-objective.n_rows :]
+        inequalities &= True if state.quasi is None else state.quasi.joined
         equal, mirrored = (objective.equalities & (objective.signs == s) for s in (1, -1))
 
     optimizing, alone = state.mode == OPTIMIZE, jnp.count_nonzero(objectives) == 1

@@ -145,6 +145,7 @@ class Quasi(NamedTuple):
 
     on: Scalar
     trend: Trend
+    joined: Array  # the rows that `screening` lets take part
 
 
 class Response(NamedTuple):

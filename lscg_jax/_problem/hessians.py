@@ -18,7 +18,7 @@ Gradient = Callable[..., Array]
 
 SAMPLES = 4  # products, from which the size of each row is estimated
 _FEW = 32  # variables, up to which a whole Hessian always pays
-_MOST_DENSE = 2500  # variables: a factorization then takes a good part of a second
+MOST_DENSE = 2500  # variables: a factorization then takes a good part of a second
 _MOST_WORK = 2e9  # numbers that the products of one Hessian read, which is about a second's worth
 # The work of the products of one Hessian, when they are batched: about a tenth of a second. Some
 # hundred gradients then cost less than the ten Hessians of a Newton solve.
@@ -40,7 +40,7 @@ def is_costly(closed: Any, n: int, exact: bool) -> bool:
 
 
 def _is_affordable(closed: Any, n: int, exact: bool) -> bool:
-    return exact and n <= _MOST_DENSE and n * parts.work(closed.jaxpr) <= _MOST_WORK
+    return exact and n <= MOST_DENSE and n * parts.work(closed.jaxpr) <= _MOST_WORK
 
 
 def storage_for(closed: Any, n: int, rows: int, exact: bool) -> Storage:
@@ -88,8 +88,9 @@ def dense(product: Gradient, x: Array, batch: int) -> Array:
     return (columns + columns.T) / 2
 
 
-def batch_size(closed: Any, exact: bool) -> int:
-    return max(int(_BATCH_NUMBERS / (parts.work(closed.jaxpr) + 1)), 1) if exact else 1
+def batch_for(numbers: float) -> int:
+    """How many products to take together, if each holds so many numbers."""
+    return max(int(_BATCH_NUMBERS / (numbers + 1)), 1)
 
 
 def one_or_row_norms(product: Gradient, asked: Curvature) -> Array:

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lscg_jax._problem import hessians, kinks, sizes, sparsity
+from lscg_jax._problem import constant, hessians, kinks, sizes, sparsity
 from lscg_jax._problem.hessians import Storage
-from lscg_jax._problem.jacobians import autodiff, some_rows
+from lscg_jax._problem.jacobians import Values, autodiff, some_rows
 from lscg_jax._problem.kinks.abs_terms import Mode
 from lscg_jax._problem.variables import Box
-from lscg_jax._runtime import jaxprs, xla
+from lscg_jax._runtime import jaxprs, parts, xla
 from lscg_jax._runtime.arrays import dot
 from lscg_jax._runtime.ask_tell import Curvature, Smoothing
 from lscg_jax._runtime.warn import warn
@@ -82,8 +82,14 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     if exact and sparsity.can_probe(closed, source.exact.tracers, x.size):
         form, rest = (traced["smoothed_model"], [blank]) if places else (source.exact, [])
         colourings = _colourings(form, source, rest)
-    quasi = constrained and not (colourings or places) and hessians.is_costly(closed, x.size, exact)
-    storage = hessians.storage_for(closed, x.size, size, exact and not quasi)
+    split = constant.Split([], _first_output(source.exact))
+    if exact and not colourings:
+        split = constant.Split.of(split.others, x)
+    varying = jax.make_jaxpr(split.others)(x)
+    quasi = (
+        constrained and not (colourings or places) and hessians.is_costly(varying, x.size, exact)
+    )
+    storage = hessians.storage_for(varying, x.size, size, exact and not quasi)
     storage = "sparse" if colourings else storage
     if storage == "dense":
         sizes.check_hessian(x.size)
@@ -92,16 +98,21 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         values = _first_output(form)
         if colourings and constrained:
             return xla.trace(_sparse_jacobian(values, colourings[0]), x, *rest)
-        return autodiff(values, source.mode, x, *rest) if rest else source.jacobian()
+        return constant.jacobian(values, source.mode, x, *rest) if rest else source.jacobian()
 
-    def hessian(gradient: hessians.Gradient, x: Array, asked: Curvature, *rest: Any) -> Any:
+    def hessian(
+        gradient: hessians.Gradient, known: Any, x: Array, asked: Curvature, *rest: Any
+    ) -> Any:
         product = hessians.product(gradient, exact, x, asked, *rest)
         if colourings:
             return sparsity.hessian(product, colourings[1], x)
         if storage == "dense":
-            return hessians.dense(product, x, hessians.batch_size(closed, exact))
+            batch = hessians.batch_for(parts.work(varying.jaxpr)) if exact else 1
+            return hessians.dense(product, x, batch) + known(asked.weights, asked.scale_factors)
         return hessians.one_or_row_norms(product, asked)
 
+    splits = exact and storage == "dense"
+    split = split if splits else constant.Split([], _first_output(source.exact))
     traced["jacobian"] = jacobian(source.exact)
     loops = any(equation.primitive.name == "while" for equation in jaxprs.equations(closed))
     if quasi and storage == "dense" and exact and not (loops or source.mode == "forward"):
@@ -110,14 +121,19 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
         some = functools.partial(some_rows, _first_output(source.exact), whole)
         traced["some_rows"] = xla.trace(some, x, needed)
     if constrained or not places:  # or else the descent solves the function as written
-        plain = _gradient(source, traced["jacobian"], asked.weights)
-        traced["hessian"] = xla.trace(functools.partial(hessian, plain), x, asked)
+        plain = _gradient(source, split.others, traced["jacobian"], asked.weights)
+        traced["hessian"] = xla.trace(functools.partial(hessian, plain, split.hessian(x)), x, asked)
     if places:
         linear = _in_mode(copy, "linear" if exact else "centred", x, blank)
-        stiffness, gradient = _with_abs_terms(source, linear, exact, asked.weights, blank)
+        split = constant.Split([], _first_output(linear))
+        split = constant.Split.of(split.others, x, blank) if splits else split
+        stiffness, gradient = _with_abs_terms(
+            source, linear, split.others, exact, asked.weights, blank
+        )
+        known = split.hessian(x, blank)
 
         def smoothed(x: Array, asked: Curvature, model: Smoothing) -> Any:
-            return hessian(gradient, x, asked, model, stiffness(x, asked.weights, model))
+            return hessian(gradient, known, x, asked, model, stiffness(x, asked.weights, model))
 
         traced["smoothed_jacobian"] = jacobian(traced["smoothed_model"], blank)
         traced["smoothed_hessian"] = xla.trace(smoothed, x, asked, blank)
@@ -151,15 +167,21 @@ def _sparse_jacobian(values: Callable[..., Array], colouring: sparsity.Colouring
     return lambda x, *rest: sparsity.jacobian(lambda x: values(x, *rest), colouring, x)
 
 
-def _gradient(source: Source, jacobian: xla.Traced, weights: Array) -> hessians.Gradient:
-    values = _first_output(source.exact)
+def _gradient(
+    source: Source, values: Values, jacobian: xla.Traced, weights: Array
+) -> hessians.Gradient:
     if source.given:
         return lambda x, weights: dot(weights, jacobian.replay(jacobian.tracers, x))
     return _gradient_of(source, lambda x, weights: dot(weights, values(x)), source.x, weights)
 
 
 def _with_abs_terms(
-    source: Source, linear: xla.Traced, exact: bool, weights: Array, smoothing: Smoothing
+    source: Source,
+    linear: xla.Traced,
+    values: Values,
+    exact: bool,
+    weights: Array,
+    smoothing: Smoothing,
 ) -> tuple[Callable[..., Array], hessians.Gradient]:
     """A function for the abs terms' stiffness, and a gradient that takes it.
 
@@ -173,11 +195,11 @@ def _with_abs_terms(
         return dot(weights, linear.replay(linear.tracers, x, model)[0])
 
     def total(x: Array, weights: Array, smoothing: Smoothing, stiffness: Array) -> Array:
-        values, arguments = linear.replay(linear.tracers, x, smoothing)
+        arguments = linear.replay(linear.tracers, x, smoothing)[1]
         centre = jax.lax.stop_gradient(arguments) if exact else smoothing.centre
         moves = jnp.where(jnp.isfinite(centre), arguments - centre, 0)
         # The derivatives of moves**2 could overflow before the stiffness scales them.
-        return dot(weights, values) + jnp.sum(stiffness * moves * moves) / 2
+        return dot(weights, values(x, smoothing)) + jnp.sum(stiffness * moves * moves) / 2
 
     abs_terms = _gradient_of(source, by_duals, smoothing.offset, x, weights, smoothing)
     return (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lscg_jax._problem import constraints, kinks, outputs, second_order, sizes, sparsity
+from lscg_jax._problem import constant, constraints, kinks, outputs, second_order, sizes, sparsity
 from lscg_jax._problem.call import Call, Form, Parts
 from lscg_jax._problem.functions import Functions, Program, Replays
 from lscg_jax._problem.hessians import is_differentiable
@@ -55,7 +55,7 @@ def trace_problem(
     @functools.cache
     def jacobian() -> xla.Traced:
         sizes.check_jacobian(size, layout)
-        return xla.trace(given_jacobian, x) if given else autodiff(values, form.jac, x)
+        return xla.trace(given_jacobian, x) if given else constant.jacobian(values, form.jac, x)
 
     places = kinks.find(exact.jaxpr.jaxpr) if form.kinks and not given else {}
     source = second_order.Source(exact, x, box, m, form.jac, jacobian, given)
