@@ -82,9 +82,7 @@ class Newton:
             jnp.array(True), own, scale_factors(task, state), vector, task.objective.box
         )
         if task.objective.shape.screened:
-            curvature = curvature._replace(
-                needed=screening.needed(task, state) | (phase == s.START)
-            )
+            curvature = curvature._replace(needed=screening.needed(task, state))
         if not task.objective.shape.abs_terms:
             return Query(x, ~stays, curvature=curvature)
         return Query(x, ~stays, ~stays, kinks.smoothing(state.kinks), curvature)
@@ -322,7 +320,9 @@ def _blank(task: Task) -> State:
         progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, jnp.array(False), zero, zero),
         fallback=s.Fallback(x, jnp.array(False), count),
         response=s.Response(zero + jnp.inf, rows + jnp.inf),
-        quasi=s.Quasi(jnp.array(True), Trend.begin(x.dtype), rows == 0)
+        quasi=s.Quasi(
+            jnp.array(True), Trend.begin(x.dtype), (rows == 0) ^ objective.shape.screened, rows != 0
+        )
         if objective.shape.quasi
         else None,
         counts=task.earlier or Counts(count, count, count, count),

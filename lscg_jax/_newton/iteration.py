@@ -181,7 +181,8 @@ def searched(task: Task, state: State, program: Program, values: Values) -> Stat
     judged = search.judge(task, state, program, trial, stop.acceptable(task, state))
     finishing = step.is_finishing(task, state)
     accepted = jnp.where(finishing, judged.after < judged.before, judged.accepted)
-    accepted &= ~screening.is_overrun(task, state, trial.fun)
+    state, overrun = screening.after_trial(task, state, trial.fun)
+    accepted &= ~overrun
 
     # A second-order correction, (27), against the Maratos effect.
     before = jnp.where(

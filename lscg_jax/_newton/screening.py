@@ -13,8 +13,9 @@ from lscg_jax._newton.state import OPTIMIZE, State
 from lscg_jax._problem.task import Task
 from lscg_jax._runtime.arrays import nonzero
 
-# The distance from its side, in its own size, at which a row joins in, and at which it leaves.
-_NEAR, _FAR = 0.1, 0.2
+# A row joins in within this distance of its side, in its own size, and leaves at twice that. A high
+# barrier pushes the iterate toward the rows that are left out, so the distance grows with √μ.
+_NEAR, _PER_ROOT = 0.02, 3
 
 
 def screened(task: Task, state: State, may_leave: Array | bool) -> State:
@@ -27,10 +28,12 @@ def screened(task: Task, state: State, may_leave: Array | bool) -> State:
         return state
     assert state.quasi is not None
     point, before, joined = state.iterate, formulate(task, state), state.quasi.joined
-    away = of_rows(distances(task, state), before)
-    joined = (away < _NEAR) | (joined & ~(may_leave & (away > _FAR)))
+    away = of_rows(distances(task, state), before) / jnp.maximum(
+        _PER_ROOT * jnp.sqrt(state.barrier), _NEAR
+    )
+    joined = (away < 1) | state.quasi.blocking | (joined & ~(may_leave & (away > 2)))
     joined |= (state.mode != OPTIMIZE) | ~quasi.is_on(state)
-    state = state._replace(quasi=state.quasi._replace(joined=joined))
+    state = state._replace(quasi=state.quasi._replace(joined=joined, blocking=joined & False))
     program = formulate(task, state)
     room = jnp.abs(excesses(task, program, point.fun, point.epigraph))
     room = jnp.pad(jnp.maximum(room, state.barrier * state.scales.rows), (2 * point.x.size, 0))
@@ -41,12 +44,16 @@ def screened(task: Task, state: State, may_leave: Array | bool) -> State:
     return state._replace(iterate=point._replace(slacks=slacks, multipliers=multipliers))
 
 
-def is_overrun(task: Task, state: State, fun: Array) -> Array:
-    """Whether a trial point violates a row that has no part in the step."""
+def after_trial(task: Task, state: State, fun: Array) -> tuple[State, Array]:
+    """Whether a trial point violates rows that have no part in the step. Those of the shortest such
+    trial block the way, and join in at the next iterate."""
     if not task.objective.shape.screened:
-        return jnp.array(False)
-    left_out = task.objective.inequalities & ~_taking_part(task, state)
-    return jnp.any(left_out & (task.objective.ordered(fun) > 0))
+        return state, jnp.array(False)
+    assert state.quasi is not None
+    objective = task.objective
+    overrun = objective.inequalities & ~_taking_part(task, state) & (objective.ordered(fun) > 0)
+    blocking = jnp.where(overrun.any(), overrun, state.quasi.blocking)
+    return state._replace(quasi=state.quasi._replace(blocking=blocking)), overrun.any()
 
 
 def needed(task: Task, state: State) -> Array:

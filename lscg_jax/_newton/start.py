@@ -152,7 +152,8 @@ def entered(task: Task, state: State, values: Values) -> State:
             ceiling=RISE * jnp.where(warm.is_warm(task, state), FIRST_BARRIER, barrier),
         ),
     )
-    inside = screening.screened(task, search.with_new_filter(task, inside, program), True)
+    inside = screening.screened(task, inside, True)
+    inside = search.with_new_filter(task, inside, formulate(task, inside))
     # Moving off the bounds, or smoothing a kink, may have left the function's domain.
     retry = enter(task, state, state.iterate.x, barrier * _RETREAT)
     return select(jnp.all(jnp.isfinite(fun)) & (peak(x) < jnp.inf), inside, retry)

@@ -146,6 +146,7 @@ class Quasi(NamedTuple):
     on: Scalar
     trend: Trend
     joined: Array  # the rows that `screening` lets take part
+    blocking: Array  # and those that have cut the search short
 
 
 class Response(NamedTuple):

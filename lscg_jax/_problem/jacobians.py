@@ -14,7 +14,7 @@ from lscg_jax._runtime.arrays import when, while_loop
 
 Values = Callable[..., Array]
 _FEW = 32  # variables, up to which one small program beats several
-_BLOCK = 4  # reverse passes at a time
+_BLOCK = 8  # reverse passes at a time
 
 
 def flat_jacobian(jacobian: Any, layout: Layout, m: int, names: outputs.Names, name: str) -> Array:
