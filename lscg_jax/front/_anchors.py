@@ -34,7 +34,8 @@ class Anchors:
         self._reached = np.full((k, k), np.inf)  # the values that those solves led to
         self._origins = np.full((k, k), -np.inf)  # and those at which their first attempts began
         self._near: dict[tuple[Any, ...], np.ndarray] = {}  # the ranges for each inexact result
-        self._abandoned = np.zeros(0, int)  # the anchor points that ran out of iterations
+        # For an anchor point that ran out of iterations: the best point of its objective then.
+        self._abandoned = np.full((k, k), np.inf)
 
     def begin(self, x: np.ndarray, values: np.ndarray, other: Subproblems) -> None:
         """Solve for each anchor point from the best of these starts, and solve one `other`
@@ -51,7 +52,9 @@ class Anchors:
     def reach(self) -> None:
         """Solve for each unconfirmed anchor point, until a solve converges at the archive's best
         point."""
-        ends, work = np.setdiff1d(self.unconfirmed(), self._abandoned), self._corrector.work
+        ends, work = self.unconfirmed(), self._corrector.work
+        best = self._archive.points.values[self._best()]
+        ends = ends[~self._compare(ends, self._abandoned[ends], best[ends], _SAME)[0]]
         if not len(ends):
             return
         spent = work["n_jac"]
@@ -64,7 +67,8 @@ class Anchors:
                     self.status[unconverged] = Status.MAX_ITER
                     self._approach(unconverged)
                     self._finish(unconverged)
-        self._abandoned = np.flatnonzero(self.status == Status.MAX_ITER)
+        best = self._archive.points.values[self._best()]
+        self._abandoned = np.where((self.status == Status.MAX_ITER)[:, None], best, np.inf)
 
     def advance(self) -> None:
         """Only move toward the anchor points."""
@@ -94,12 +98,18 @@ class Anchors:
         """The exact solves. Returns for which anchor points the last one ran out of iterations."""
         archive, failures = self._archive, np.zeros(self._archive.k, int)
         scale, given, unconverged = archive.scale, ends, failures > 0
+        began = np.full_like(self._reached, np.inf)  # a failed solve would fail alike from there
         for attempt in range(_TRIES):
             # Later attempts start from the best point of each objective. It may lie across a gap,
             # or be where the last attempt stopped.
             starts = self._best() if attempt else None
             subproblems = take(toward_anchors(*self._known(), exact=True, starts=starts), ends)
             before = archive.points.values[subproblems.neighbour]
+            repeated = (before == began[ends]).all(axis=1) & (self.status[ends] != Status.CONVERGED)
+            ends, subproblems, before = take((ends, subproblems, before), ~repeated)
+            if not len(ends):
+                break
+            began[ends] = before
             if not attempt:
                 self._origins[ends] = before
             found = self._corrector.solve(subproblems)
@@ -121,8 +131,6 @@ class Anchors:
             far = ~self._compare(ends, before, found.values, _LONG)[1] & self._corrector.by_newton
             ends = np.union1d(self.unconfirmed(), ends[far])
             ends = np.intersect1d(ends, given[failures[given] < _FAILURES])
-            if not len(ends):
-                break
 
         # An anchor point that keeps moving away, as on a network that overfits, would squeeze the
         # rest of the front into a corner. So its unconverged points are dropped.

@@ -206,7 +206,7 @@ def _front(
         error=archive.errors(points),
         attempt=attempt,
         multipliers=points.multipliers,
-        unique=points.unique,
+        unique=points.unique & archive.show_rates(points)[:, None],
         constraint_names=named,
         statuses=points.status.astype(np.int32),
         accuracy=archive.wanted.accuracy,

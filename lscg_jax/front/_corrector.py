@@ -255,6 +255,9 @@ class Corrector:
             )
             # Ties at an anchor point are broken by a share of these, which must survive round-off.
             ranges = np.where(subproblems.exact[:, None], np.sqrt(least * (high - low)), ranges)
+        if len(archive) and archive.k == 2 and not self.by_newton:  # for `Archive.show_rates`
+            depths = archive.depths(subproblems.reference)
+            ranges = ranges * np.where(subproblems.predicted[:, None], depths, 1)
         # The Newton engine knows its gap, so it can stop at the accuracy of an anchor point too.
         in_full = (subproblems.exact & ~np.bool_(self.by_newton)) | (not self.scalarized)
         in_full |= self.cheap
