@@ -143,7 +143,7 @@ SWITCHES = [
     ("Shorter solves that never converge", "_corrector._OVERTAKINGS", 10**9, "a network"),
     ("A lead within the tolerance is none", "_noise._VIOLATION", 0, "two equal ends"),
     ("A lead within round-off is none", "_dominance._CLEAR", 9, "DTLZ3"),
-    ("Newton solves converge", "_cost._STEPS_TO_CONVERGE", 0, "spikes"),
+    ("Newton solves converge", "_cost.STEPS_TO_CONVERGE", 0, "spikes"),
     ("Loose points go on", "_tracing.Tracer._refine", _nothing, "a network"),
     ("A last search of the gaps", "_tracing._GAP_SEARCHES", 0, "DTLZ4"),
     ("Starts behind a ridge", "_global_search._SOLVES", 0, "ZDT4"),

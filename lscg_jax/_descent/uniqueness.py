@@ -12,19 +12,14 @@ from lscg_jax._runtime.arrays import dot, eps, nonzero, norm, while_loop
 _CLEAR = 100
 
 
-def weighted_gradients(point: Point, free: Array) -> tuple[Array, Array]:
-    """By the free variables, and the least length at which one counts."""
-    rows = jnp.where(free[None], point.weights[:, None] * point.jacobian, 0)
-    total = dot(jnp.ones_like(point.weights), rows)
-    return rows, _CLEAR * (norm(total) + eps(rows) * norm(rows).max())
-
-
 def has_unique_weights(objective: Objective, point: Point, free: Array) -> Array:
     """They are if the gradients by the free variables have rank m − 1, by Gram and Schmidt."""
     rank, count = objective.shape.m - 1, len(point.weights)
     if not 0 < rank <= point.x.size:
         return jnp.array(rank == 0)
-    rows, least = weighted_gradients(point, free)
+    rows = jnp.where(free[None], point.weights[:, None] * point.jacobian, 0)
+    total = dot(jnp.ones_like(point.weights), rows)
+    least = _CLEAR * (norm(total) + eps(rows) * norm(rows).max())
 
     def eliminate(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, k, found = now

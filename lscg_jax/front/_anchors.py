@@ -66,7 +66,7 @@ class Anchors:
                     self._near.clear()
                     self.status[unconverged] = Status.MAX_ITER
                     self._approach(unconverged)
-                    self._finish(unconverged)
+                    self._finish(unconverged, may_crawl=False)
         best = self._archive.points.values[self._best()]
         self._abandoned = np.where((self.status == Status.MAX_ITER)[:, None], best, np.inf)
 
@@ -94,8 +94,9 @@ class Anchors:
             if is_done:
                 self._near[row, *values] = ranges
 
-    def _finish(self, ends: np.ndarray) -> np.ndarray:
-        """The exact solves. Returns for which anchor points the last one ran out of iterations."""
+    def _finish(self, ends: np.ndarray, may_crawl: bool = True) -> np.ndarray:
+        """The exact solves. Returns for which anchor points the last one ran out of iterations.
+        Unless they `may_crawl`, that ends the attempts."""
         archive, failures = self._archive, np.zeros(self._archive.k, int)
         scale, given, unconverged = archive.scale, ends, failures > 0
         began = np.full_like(self._reached, np.inf)  # a failed solve would fail alike from there
@@ -131,6 +132,7 @@ class Anchors:
             far = ~self._compare(ends, before, found.values, _LONG)[1] & self._corrector.by_newton
             ends = np.union1d(self.unconfirmed(), ends[far])
             ends = np.intersect1d(ends, given[failures[given] < _FAILURES])
+            ends = ends[may_crawl | ~unconverged[ends]]
 
         # An anchor point that keeps moving away, as on a network that overfits, would squeeze the
         # rest of the front into a corner. So its unconverged points are dropped.

@@ -13,7 +13,6 @@ from lscg_jax.result import Status
 
 MARGIN = 0.3  # of the accuracy: the error that a solve aims for, since the ranges still change
 _RATE = 0.01  # the relative error that a finite rate may have
-_LEAST_DEPTH = 0.01  # normalized. Toward an end, a point's depth would vanish
 
 
 class Wanted(NamedTuple):
@@ -91,15 +90,12 @@ class Archive:
         errors = np.maximum(errors, MARGIN * self.wanted.accuracy * ~points.converged)
         return np.where(np.isfinite(errors), errors, np.nan)
 
-    def depths(self, values: np.ndarray) -> np.ndarray:
-        """The normalized distances from the best value of each objective."""
-        return np.clip(self.scale(values), _LEAST_DEPTH, 1)
-
     def show_rates(self, points: Points) -> np.ndarray:
         """Whether the front's slope is known at each. Where a front bends as a hyperbola does, a
-        gap of g times the point's weighted depth leaves that slope off by a share of √(2g)."""
+        gap of g times the weighted distance from the best values leaves it off by √(2g) of itself.
+        """
         with np.errstate(all="ignore"):
-            depths = (self.normals(points) * self.depths(points.values)).sum(axis=1)
+            depths = (self.normals(points) * self.scale(points.values)).sum(axis=1)
         return points.converged | (2 * points.gap <= _RATE**2 * depths)
 
     def are_accurate(self, points: Points) -> np.ndarray:

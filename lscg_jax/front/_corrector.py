@@ -14,6 +14,7 @@ from lscg_jax._runtime.arrays import zeros
 from lscg_jax.front import _noise, _warm_starts
 from lscg_jax.front._archive import MARGIN, Archive, Points, Wanted
 from lscg_jax.front._arrays import join, take
+from lscg_jax.front._cost import STEPS_TO_CONVERGE
 from lscg_jax.front._dominance import beaten
 from lscg_jax.front._solves import Found, Solves
 from lscg_jax.front._subproblems import Places, Subproblems, between
@@ -183,15 +184,14 @@ class Corrector:
     def newton_if_cheaper(self, jacobians: float) -> Iterator[bool]:
         """Take Newton steps for the while, if a solve then counts for fewer Jacobians than these.
         They stay in use only if they also beat the descent on the other points so far."""
-        descent = self.solves
-        switched = self._try_newton(jacobians)
-        yield switched
-        if switched and self.solves.traits.cost.newton >= max(self._usual_jacobians, _SLOW):
+        descent, usual = self.solves, self._usual["n_jac"] / max(self._usual["n_solves"], 1)
+        if not self._try_newton(jacobians):
+            yield False
+            return
+        with self.at_most(STEPS_TO_CONVERGE):
+            yield True
+        if self.solves.traits.cost.newton >= max(usual, _SLOW):
             self._use(descent)
-
-    @property
-    def _usual_jacobians(self) -> float:
-        return self._usual["n_jac"] / max(self._usual["n_solves"], 1)
 
     def _try_newton(self, jacobians: float) -> bool:
         cost = self.solves.traits.cost
@@ -255,9 +255,6 @@ class Corrector:
             )
             # Ties at an anchor point are broken by a share of these, which must survive round-off.
             ranges = np.where(subproblems.exact[:, None], np.sqrt(least * (high - low)), ranges)
-        if len(archive) and archive.k == 2 and not self.by_newton:  # for `Archive.show_rates`
-            depths = archive.depths(subproblems.reference)
-            ranges = ranges * np.where(subproblems.predicted[:, None], depths, 1)
         # The Newton engine knows its gap, so it can stop at the accuracy of an anchor point too.
         in_full = (subproblems.exact & ~np.bool_(self.by_newton)) | (not self.scalarized)
         in_full |= self.cheap

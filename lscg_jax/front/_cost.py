@@ -20,7 +20,7 @@ _CHEAP_STEPS = 50
 _NEWTON_STEPS = 10  # that a solve from a neighbour takes
 # Only its last few Newton steps show a solve which bounds and kinks hold, and put the variables on
 # them. So it gets this many, which are enough to converge unless it crawls.
-_STEPS_TO_CONVERGE = 40
+STEPS_TO_CONVERGE = 40
 
 
 @jax.tree_util.register_static
@@ -50,7 +50,7 @@ class Cost:
         has_faces = (
             second_order and not shape.quasi and bool(bounded or shape.abs_terms or shape.blocks)
         )
-        steps = max(free, _STEPS_TO_CONVERGE * has_faces)
+        steps = max(free, STEPS_TO_CONVERGE * has_faces)
         cheap = free >= max(_CHEAP_STEPS, shape.n / 2)
         return cls(
             cheap,

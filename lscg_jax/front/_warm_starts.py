@@ -42,6 +42,10 @@ def of_neighbours(
         np.abs(archive.scale(measured_at) - archive.scale(subproblems.reference)).max(axis=1)
         < _NEAR
     )
+    if not by_newton:
+        # An anchor point's preconditioner fits its own objective alone, and slows any other solve.
+        fits = (start.weights > 0).all(axis=1) | subproblems.exact
+        start = start.changed(start.weights, start.exists & fits, fits)
     on_kink = jax.tree.map(lambda met: np.full(count, met.any()), points.warm.on_kink)
     return Warm(start, on_kink).for_subproblems(
         subproblems, (subproblems.predicted & near) | by_newton

@@ -13,7 +13,6 @@ from lscg_jax._descent.auto.policy import Auto
 from lscg_jax._descent.auto.schedule import Schedule
 from lscg_jax._descent.auto.site import Site
 from lscg_jax._descent.auto.state import AutoState, with_own
-from lscg_jax._descent.points import Point
 from lscg_jax._descent.policy import Verdict
 from lscg_jax._descent.preconditioner import (
     ALWAYS_DENSE,
@@ -23,10 +22,9 @@ from lscg_jax._descent.preconditioner import (
     first_preconditioner,
 )
 from lscg_jax._descent.states import START, State
-from lscg_jax._descent.uniqueness import weighted_gradients
 from lscg_jax._problem.task import Enough
 from lscg_jax._problem.trend import Trend
-from lscg_jax._runtime.arrays import dot, norm, select
+from lscg_jax._runtime.arrays import dot, select
 from lscg_jax.result import Status
 
 # Steps before their decrease tells of the error: in a preconditioner that has seen the whole
@@ -34,8 +32,8 @@ from lscg_jax.result import Status
 _LEAST_STEPS, _LEAST_BLIND_STEPS = 2, 30
 _LEAST_PRODUCTS = 100  # of second-order tests, before a solve that need not succeed cuts them short
 # Of the accuracy. The error of a slope is the root of that of the values, so on a curve a solve
-# goes up to so much further for its rate.
-_FOR_A_RATE = 0.01
+# goes so much further for its rate, unless that takes more than so many steps.
+_FOR_A_RATE, _STEPS_FOR_A_RATE = 0.01, 250
 _CUT_SHORT = Status.WITHIN_ACCURACY, Status.MAX_ITER, Status.RUNNING
 _HARMLESS = 1e-3  # of the values: what a slope may gain over the size of x, if it has no curvature
 
@@ -108,7 +106,10 @@ class OnFront(Auto):
         state = with_own(state, trend=state.policy.trend.after_step(largest, n_iter))
         allowed = self._enough(state) * jnp.min(here.scale)
         if self.task.objective.n_objectives == 2:
-            allowed *= jnp.where(_shows_its_rate(here.point), 1, _FOR_A_RATE).astype(allowed.dtype)
+            has_rate = jnp.all(here.point.weights > 0)
+            allowed *= jnp.where(has_rate & (n_iter < _STEPS_FOR_A_RATE), _FOR_A_RATE, 1).astype(
+                allowed.dtype
+            )
         suffices = self._estimate(state) <= allowed
         suffices &= (state.counts.n_jac >= enough.n_iter) & (before.phase != START)
         return state, verdict._replace(suffices=suffices)
@@ -166,10 +167,3 @@ class OnFront(Auto):
         curvature = state.policy.curvature
         trusted = state.policy.holds & ~curvature.coarse
         return WarmStart(state.preconditioner, curvature._replace(trusted=trusted))
-
-
-def _shows_its_rate(point: Point) -> Array:
-    """Whether the gradients cancel well enough for `rates`, or the point is an end and has none."""
-    free = jnp.ones(point.x.size, bool) if point.room is None else point.room.side(0) == 0
-    rows, least = weighted_gradients(point, free)
-    return jnp.all(norm(rows) > least) | jnp.any(point.weights == 0)
