@@ -40,7 +40,7 @@ def by_slsqp(job: dict[str, Any], own: int, limits: np.ndarray, signs: np.ndarra
             "fun": lambda v: values(v)[1:],
             "jac": lambda v: slopes(v)[1:],
         },
-        options={"ftol": 1e-11, "maxiter": 500},
+        options={"ftol": 1e-14, "maxiter": 3000},
     )
     return found.fun * unit
 

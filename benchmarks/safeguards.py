@@ -16,7 +16,7 @@ from benchmarks.measure import header, row
 from lscg_jax._runtime import cache
 from lscg_jax._runtime.python_loop import store
 
-SEEDS = range(100)
+SEEDS = range(400)
 
 
 def _quartics(x: Any, data: Any) -> Any:
@@ -26,8 +26,9 @@ def _quartics(x: Any, data: Any) -> Any:
     return sizes * (linear @ x + jnp.sum(square @ x * x[None], axis=1) + quartic)
 
 
-def _nonconvex(seed: int, objectives: int) -> lscg.Result:
-    """Two equalities and two inequalities, which some point meets. Starts may be symmetric."""
+def _nonconvex(seed: int, objectives: int, fixed: bool = False) -> lscg.Result:
+    """Two equalities and two inequalities, which some point meets. Starts may be symmetric.
+    The bounds may have `fixed` all variables at that point."""
     rng = np.random.default_rng(seed)
     linear, square = rng.normal(size=(6, 5)) * rng.choice([0, 1, 1]), rng.normal(size=(6, 5, 5))
     data, inside = (linear, square, 10 ** rng.normal(size=6)), rng.normal(size=5)
@@ -38,6 +39,7 @@ def _nonconvex(seed: int, objectives: int) -> lscg.Result:
     box = inside + np.array([[-1], [1]]) * rng.choice(
         [0, 1, 5, np.inf], (2, 5), p=[0.1, *[0.3] * 3]
     )
+    box = (inside, inside) if fixed else box
     start = rng.normal(size=5) * rng.choice([0, 1, 30])
     given = {"args": (data,), "bounds": tuple(box), "constraints": limits, "max_iter": 500}
     return lscg.minimize(lambda x, d: _quartics(x, d)[:objectives], start, **given)
@@ -46,7 +48,10 @@ def _nonconvex(seed: int, objectives: int) -> lscg.Result:
 PROBLEMS: dict[str, Callable[[int], lscg.Result]] = {
     "nonconvex": functools.partial(_nonconvex, objectives=1),
     "two objectives": functools.partial(_nonconvex, objectives=2),
+    "two, float32": jax.enable_x64(False)(functools.partial(_nonconvex, objectives=2)),
+    "all fixed": functools.partial(_nonconvex, objectives=1, fixed=True),
     "kinks, float32": lambda seed: convex.solve(seed, convex.FAMILIES[2], "float32").result,
+    "L1, float32": lambda seed: convex.solve(seed, convex.FAMILIES[0], "float32").result,
 }
 
 
@@ -57,24 +62,24 @@ def _never(*_: Any) -> Any:
 # What it does, where it lives in `lscg_jax._newton`, what stands in for it, and the problems.
 SWITCHES = [
     ("Second-order corrections", "iteration._MOST_CORRECTIONS", 0, "nonconvex"),
-    ("The acceptable level", "iteration._ACCEPTABLE_ITERATIONS", 10**9, "kinks, float32"),
-    ("Rows without slope", "iteration._with_flat_rows_centred", lambda _, s, *__: s, "nonconvex"),
+    ("The acceptable level", "iteration._ACCEPTABLE_ITERATIONS", 10**9, "two, float32"),
+    ("Rows without slope", "iteration._with_flat_rows_centred", lambda _, s, *__: s, "all fixed"),
     ("μ may rise", "barrier.RISE", 1, "nonconvex"),
-    ("μ falls on a ridge", "barrier._CRAWL", 1e-300, "two objectives"),
+    ("μ falls on a ridge", "barrier._CRAWL", 1e-300, "two, float32"),
     ("μ falls slowly with kinks", "barrier._LEAST_WITH_KINKS", 0.01, "kinks, float32"),
     ("Relaxed inequalities", "program._RELAXATION", 0, "nonconvex"),
     ("A damped step", "step._DAMPING", 0, "nonconvex"),
     ("A least size of each variable", "step._LEAST_SIZE", 1e-300, "nonconvex"),
     ("A longest step", "search._LONGEST", 1e300, "nonconvex"),
     ("Slacks are reset", "search._ROOM", np.inf, "nonconvex"),
-    ("Multipliers stay near μ/s", "search._KAPPA_SIGMA", 1e300, "nonconvex"),
+    ("Multipliers stay near μ/s", "search._KAPPA_SIGMA", 1e30, "two, float32"),
     ("A price for infeasibility", "search._WORTH", 1e300, "nonconvex"),
-    ("A largest infeasibility", "search._THETA_MAX", 1e300, "nonconvex"),
+    ("A largest infeasibility", "search._THETA_MAX", 1e30, "two, float32"),
     ("The largest objective may not rise", "search._leaves_rows_behind", _never, "two objectives"),
     ("A merit function with kinks", "search._merit_rise", lambda *_: -1, "kinks, float32"),
     ("A restoration when steps jam", "restoration._MOST_JAMMED", 10**9, "nonconvex"),
     ("The second-order test", "ending._needed_inertia_correction", _never, "nonconvex"),
-    ("A refused last step is retried", "ending._MOST_POLISHES", 1, "kinks, float32"),
+    ("A refused last step is retried", "ending._MOST_POLISHES", 1, "L1, float32"),
     ("A kink's least curvature", "kinks._LEAST_CURVATURE", 0, "kinks, float32"),
     ("A kink's slope lags with x", "kinks._TO_BOUNDARY", (0.99, 0.99), "kinks, float32"),
 ]

@@ -1,16 +1,21 @@
 """Costly problems: quasi-Newton steps, screened constraints, short time, and many variables."""
 
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import normal, widest_gap
+from jax.interpreters import partial_eval
 from numpy.testing import assert_allclose
 
 import lscg_jax as lscg
 from benchmarks import engineering, large_scale
+from lscg_jax._calls import engines
+from lscg_jax._runtime import parts
+from lscg_jax._runtime.arrays import zeros
 
 slow = pytest.mark.slow
 N = 60
@@ -29,6 +34,58 @@ def bowl(x):
 def on_plane(total):
     """The minimizer of `bowl` whose entries have this sum."""
     return CENTRE + (total - CENTRE.sum()) / CURVATURES / np.sum(1 / CURVATURES)
+
+
+def traced_derivatives(fun, **options):
+    """The numbers that a Newton step reads for its Jacobian and its Hessian."""
+    work = []
+
+    def solve(problem, *_, **__):
+        query = zeros(problem.functions.shapes(problem.task.objective).jacobian_query)
+        closed = jax.make_jaxpr(type(problem.functions).derivatives)(problem.functions, query)
+        work.append(parts.work(partial_eval.dce_jaxpr(closed.jaxpr, [True] * 2)[0]))
+        raise StopIteration
+
+    with mock.patch.object(engines, "solve_compiled", solve), pytest.raises(StopIteration):
+        jax.eval_shape(lambda x: lscg.minimize(fun, x, **options), np.ones(N))
+    return work[0]
+
+
+def test_constant_derivatives_are_not_computed_in_each_step():
+    data, rows = normal(20_000, N), normal(40, N, seed=1)
+    tall = np.tile(np.eye(N), (300, 1))
+
+    def work(power, shape):
+        limits = lscg.Constraint(lambda x: rows @ (tall.T @ shape(tall @ x)), upper=1)
+        return traced_derivatives(lambda x: jnp.sum((data @ x) ** power), constraints=limits)
+
+    quadratic = work(2, lambda y: y)
+    assert quadratic < work(4, lambda y: y) / 2 and quadratic < work(2, jnp.tanh) / 2
+
+
+@slow
+@pytest.mark.parametrize("penalty", [0, 3])
+def test_least_squares_within_many_linear_limits_under_vmap_and_grad(penalty):
+    """With orthonormal columns, the answer is that of each variable alone."""
+    columns, targets = np.linalg.qr(normal(200, N))[0], 4 * normal(2, 200, seed=1)
+
+    def solve(size, target):
+        def fun(x):
+            squares = jnp.sum((size * columns @ x - target) ** 2) / 2
+            return squares + penalty * jnp.abs(x).sum() if penalty else squares
+
+        limits = lscg.Constraint(lambda x: size * columns.T @ (columns @ x), -3, 3)
+        return lscg.minimize(fun, np.zeros(N), constraints=limits).x
+
+    def exact(size, target):
+        pull = size * columns.T @ target
+        free = jnp.sign(pull) * jnp.maximum(abs(pull) - penalty, 0) / size**2
+        return jnp.clip(free, -3 / size, 3 / size)
+
+    def with_slopes(function):
+        return jax.vmap(lambda *a: jax.jvp(function, a, (1.0, 0 * a[1])))(np.r_[1.0, 2], targets)
+
+    assert_allclose(jax.jit(lambda: with_slopes(solve))(), with_slopes(exact), atol=1e-4)
 
 
 @slow
@@ -68,7 +125,7 @@ def test_screened_constraints_hold_and_have_their_multipliers(lanes):
     rows = normal(300, N, seed=1)
     limits, starts = lscg.Constraint(lambda x: rows @ x, -9, 6), 3 * normal(2, N, seed=2)
     result = lscg.multistart(bowl, starts, constraints=limits, lanes=lanes)
-    assert result.success.all()
+    assert result.success.all() and result.n_jac.max() < 6 * N  # so at most a few Hessians
     for x, multipliers in zip(*map(np.asarray, (result.x, result.multipliers)), strict=True):
         sides = np.where(multipliers > 0, 6, -9)
         assert min(rows @ x) > -9 - 1e-9 and max(rows @ x) < 6 + 1e-9 and multipliers.any()
@@ -129,3 +186,22 @@ def test_a_large_scale_surface():
 def test_a_start_at_the_round_off_of_a_zero_gives_no_range():
     front = lscg.pareto_front(lambda x: ((x - 1) ** 2, (x + 1e-17) ** 2), x0=0.0, n_points=3)
     assert_allclose(front.x, [1, 0.5, 0], atol=1e-4)
+
+
+@slow
+def test_a_rough_point_has_no_rate_unless_that_is_right():
+    """At the minimizer of f₁ + t·f₂, the rate is −t."""
+    curvatures = np.stack([np.geomspace(1, 1e-4, 400), np.geomspace(1e-4, 1, 400)])
+    rotation, centres = np.linalg.qr(normal(400, 400))[0], normal(2, 400, seed=1)
+
+    def values(y):
+        return (curvatures * (y[..., None, :] - centres) ** 2).sum(axis=-1)
+
+    front = lscg.pareto_front(lambda x: values(rotation @ x), x0=np.zeros(400), n_points=12)
+    t = np.geomspace(1e-7, 1e7, 5000)[:, None]
+    mixed = (curvatures[0] * centres[0] + t * curvatures[1] * centres[1])
+    true = values(mixed / (curvatures[0] + t * curvatures[1]))
+    exact = -np.interp(front.fun[:, 0], true[:, 0], t[:, 0])
+    rates = front.rates(0)[1]
+    assert np.isfinite(rates).sum() >= 5
+    assert_allclose(rates[np.isfinite(rates)], exact[np.isfinite(rates)], 0.01)

@@ -43,10 +43,14 @@ def of_neighbours(
         < _NEAR
     )
     if not by_newton:
-        # An anchor point's preconditioner fits its own objective alone, and slows any other solve.
-        fits = (start.weights > 0).all(axis=1) | subproblems.exact
+        fits = _has_all_objectives(start.weights) | subproblems.exact
         start = start.changed(start.weights, start.exists & fits, fits)
     on_kink = jax.tree.map(lambda met: np.full(count, met.any()), points.warm.on_kink)
     return Warm(start, on_kink).for_subproblems(
         subproblems, (subproblems.predicted & near) | by_newton
     ), measured_at
+
+
+def _has_all_objectives(weights: np.ndarray) -> np.ndarray:
+    """An anchor point's preconditioner fits its own objective alone, and slows any other solve."""
+    return (weights > 0).all(axis=1)
