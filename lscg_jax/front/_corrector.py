@@ -51,7 +51,7 @@ class Corrector:
         self.attempt: Any = None
         self._miss: tuple[float, ...] = ()
         self._overtakings = 0
-        self._most_iterations, self._pace = solves.max_iter, 0.0  # the latter in seconds for each
+        self._most_iterations, self._seconds = solves.max_iter, 0.0  # the latter spent in solves
         self._excess_scales: np.ndarray | None = None
 
     @property
@@ -85,8 +85,9 @@ class Corrector:
             raise Stopped("budget", "The time ran out. Raise `max_seconds`, or pass `resume=`.")
 
     def affordable(self) -> float:
-        """The iterations that there is time for, at the pace of the last solves."""
-        return (self.deadline - time.monotonic()) / max(self._pace, 1e-9)
+        """The iterations that there is time for, at the pace of the solves so far."""
+        pace = max(self._seconds, 1e-9) / max(self.work["n_iter"], 1)
+        return (self.deadline - time.monotonic()) / pace
 
     @contextlib.contextmanager
     def at_most(self, iterations: int) -> Iterator[None]:
@@ -144,7 +145,7 @@ class Corrector:
         limit = self.solves.max_iter
         max_iter = max(limit >> (self._overtakings // _OVERTAKINGS), min(limit, 2))
         max_iter = min(limit if subproblems.exact.any() else max_iter, self._most_iterations)
-        began, iterations = time.monotonic(), self.work["n_iter"]
+        began = time.monotonic()
         room = self.max_solves - self.work["n_solves"] if counted else len(subproblems.x)
         allowed, parts = take(subproblems, slice(room)), [take(archive.points, slice(0))]
         try:
@@ -158,8 +159,7 @@ class Corrector:
             self.work["n_solves"] += len(found.x) * counted
             unfinished = found.feasible & (found.status == Status.MAX_ITER)
             archive.add(found)
-        if (iterations := self.work["n_iter"] - iterations) > 2 * len(found.x):
-            self._pace = (time.monotonic() - began) / iterations
+        self._seconds += time.monotonic() - began
         if room < len(subproblems.x):
             raise Stopped("budget", "The solves ran out. Raise `max_solves`, or pass `resume=`.")
         if unfinished.any():
