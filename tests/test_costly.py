@@ -199,9 +199,16 @@ def test_a_rough_point_has_no_rate_unless_that_is_right():
 
     front = lscg.pareto_front(lambda x: values(rotation @ x), x0=np.zeros(400), n_points=12)
     t = np.geomspace(1e-7, 1e7, 5000)[:, None]
-    mixed = (curvatures[0] * centres[0] + t * curvatures[1] * centres[1])
+    mixed = curvatures[0] * centres[0] + t * curvatures[1] * centres[1]
     true = values(mixed / (curvatures[0] + t * curvatures[1]))
     exact = -np.interp(front.fun[:, 0], true[:, 0], t[:, 0])
     rates = front.rates(0)[1]
     assert np.isfinite(rates).sum() >= 5
     assert_allclose(rates[np.isfinite(rates)], exact[np.isfinite(rates)], 0.01)
+
+
+@slow
+def test_a_large_scale_surface_with_maxima_takes_no_whole_hessians():
+    front = lscg.pareto_front(**large_scale.lsmop(2, 700), n_points=12, max_iter=60, scout=False)
+    assert len(front) == 12 and front.n_jac < 100 * 700
+    assert_allclose(front.fun.sum(axis=1), 1, atol=0.05)

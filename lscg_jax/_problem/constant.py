@@ -49,6 +49,7 @@ class Split(NamedTuple):
 
     quadratic: list[tuple[int, Values]]  # the index of each such value, and its function
     others: Values  # all the values, with zeros in place of the quadratic and linear ones
+    varies: bool = True  # there are such others
 
     @classmethod
     def of(cls, values: Values, x: Array, *rest: Any) -> "Split":
@@ -68,7 +69,7 @@ class Split(NamedTuple):
                 [f(x, *rest).ravel() if v else jnp.zeros(k, x.dtype) for f, k, v in found]
             )
 
-        return cls(quadratic, values if all(varying) else others)
+        return cls(quadratic, values if all(varying) else others, any(varying))
 
     def hessian(self, x: Array, *rest: Any) -> Callable[[Array, Array], Any]:
         """The quadratic values' share of the Hessian, for weights and scale factors."""

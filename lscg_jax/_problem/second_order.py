@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lscg_jax._problem import constant, hessians, kinks, sizes, sparsity
+from lscg_jax._problem.call import Form
 from lscg_jax._problem.hessians import Storage
 from lscg_jax._problem.jacobians import Values, autodiff, some_rows
 from lscg_jax._problem.kinks.abs_terms import Mode
@@ -18,6 +19,10 @@ from lscg_jax._runtime import jaxprs, parts, xla
 from lscg_jax._runtime.arrays import dot
 from lscg_jax._runtime.ask_tell import Curvature, Smoothing
 from lscg_jax._runtime.warn import warn
+
+# A front with kinks takes thousands of Newton steps. With more variables than this, as many whole
+# Hessians would take minutes. The descent then goes first, and Newton steps take products.
+_MOST_ON_A_FRONT = 600
 
 
 class Source(NamedTuple):
@@ -41,18 +46,20 @@ class SecondOrder(NamedTuple):
 
 
 def trace(
-    source: Source, places: kinks.finding.Kinks, constrained: bool, wanted: bool
+    source: Source, places: kinks.finding.Kinks, constrained: bool, form: Form
 ) -> SecondOrder | None:
     """None if the problem needs no Newton steps. If JAX cannot differentiate the function twice, or
     cannot rebuild it with smoothed kinks, the solve does without that, and the user is warned."""
     twice = not source.given and hessians.is_differentiable(source.exact.jaxpr)
     # The kinks to smooth, and whether Hessians are exact, from the best choice to the last resort.
     attempts = [(places, True)] * twice + [(places, False)] if places else []
-    attempts += [({}, True)] * (twice and (constrained or wanted)) + [({}, False)] * constrained
+    attempts += [({}, True)] * (twice and (constrained or form.hessian)) + [
+        ({}, False)
+    ] * constrained
     found, failure = None, None
     for attempt in attempts:
         try:
-            found = _trace(source, *attempt, constrained)
+            found = _trace(source, *attempt, constrained, form.on_front)
             break
         except (TypeError, ValueError, NotImplementedError) as error:
             if constrained and attempt is attempts[-1]:
@@ -66,7 +73,9 @@ def trace(
     return found
 
 
-def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> SecondOrder:
+def _trace(
+    source: Source, places: Any, exact: bool, constrained: bool, on_front: bool
+) -> SecondOrder:
     x, closed, size = source.x, source.exact.jaxpr, source.exact.shapes[0].size
     asked = Curvature(jnp.array(True), _zeros(size, x), x, x, source.box)
     traced: dict[str, xla.Traced] = {}
@@ -89,7 +98,10 @@ def _trace(source: Source, places: Any, exact: bool, constrained: bool) -> Secon
     quasi = (
         constrained and not (colourings or places) and hessians.is_costly(varying, x.size, exact)
     )
-    storage = hessians.storage_for(varying, x.size, size, exact and not quasi)
+    slow = (
+        on_front and not constrained and bool(places) and split.varies and x.size > _MOST_ON_A_FRONT
+    )
+    storage = hessians.storage_for(varying, x.size, size, exact and not (quasi or slow))
     storage = "sparse" if colourings else storage
     if storage == "dense":
         sizes.check_hessian(x.size)

@@ -59,7 +59,7 @@ def trace_problem(
 
     places = kinks.find(exact.jaxpr.jaxpr) if form.kinks and not given else {}
     source = second_order.Source(exact, x, box, m, form.jac, jacobian, given)
-    second = second_order.trace(source, places, sides is not None, form.hessian)
+    second = second_order.trace(source, places, sides is not None, form)
     traced = {"values": exact} | (second.traced if second else {"jacobian": jacobian()})
 
     shape = Shape(layout.size, m, size, flags, blocks, call.eps, repeats, limited=form.limited)
