@@ -61,6 +61,18 @@ def _flat_quadratics() -> dict[str, Any]:
     return {"fun": fun, "bounds": (np.full(200, -100.0), 100), "n_points": 30}
 
 
+def _lamps() -> dict[str, Any]:
+    """300 lamps along a line are to light one stretch, and leave two others dark."""
+    places = np.linspace(0, 1, 450)
+    light = np.exp(-(((places[:, None] - np.linspace(0, 1, 300)) / 0.05) ** 2)) + 1e-3
+
+    def fun(x: Any) -> Any:
+        left, middle, right = jnp.split(light @ x, 3)
+        return jnp.mean((middle - 1) ** 2), jnp.mean(left**2), jnp.mean(right**2)
+
+    return {"fun": fun, "x0": np.full(300, 0.04), "bounds": (0, np.inf), "n_points": 20}
+
+
 def _network(w: Any) -> Any:
     hidden = jnp.tanh(_DATA[:200, :4] @ w[:160].reshape(4, 40)) @ w[160:].reshape(40, 2)
     return jnp.mean((hidden - np.sin(2 * _DATA[:200, :2] * _DATA[:200, 2:4])) ** 2, axis=0)
@@ -101,6 +113,7 @@ PROBLEMS = {
     "two equal ends": _ring,
     "a ridge path": _ridge_path,
     "flat quadratics": _flat_quadratics,
+    "lamps": _lamps,
     "a feasible island": _island,
     "a network": lambda: {
         "fun": _network,
@@ -139,6 +152,7 @@ SWITCHES = [
     ("Extreme points are kept", "_surface._EXTREME", 1, "antenna"),
     ("Costly points go where they lead", "_fill_surface._EVENNESS_IF_COSTLY", 1, "antenna"),
     ("A neighbour's curvature is trusted", "_warm_starts._NEAR", 0, "a ridge path"),
+    ("An end lends no preconditioner", "_warm_starts._has_all_objectives", lambda _: True, "lamps"),
     ("Loose points are polished", "_fill_surface.SurfaceFiller._polish", _nothing, "DTLZ4"),
     ("Shorter solves that never converge", "_corrector._OVERTAKINGS", 10**9, "a network"),
     ("A lead within the tolerance is none", "_noise._VIOLATION", 0, "two equal ends"),
