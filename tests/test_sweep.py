@@ -192,6 +192,17 @@ def test_gradients_of_the_hypervolume_and_the_knee(kind):
 
 
 @slow
+def test_an_end_moves_with_its_worst_value():
+    """Where x² is at most w, (x − 2)² is at least (√w − 2)²."""
+
+    def end(w):
+        result = lscg.sweep_front(lambda x: (x**2, (x - 2) ** 2), x0=0.3, worst=[w, np.inf])
+        return result.fun[-1]
+
+    np.testing.assert_allclose(jax.jacfwd(end)(1.0), [1, -1], 0.01)
+
+
+@slow
 def test_values_have_a_gradient_without_second_derivatives():
     @jax.custom_vjp
     def square(x):

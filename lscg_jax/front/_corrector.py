@@ -51,7 +51,8 @@ class Corrector:
         self.attempt: Any = None
         self._miss: tuple[float, ...] = ()
         self._overtakings = 0
-        self._most_iterations, self._seconds = solves.max_iter, 0.0  # the latter spent in solves
+        self._most_iterations = solves.max_iter
+        self._rounds: list[tuple[float, int]] = []  # the seconds and the iterations of each
         self._excess_scales: np.ndarray | None = None
 
     @property
@@ -85,9 +86,10 @@ class Corrector:
             raise Stopped("budget", "The time ran out. Raise `max_seconds`, or pass `resume=`.")
 
     def affordable(self) -> float:
-        """The iterations that there is time for, at the pace of the solves so far."""
-        pace = max(self._seconds, 1e-9) / max(self.work["n_iter"], 1)
-        return (self.deadline - time.monotonic()) / pace
+        """The iterations that there is time for, at the pace so far. The first round may have
+        compiled an engine, so it counts only while it is the only one."""
+        seconds, iterations = np.sum(self._rounds[1:] or self._rounds or [(0, 1)], axis=0)
+        return (self.deadline - time.monotonic()) * iterations / max(seconds, 1e-9)
 
     @contextlib.contextmanager
     def at_most(self, iterations: int) -> Iterator[None]:
@@ -145,7 +147,7 @@ class Corrector:
         limit = self.solves.max_iter
         max_iter = max(limit >> (self._overtakings // _OVERTAKINGS), min(limit, 2))
         max_iter = min(limit if subproblems.exact.any() else max_iter, self._most_iterations)
-        began = time.monotonic()
+        began, before_iterations = time.monotonic(), self.work["n_iter"]
         room = self.max_solves - self.work["n_solves"] if counted else len(subproblems.x)
         allowed, parts = take(subproblems, slice(room)), [take(archive.points, slice(0))]
         try:
@@ -159,7 +161,8 @@ class Corrector:
             self.work["n_solves"] += len(found.x) * counted
             unfinished = found.feasible & (found.status == Status.MAX_ITER)
             archive.add(found)
-        self._seconds += time.monotonic() - began
+        if iterations := self.work["n_iter"] - before_iterations:
+            self._rounds.append((time.monotonic() - began, iterations))
         if room < len(subproblems.x):
             raise Stopped("budget", "The solves ran out. Raise `max_solves`, or pass `resume=`.")
         if unfinished.any():
