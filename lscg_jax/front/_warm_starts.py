@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from lscg_jax._descent.preconditioner import Diagonal
 from lscg_jax._runtime.arrays import zeros
 from lscg_jax.front._archive import Archive
 from lscg_jax.front._arrays import take
@@ -42,7 +43,7 @@ def of_neighbours(
         np.abs(archive.scale(measured_at) - archive.scale(subproblems.reference)).max(axis=1)
         < _NEAR
     )
-    if not by_newton:
+    if not by_newton and isinstance(start.preconditioner, Diagonal):
         fits = _has_all_objectives(start.weights) | subproblems.exact
         start = start.changed(start.weights, start.exists & fits, fits)
     on_kink = jax.tree.map(lambda met: np.full(count, met.any()), points.warm.on_kink)
@@ -52,5 +53,5 @@ def of_neighbours(
 
 
 def _has_all_objectives(weights: np.ndarray) -> np.ndarray:
-    """An anchor point's preconditioner fits its own objective alone, and slows any other solve."""
+    """The scale factors of an anchor point fit its own objective alone, and slow other solves."""
     return (weights > 0).all(axis=1)
