@@ -87,7 +87,8 @@ def test_a_rule_exports_and_works_under_shard_map(name):
         return rule.update(jacobians[0], rule.init(jnp.zeros(3, np.float32)))[0][None]
 
     jacobians = np.float32(normal(2, 2, 3))
-    jax.export.export(jax.jit(update), platforms=["cuda", "tpu"])(jacobians)
+    with jax.enable_x64(False):
+        jax.export.export(jax.jit(update), platforms=["cuda", "tpu"])(jacobians)
     mesh = jax.make_mesh((2,), ("tasks",), axis_types=(AxisType.Auto,))
     found = jax.jit(jax.shard_map(update, mesh=mesh, in_specs=P("tasks"), out_specs=P("tasks")))
     assert_allclose(found(jacobians)[1:], jax.jit(update)(jacobians[1:]), rtol=1e-4)

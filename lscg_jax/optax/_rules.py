@@ -1,8 +1,8 @@
 """Each rule, from the gradients to their weights. The factories cite the papers."""
 
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -148,6 +148,14 @@ def config(gradients: Gradients, preferences: Array) -> Array:
 def aligned_mtl(gradients: Gradients, preferences: Array) -> Array:
     """Combine the rows of the nearest Jacobian whose singular values all equal the least one."""
     q, r = gradients.factored()
-    left, singular, right = jnp.linalg.svd(r)
+    # Only for a CPU can JAX lower an SVD in float64 within a float32 program.
+    own = r.dtype if gradients.noise < jnp.finfo(jnp.float32).eps else jnp.float32
+    left, singular, right = lax.platform_dependent(
+        r, cpu=functools.partial(_svd, r.dtype), default=functools.partial(_svd, own)
+    )
     direction = dot(dot(dot(preferences, q), left), right)
     return gradients.weights_of(singular[-1] * direction)
+
+
+def _svd(dtype: Any, matrix: Array) -> list[Array]:
+    return [part.astype(matrix.dtype) for part in jnp.linalg.svd(matrix.astype(dtype))]
