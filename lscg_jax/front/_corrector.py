@@ -38,6 +38,7 @@ class Corrector:
     Attributes:
         attempt: while the archive is empty, the result that came closest to being a point.
         statuses: how often solves have ended in each, while the archive was empty.
+        reached: the values at which solves have converged, for each round.
         on_change: it is called after each round of solves.
     """
 
@@ -47,6 +48,7 @@ class Corrector:
         self.work: Counter[str] = Counter(n_solves=0, n_iter=0, n_fun=0, n_jac=0)
         self._usual: Counter[str] = Counter()  # the work of all but the exact solves
         self.statuses: Counter[Status] = Counter()
+        self.reached = [self.archive.points.values]
         self.on_change = lambda: None
         self.attempt: Any = None
         self._miss: tuple[float, ...] = ()
@@ -160,6 +162,7 @@ class Corrector:
             found, parts = join(*parts), []
             self.work["n_solves"] += len(found.x) * counted
             unfinished = found.feasible & (found.status == Status.MAX_ITER)
+            self.reached.append(found.values[found.converged & found.feasible])
             archive.add(found)
         if iterations := self.work["n_iter"] - before_iterations:
             self._rounds.append((time.monotonic() - began, iterations))

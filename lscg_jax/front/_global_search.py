@@ -20,6 +20,7 @@ from lscg_jax.metrics import nondominated
 
 _MARGIN = 1e-3  # normalized: a lead that counts
 _APART = 0.1  # normalized: a distance from all known points that makes a new region
+_BEHIND = 0.05  # normalized: a solve that converges so far behind the front has found a local one
 _SOLVES = 12  # in a round
 _GENERATIONS = 16  # in a round
 # The search ends after so many rounds that find nothing, for so many variables; after half to twice
@@ -67,6 +68,8 @@ class GlobalSearch:
         self._has_scanned = False
         self._apart, self._overtook = _APART, False
         self._ended = starts.values[:0]  # where solves from the starts did
+        reached = self._archive.scale(np.vstack(corrector.reached))
+        self._looks_benign = not beaten(reached - _BEHIND, self._archive.normalized).any()
 
     @property
     def done(self) -> bool:
@@ -112,11 +115,8 @@ class GlobalSearch:
         if self._is_large:
             self._scan()
         else:
-            self._evolve(
-                _GENERATIONS
-                if self.multimodal or self._idle < self._rounds
-                else _GENERATIONS // _SHORT
-            )
+            short = self._looks_benign and not self.multimodal and self._idle >= self._rounds
+            self._evolve(_GENERATIONS // _SHORT if short else _GENERATIONS)
 
         leads = self._leads(archive.points.values, before)
         news = leads.max() > _MARGIN
