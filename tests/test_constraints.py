@@ -192,9 +192,10 @@ def test_a_wrong_constraint_is_explained(limit, words):
 
 
 @slow
-@pytest.mark.parametrize("name", ["tnk", "osy"])
-def test_a_front_follows_constraints_that_cut_it_into_pieces(name):
-    problem, front = suites.get_problem(name), constrained.design_front(name)
+@pytest.mark.parametrize(("name", "key"), [("tnk", 0), ("osy", 0), ("osy", 3)])
+def test_a_front_follows_constraints_that_cut_it_into_pieces(name, key):
+    """With key 3, a short global search misses a piece of OSY's front."""
+    problem, front = suites.get_problem(name), constrained.design_front(name, key)
     values, limits = problem.evaluate(front.x)
     assert front.status == "complete" and max(limits.max(), front.violation.max()) < 1e-9
     assert suites.hypervolume_ratio(values, [suites.evolve(problem, 0)]) >= 1
