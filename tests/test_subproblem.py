@@ -63,16 +63,15 @@ def direction_by_nnls(rows):
 @pytest.mark.parametrize(("m", "n"), SHAPES)
 def test_direction_agrees_with_nnls(m, n):
     rng = np.random.default_rng(1000 * m + n)
-    batched = jax.jit(jax.vmap(steepest_direction))
-    for kind in KINDS:
-        matrices = np.stack([family(kind, rng, m, n) for _ in range(6 if m == 100 else 60)])
-        found = jax.tree.map(np.asarray, batched(matrices))
-        for rows, direction, theta, weights in zip(matrices, *found, strict=True):
-            limit = 1e-6 * np.linalg.norm(rows, axis=1).min() + 1e-14
-            assert np.linalg.norm(direction - direction_by_nnls(rows)) <= limit, kind
-            assert np.linalg.norm(direction + weights @ rows) <= limit, kind
-            assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
-            assert theta == pytest.approx(-direction @ direction / 2)
+    kinds = np.repeat(KINDS, 6 if m == 100 else 60)
+    matrices = np.stack([family(kind, rng, m, n) for kind in kinds])
+    found = jax.tree.map(np.asarray, jax.jit(jax.vmap(steepest_direction))(matrices))
+    for kind, rows, direction, theta, weights in zip(kinds, matrices, *found, strict=True):
+        limit = 1e-6 * np.linalg.norm(rows, axis=1).min() + 1e-14
+        assert np.linalg.norm(direction - direction_by_nnls(rows)) <= limit, kind
+        assert np.linalg.norm(direction + weights @ rows) <= limit, kind
+        assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
+        assert theta == pytest.approx(-direction @ direction / 2)
 
 
 @pytest.mark.parametrize("m", [2, 3, 6])
