@@ -130,7 +130,7 @@ class Anchors:
             # Newton steps break ties by a share of the other objectives, in the scales of their
             # start. At the end of a long tail that share is too large, so they begin again there.
             far = ~self._compare(ends, before, found.values, _LONG)[1] & self._corrector.by_newton
-            ends = np.union1d(self.unconfirmed(), ends[far])
+            ends = np.union1d(np.flatnonzero(~self._are_reached()), ends[far])
             ends = np.intersect1d(ends, given[failures[given] < _FAILURES])
             ends = ends[may_crawl | ~unconverged[ends]]
 
@@ -143,11 +143,14 @@ class Anchors:
         return unconverged
 
     def unconfirmed(self) -> np.ndarray:
-        """The objectives whose last solve did not converge at the archive's best point."""
+        """The objectives whose anchor point needs another solve."""
+        return np.flatnonzero(~self._are_reached() | self._have_better_starts())
+
+    def _are_reached(self) -> Any:
+        """For each objective, whether its last solve converged at the archive's best point."""
         ends, best = np.arange(self._archive.k), self._archive.points.values[self._best()]
         flat, still = self._compare(ends, self._reached, best, _SAME)
-        confirmed = (self.status == Status.CONVERGED) & flat & still
-        return np.flatnonzero(~confirmed | self._have_better_starts())
+        return (self.status == Status.CONVERGED) & flat & still
 
     def _have_better_starts(self) -> Any:
         """Whether a point has turned up that is clearly better in the other objective than where
