@@ -1,6 +1,7 @@
 """What the solver assumes of accelerators and meshes, shown on two CPU devices."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from numpy.testing import assert_allclose
 
 import lscg_jax as lscg
 from benchmarks import accelerator
+from lscg_jax._problem import matrices
 from lscg_jax._runtime import xla
+from lscg_jax._runtime.arrays import in_float64
 
 slow = pytest.mark.slow
 DATA = normal(8, 3)
@@ -70,6 +73,13 @@ def test_a_front_is_in_full_precision():
 def test_lanes_fill_a_device_and_fit_it(name, least):
     lanes, gib = accelerator.lanes_and_memory(name, 16)
     assert lanes >= least and gib <= 8
+
+
+def test_a_float32_batch_condenses_many_rows_in_float64():
+    rows, weights = np.float32(normal(2, 3100, 100)), np.float32(normal(2, 3100) > 1)
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(functools.partial(in_float64, matrices.gram)))(rows, weights)
+    assert_allclose(found, np.einsum("kri,kr,krj->kij", rows, weights, rows), atol=1e-3)
 
 
 @slow

@@ -146,7 +146,8 @@ def gram(matrix: Matrix, weights: Array) -> Array:
 def _gram_of_some(matrix: Array, weights: Array) -> Array:
     """In blocks of the rows that have a weight."""
     (count, n), block = matrix.shape, min(_BLOCK, len(matrix))
-    (places,) = jnp.nonzero(weights, size=count + block, fill_value=count)
+    places = jnp.where(weights != 0, jnp.arange(count, dtype=jnp.int32), jnp.int32(count))
+    places = jnp.concatenate([jax.lax.sort(places), jnp.full(block, count, jnp.int32)])
 
     def add_block(now: tuple[Array, Array]) -> tuple[Array, Array]:
         own = jax.lax.dynamic_slice_in_dim(places, now[1], block)

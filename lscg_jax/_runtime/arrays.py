@@ -203,7 +203,10 @@ def first_code(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Arr
 
 def in_float64(function: Callable[..., T], *operands: Any) -> T:
     """`function(*operands)` in float64, also within a float32 program. The floats that it returns
-    get the dtype of the first operand's."""
+    get the dtype of the first operand's.
+
+    The function must make its index arrays int32: `vmap` traces it again without x64, and would
+    then narrow some of its int64 arrays and not others."""
     dtype = jax.tree.leaves(operands)[0].dtype
 
     def cast(tree: Any, wanted: Any) -> Any:
