@@ -109,7 +109,7 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
 def diagonal(matrix: Matrix) -> Array:
     """A sparse matrix must list its whole diagonal. A vector stands for a diagonal matrix."""
     if isinstance(matrix, Sparse):
-        return matrix.entries[np.flatnonzero(matrix.pattern.rows == matrix.pattern.columns)]
+        return matrix.entries[_where(matrix.pattern.rows == matrix.pattern.columns)]
     if matrix.ndim == 1:
         return matrix
     return matrix.ravel()[:: len(matrix) + 1]
@@ -131,16 +131,21 @@ def gram(matrix: Matrix, weights: Array) -> Array:
     rows, columns, (k, n) = matrix.pattern.rows, matrix.pattern.columns, matrix.pattern.shape
     counts = np.bincount(rows, minlength=k)
     long = counts > _LONG * n
-    own = np.flatnonzero(long[rows])
-    places = Pattern((np.cumsum(long) - 1)[rows[own]], columns[own], (int(long.sum()), n))
-    total = gram(as_array(Sparse(matrix.entries[own], places)), weights[np.flatnonzero(long)])
+    own, ranks = _where(long[rows]), np.cumsum(long, dtype=np.int32) - 1
+    places = Pattern(ranks[rows[own]], columns[own], (int(long.sum()), n))
+    total = gram(as_array(Sparse(matrix.entries[own], places)), weights[_where(long)])
     # In the other rows, each entry is paired with all those of its row.
     partners = np.where(long, 0, counts)[rows]
-    first = np.repeat(np.arange(len(rows)), partners)
+    first = np.repeat(np.arange(len(rows), dtype=np.int32), partners)
     second = np.searchsorted(rows, rows[first]) + np.arange(len(first))
-    second -= np.searchsorted(first, first)
+    second = (second - np.searchsorted(first, first)).astype(np.int32)
     products = weights[rows[first]] * matrix.entries[first] * matrix.entries[second]
     return total.at[columns[first], columns[second]].add(products)
+
+
+def _where(flags: np.ndarray) -> np.ndarray:
+    """Indices are int32 throughout, as `in_float64` needs."""
+    return np.flatnonzero(flags).astype(np.int32)
 
 
 def _gram_of_some(matrix: Array, weights: Array) -> Array:

@@ -205,8 +205,8 @@ def in_float64(function: Callable[..., T], *operands: Any) -> T:
     """`function(*operands)` in float64, also within a float32 program. The floats that it returns
     get the dtype of the first operand's.
 
-    The function must make its index arrays int32: `vmap` traces it again without x64, and would
-    then narrow some of its int64 arrays and not others."""
+    The function must have int32 indices, and no 64-bit constant array. JAX narrows some of those
+    when it batches the program or loads it from disk, and the program then fails."""
     dtype = jax.tree.leaves(operands)[0].dtype
 
     def cast(tree: Any, wanted: Any) -> Any:
