@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import normal
 from jax import lax
+from jax.extend.core import Literal
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -16,7 +17,7 @@ from numpy.testing import assert_allclose
 import lscg_jax as lscg
 from benchmarks import accelerator
 from lscg_jax._problem import matrices
-from lscg_jax._runtime import xla
+from lscg_jax._runtime import jaxprs, xla
 from lscg_jax._runtime.arrays import in_float64
 
 slow = pytest.mark.slow
@@ -69,7 +70,9 @@ def test_a_front_is_in_full_precision():
 
 
 @slow
-@pytest.mark.parametrize(("name", "least"), [("KW2", 100_000), ("80 MB of data", 10)])
+@pytest.mark.parametrize(
+    ("name", "least"), [("KW2", 100_000), ("A heated plate", 1000), ("80 MB of data", 10)]
+)
 def test_lanes_fill_a_device_and_fit_it(name, least):
     lanes, gib = accelerator.lanes_and_memory(name, 16)
     assert lanes >= least and gib <= 8
@@ -80,6 +83,21 @@ def test_a_float32_batch_condenses_many_rows_in_float64():
     with jax.enable_x64(False):
         found = jax.jit(jax.vmap(functools.partial(in_float64, matrices.gram)))(rows, weights)
     assert_allclose(found, np.einsum("kri,kr,krj->kij", rows, weights, rows), atol=1e-3)
+
+
+@pytest.mark.parametrize(("n", "coupled"), [(200, jnp.diff), (6000, jnp.cumsum)])
+def test_a_float32_solve_has_no_64_bit_index_or_constant(n, coupled):
+    """With a sparse Hessian, and with products. Such an array fails under `vmap`, or once
+    the engine comes from disk."""
+    limits = [lscg.Constraint(jnp.sum, 1), lscg.Constraint(lambda x: x[:9] * x[1:10], upper=2)]
+    with jax.enable_x64(False):
+        traced = jax.make_jaxpr(
+            lambda x: lscg.minimize(lambda x: jnp.sum(coupled(x) ** 4), x, constraints=limits)
+        )(np.ones(n, np.float32))
+    read = [(e, a) for e in jaxprs.equations(traced.jaxpr) for a in e.invars if a.aval.shape]
+    wide = [(e.primitive.name, a) for e, a in read if a.aval.dtype.itemsize == 8]
+    assert wide and not any(isinstance(a, Literal) for _, a in wide)
+    assert not {"gather", "scatter-add"} & {name for name, a in wide if a.aval.dtype == np.int64}
 
 
 @slow
