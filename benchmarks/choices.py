@@ -40,9 +40,9 @@ def by_slsqp(job: dict[str, Any], own: int, limits: np.ndarray, signs: np.ndarra
             "fun": lambda v: values(v)[1:],
             "jac": lambda v: slopes(v)[1:],
         },
-        options={"ftol": 1e-14, "maxiter": 3000},
+        options={"ftol": 1e-14, "maxiter": 200},
     )
-    return found.fun * unit
+    return found.fun * unit if values(found.x)[1:].min() > -1e-9 else np.inf
 
 
 def by_clarabel(_: Any, own: int, limits: np.ndarray, *__: Any) -> float:
@@ -75,7 +75,9 @@ def errors(name: str, front: lscg.Front, x64: bool, count: int = 10) -> tuple[li
         worst = dict(zip(names, signs * limits, strict=True))
         with jax.enable_x64(x64):
             result, time = seconds(partial(front.best, names[own], worst=worst))
-        least = PEERS[name](job, own, limits, signs, front.x[point].astype(float))
+        # On the gantry SLSQP would take thousands of steps, so it also goes on from our answer.
+        starts = np.array([front.x[point], result.x], float)[: 1 + (name == "gantry")]
+        least = min(PEERS[name](job, own, limits, signs, start) for start in starts)
         error = abs(signs[own] * np.asarray(result.fun)[own] / least - 1)
         found.append(error if result.success else np.inf)
         times.append(time)

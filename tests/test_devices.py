@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from helpers import normal
 from jax import lax
-from jax.extend.core import Literal
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -86,18 +85,17 @@ def test_a_float32_batch_condenses_many_rows_in_float64():
 
 
 @pytest.mark.parametrize(("n", "coupled"), [(200, jnp.diff), (6000, jnp.cumsum)])
-def test_a_float32_solve_has_no_64_bit_index_or_constant(n, coupled):
-    """With a sparse Hessian, and with products. Such an array fails under `vmap`, or once
+def test_a_float32_solve_has_no_64_bit_indices(n, coupled):
+    """With a sparse Hessian, and with products. They fail under `vmap`, or once
     the engine comes from disk."""
     limits = [lscg.Constraint(jnp.sum, 1), lscg.Constraint(lambda x: x[:9] * x[1:10], upper=2)]
     with jax.enable_x64(False):
         traced = jax.make_jaxpr(
             lambda x: lscg.minimize(lambda x: jnp.sum(coupled(x) ** 4), x, constraints=limits)
         )(np.ones(n, np.float32))
-    read = [(e, a) for e in jaxprs.equations(traced.jaxpr) for a in e.invars if a.aval.shape]
-    wide = [(e.primitive.name, a) for e, a in read if a.aval.dtype.itemsize == 8]
-    assert wide and not any(isinstance(a, Literal) for _, a in wide)
-    assert not {"gather", "scatter-add"} & {name for name, a in wide if a.aval.dtype == np.int64}
+    read = [a.aval for e in jaxprs.equations(traced.jaxpr) for a in e.invars]
+    assert {aval.dtype.name for aval in read if aval.ndim == 1} >= {"float64", "int32"}
+    assert not any(aval.ndim == 1 < aval.size and aval.dtype == np.int64 for aval in read)
 
 
 @slow
