@@ -76,11 +76,27 @@ def test_a_step_that_lies_along_an_earlier_axis_is_turned_or_else_spoils_the_swe
     x, no, yes = jnp.zeros(2), np.False_, np.True_
     site = Site(x, None, np.ones(1), x, None, Sizes(np.ones(1), 0, 0, x + 1, x), 0, 0, None, None)
     preconditioner = Dense(x + 1, jnp.array([[1, 0], step]), x == 0)
-    sweep = Sweep(x != 0, np.array([no, yes]), np.array([-1.0, 0]), x, yes)
+    sweep = Sweep(x != 0, np.array([no, yes]), np.array([-1.0, 0]), x, x, yes)
     reading = Reading(step, -1.0, -hessian @ step, 1.0, no, no, yes, yes, no, no)
     turned, needed = sweep.turn(site, preconditioner, Product(step, 1, 0, np.inf, 0, 0), reading)
     assert needed != sound and turned[0] == pytest.approx(0)
     assert sweep.absorb(site, preconditioner, reading, no)[1].sound == sound
+
+
+@pytest.mark.parametrize(("before", "sound"), [(0.1, True), (0.5, False)])
+def test_an_axis_that_later_ones_hold_between_them_spoils_the_sweep(before, sound):
+    step, x, no, yes = np.sqrt([0.5, 0.5]), jnp.zeros(2), np.False_, np.True_
+    preconditioner = Dense(x + 1, jnp.array([[1, 0], step]), x == 0)
+    sweep = Sweep(x != 0, np.array([no, yes]), np.array([1.0, 0]), x, np.array([before, 0]), yes)
+    reading = Reading(step, 1.0, step, 1.0, no, no, yes, yes, no, no)
+    assert sweep.absorb(None, preconditioner, reading, no)[1].sound == sound
+
+
+@pytest.mark.parametrize(("signs", "doubted"), [([1, -1, 0], False), ([1, -1, -1], True)])
+def test_two_objectives_may_have_one_direction_of_negative_curvature(signs, doubted):
+    x = jnp.zeros(3, np.float32)
+    site = Site(x, None, np.ones(2), *[None] * 7)
+    assert Sweep.blank(x)._replace(signs=np.float32(signs)).may_be_plateau(site) == doubted
 
 
 def test_a_sweep_leaves_the_diagonal_as_the_variables_units():

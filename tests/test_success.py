@@ -37,6 +37,12 @@ def test_no_disguise_makes_a_false_success(case, dtype):
 
 
 @pytest.mark.slow
+def test_neither_a_saddle_nor_dependent_axes_confirm_a_success():
+    assert not judge.table(lscg.problems.get("QV1", 10), 53, np.float32).false
+    assert not judge.fit("calendar cubic", 61, np.float32).false
+
+
+@pytest.mark.slow
 def test_a_probe_that_is_turned_off_a_curved_valley_confirms_nothing():
     runs = [judge.fit("magnet", seed, np.float32) for seed in (42, 180, 236, 336)]
     assert not any(run.false for run in runs)

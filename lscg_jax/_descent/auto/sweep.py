@@ -28,7 +28,8 @@ class Sweep(NamedTuple):
     current: Array  # a mask of the one in hand
     signs: Array  # of the curvature along those where it was measured, and else zero
     stiffness: Array  # √Hⱼⱼ, so far
-    sound: Array  # no axis has stayed nearly parallel to earlier ones, and so hidden a direction
+    leaked: Array  # the share of each axis that later ones have held
+    sound: Array  # no axis has stayed nearly in the span of the others, and so hidden a direction
     flat: Array | bool = False  # along some axis or curved valley, no curvature has shown
     misfits: Array | bool = False  # along some axis, the objective has not been quadratic
 
@@ -40,7 +41,7 @@ class Sweep(NamedTuple):
     def blank(cls, x: Array) -> "Sweep":
         none = jnp.zeros(x.size, bool)
         zeros, no = jnp.zeros_like(x), jnp.array(False)
-        return cls(none, none, zeros, zeros, ~no, no, no)
+        return cls(none, none, zeros, zeros, zeros, ~no, no, no)
 
     def begin(self, site: Site, preconditioner: Dense, whole: Array) -> tuple[Dense, "Sweep"]:
         preconditioner = preconditioner.couple(site.free)
@@ -99,8 +100,10 @@ class Sweep(NamedTuple):
         # An axis that is flat over the whole size of x hides nothing.
         leak, leaks = self._leak(preconditioner, reading)
         valley = reading.misfits & (jnp.sum(leak * leak) > _VALLEY * reading.lift)
+        leaked = self.leaked + jnp.where(reading.flat | reading.full, 0, (leak / root) ** 2)
         return preconditioner._replace(axes=axes), self._replace(
-            sound=self.sound & (reading.full | ~leaks),
+            leaked=leaked,
+            sound=self.sound & (reading.full | ~leaks) & (peak(leaked) <= _LEAK),
             signs=signs,
             stiffness=jnp.hypot(self.stiffness, image),
             flat=self.flat | reading.flat | valley,
@@ -111,10 +114,13 @@ class Sweep(NamedTuple):
         """Whether a flat direction may lead somewhere lower, by a slope that float32 cannot show.
 
         A few among directions that are all quadratic are taken for redundant variables. With
-        several objectives, flat directions are the rule.
+        m objectives flat directions are the rule, and the sign is a saddle instead: at a minimum,
+        the weighted sum has negative curvature only along the m − 1 directions of the front.
         """
-        if len(site.weights) > 1 or as_precise(site.x, True, False):
+        if as_precise(site.x, True, False):
             return jnp.array(False)
+        if len(site.weights) > 1:
+            return jnp.count_nonzero(self.signs < 0) >= len(site.weights)
         blind = (jnp.all(self.signs == 0) & jnp.all(site.free)) | (eps(site.x) * site.value == 0)
         curved, sloped = jnp.count_nonzero(self.signs), site.free & (site.gradient != 0)
         return self.flat & (self.misfits | blind | (2 * curved < jnp.count_nonzero(sloped)))
