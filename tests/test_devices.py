@@ -73,7 +73,8 @@ def test_a_front_is_in_full_precision():
     ("name", "least"), [("KW2", 100_000), ("A heated plate", 1000), ("80 MB of data", 10)]
 )
 def test_lanes_fill_a_device_and_fit_it(name, least):
-    lanes, gib = accelerator.lanes_and_memory(name, 16)
+    with jax.numpy_rank_promotion("allow"):
+        lanes, gib = accelerator.lanes_and_memory(name, 16)
     assert lanes >= least and gib <= 8
 
 
