@@ -153,7 +153,9 @@ DETOURS = {
 }
 
 
-@pytest.mark.parametrize("name", DETOURS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "custom_vjp")) for n in DETOURS]
+)
 def test_any_objective_runs_alone_and_batched(name):
     def fun(x):
         return two_bowls(DETOURS[name](x))

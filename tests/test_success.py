@@ -147,7 +147,7 @@ def test_variables_in_other_units(method, bounded):
     assert result.success and abs(result.x[1] - 1) < 1e-3
 
 
-@pytest.mark.parametrize("n", [12, 60, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [12, *(pytest.param(n, marks=pytest.mark.slow) for n in (60, 300))])
 def test_least_squares_in_a_box_with_any_units(n):
     rng = np.random.default_rng(n)
     units, target = 10 ** rng.uniform(-5, 5, n), rng.normal(size=2 * n)
@@ -176,6 +176,7 @@ def test_values_in_half_precision():
     assert not result.success or result.fun[0] < 1e-2
 
 
+@pytest.mark.slow
 def test_far_starts_above_a_small_bound():
     with jax.enable_x64(False):
         starts = 10.0 ** jnp.arange(3.0, 13)
