@@ -10,6 +10,7 @@ from helpers import normal, off_segment, two_bowls, widest_gap
 
 import lscg_jax as lscg
 from lscg_jax import plot
+from lscg_jax.front._anchors import Anchors
 
 
 def bowls(x, a):
@@ -228,3 +229,18 @@ def test_a_cone_trims_the_front_and_turns_the_knee():
     front = lscg.pareto_front(fun, (-2.0, 2.0), cone=cone, n_points=11)
     np.testing.assert_allclose(front.x, np.linspace(0.25, 0.75, 11), atol=0.03)
     assert lscg.knee(front) == 5
+
+
+def test_a_better_start_does_not_make_an_end_repeat_its_exact_solve(monkeypatch):
+    """Further attempts begin at the best point, so they could not use that start."""
+    finish, counts = Anchors._finish, []
+
+    def counted(self, ends):
+        before, unconverged = self._corrector.work["n_solves"], finish(self, ends)
+        counts.append((self._corrector.work["n_solves"] - before) / len(ends))
+        return unconverged
+
+    monkeypatch.setattr(Anchors, "_finish", counted)
+    monkeypatch.setattr(Anchors, "_have_better_starts", lambda _: np.array([True, False]))
+    lscg.pareto_front(lambda x: (x @ x, (x - 1) @ (x - 1)), x0=np.full(2, 3.0), n_points=5)
+    assert max(counts) == 1
