@@ -9,7 +9,7 @@ from jax import Array, lax
 from lscg_jax._runtime import xla
 from lscg_jax._runtime.job import Axes, Job
 from lscg_jax._runtime.lanes import DEFAULT_LANES, run_in_lanes
-from lscg_jax._runtime.memory import check_memory
+from lscg_jax._runtime.memory import bytes_of, check_memory
 from lscg_jax._runtime.serial import run_serially
 from lscg_jax._runtime.warn import warn
 
@@ -34,10 +34,8 @@ def _run(job: Job, inputs: list[Any], lanes: int | None, axes: Axes | None) -> A
         return job.alone(inputs)  # a β closes over a tracer, which a batching rule cannot see
     known = Axes.none(inputs) if axes is None else axes
     if job.log and known.sizes:
-        tables = jax.tree.leaves(
-            job.alone.eval_shape(jax.eval_shape(known.member, inputs, np.int32(0)))[1]
-        )
-        size = known.count * sum(table.size * table.dtype.itemsize for table in tables)
+        tables = job.alone.eval_shape(jax.eval_shape(known.member, inputs, np.int32(0)))[1]
+        size = known.count * bytes_of(tables)
         check_memory(size, f"`history` for {known.count:,} starts", "Lower `max_iter`.")
 
     @xla.custom_vmap

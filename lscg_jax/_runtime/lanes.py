@@ -98,7 +98,7 @@ def run_in_lanes(job: Job, axes: Axes, inputs: Any, lanes: int) -> tuple[Any, Ar
         members = jnp.arange(width, dtype=jnp.int32)
         members, states = vary_like((members, each(job.begin, members)), inputs)
         needed = memory.scratch(advance.trace(inputs, members, states).jaxpr)
-        needed += sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
+        needed += memory.bytes_of(states)
         if width == 1 or needed <= (budget := memory.for_lanes()):
             break
         width = max(int(0.9 * width * budget / needed), 1)

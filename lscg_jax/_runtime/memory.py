@@ -63,12 +63,13 @@ def scratch(jaxpr: Any) -> int:
     freed, now, most = [0] * len(readers), 0, 0
     for k, equation in enumerate(jaxpr.eqns):
         for var in equation.outvars:
-            size = _bytes(var.aval)
+            size = bytes_of(var.aval)
             now, freed[last.get(var, k)] = now + size, freed[last.get(var, k)] + size
         most = max(most, now + max(map(scratch, jaxprs_in_params(equation.params)), default=0))
         now -= freed[k]
     return most
 
 
-def _bytes(aval: Any) -> int:
-    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+def bytes_of(tree: Any) -> int:
+    """Of a pytree of arrays or their shapes. A token has none."""
+    return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(tree) if hasattr(a, "dtype"))
