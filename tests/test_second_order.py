@@ -84,7 +84,8 @@ def test_a_step_that_lies_along_an_earlier_axis_is_turned_or_else_spoils_the_swe
 
 
 @pytest.mark.parametrize(("before", "sound"), [(0.1, True), (0.5, False)])
-def test_an_axis_that_later_ones_hold_between_them_spoils_the_sweep(before, sound):
+@jax.enable_x64(False)
+def test_an_axis_that_later_ones_hold_between_them_spoils_a_float32_sweep(before, sound):
     step, x, no, yes = np.sqrt([0.5, 0.5]), jnp.zeros(2), np.False_, np.True_
     preconditioner = Dense(x + 1, jnp.array([[1, 0], step]), x == 0)
     sweep = Sweep(x != 0, np.array([no, yes]), np.array([1.0, 0]), x, np.array([before, 0]), yes)
@@ -96,7 +97,7 @@ def test_an_axis_that_later_ones_hold_between_them_spoils_the_sweep(before, soun
 def test_two_objectives_may_have_one_direction_of_negative_curvature(signs, doubted):
     x = jnp.zeros(3, np.float32)
     site = Site(x, None, np.ones(2), *[None] * 7)
-    assert Sweep.blank(x)._replace(signs=np.float32(signs)).may_be_plateau(site) == doubted
+    assert Sweep.blank(x)._replace(signs=np.float32(signs)).may_hide_a_descent(site) == doubted
 
 
 def test_a_sweep_leaves_the_diagonal_as_the_variables_units():

@@ -43,7 +43,13 @@ def test_neither_a_saddle_nor_dependent_axes_confirm_a_success():
 
 
 @pytest.mark.slow
-def test_a_probe_that_is_turned_off_a_curved_valley_confirms_nothing():
+def test_curved_valleys_converge_in_float64():
+    cases = ("exact decays", 2), ("resonance", 1), ("logistic", 1)
+    assert [judge.fit(*case, np.float64).status for case in cases] == [0, 0, 0]
+
+
+@pytest.mark.slow
+def test_a_difference_that_is_turned_off_a_curved_valley_confirms_nothing():
     runs = [judge.fit("magnet", seed, np.float32) for seed in (42, 180, 236, 336)]
     assert not any(run.false for run in runs)
 

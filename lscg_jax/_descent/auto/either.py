@@ -66,8 +66,8 @@ class Either(NamedTuple):
     def absorb(self, site: Site, preconditioner: Dense, reading: Reading, routine: Array) -> Any:
         return self._chosen(lambda plan: plan.absorb(site, preconditioner, reading, routine))
 
-    def may_be_plateau(self, site: Site) -> Array:
-        return self.whole & self.sweep.may_be_plateau(site)
+    def may_hide_a_descent(self, site: Site) -> Array:
+        return self.whole & self.sweep.may_hide_a_descent(site)
 
     def measured(self, site: Site) -> Array:
         return jnp.where(self.whole, self.sweep.measured(site), self.truncated_cg.measured(site))

@@ -36,7 +36,7 @@ class Plan(Protocol):
         self, site: Site, preconditioner: Any, reading: Reading, routine: Array
     ) -> tuple[Any, Any]: ...
 
-    def may_be_plateau(self, site: Site) -> Array | bool:
+    def may_hide_a_descent(self, site: Site) -> Array | bool:
         """Whether it has found a flat direction that it cannot tell from the way off a plateau."""
 
     def measured(self, site: Site) -> Array:

@@ -80,7 +80,7 @@ class SecondOrderTest(NamedTuple):
             free=site.free,
             measured=self.plan.measured(site),
             flatness=jnp.asarray(traits.flatness, site.x.dtype),
-            coarse=self.coarse | self.plan.may_be_plateau(site),
+            coarse=self.coarse | self.plan.may_hide_a_descent(site),
             exists=yes,
             own=yes,
             trusted=self.finite & traits.sound & ~self.lower,

@@ -101,16 +101,19 @@ class Sweep(NamedTuple):
         leak, leaks = self._leak(preconditioner, reading)
         valley = reading.misfits & (jnp.sum(leak * leak) > _VALLEY * reading.lift)
         leaked = self.leaked + jnp.where(reading.flat | reading.full, 0, (leak / root) ** 2)
+        # Axes that depend on each other understate the gain. The tolerance of float64 has ten
+        # digits to spare for that, and a curved valley would often fail the test.
+        independent = as_precise(root, True, peak(leaked) <= _LEAK)
         return preconditioner._replace(axes=axes), self._replace(
             leaked=leaked,
-            sound=self.sound & (reading.full | ~leaks) & (peak(leaked) <= _LEAK),
+            sound=self.sound & (reading.full | ~leaks) & independent,
             signs=signs,
             stiffness=jnp.hypot(self.stiffness, image),
             flat=self.flat | reading.flat | valley,
             misfits=self.misfits | reading.misfits,
         )
 
-    def may_be_plateau(self, site: Site) -> Array:
+    def may_hide_a_descent(self, site: Site) -> Array:
         """Whether a flat direction may lead somewhere lower, by a slope that float32 cannot show.
 
         A few among directions that are all quadratic are taken for redundant variables. With

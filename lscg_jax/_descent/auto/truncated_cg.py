@@ -169,7 +169,7 @@ class TruncatedCG(NamedTuple):
             unresolved=jnp.where(converged, 0, jnp.where(refuted, gain, 2 * linear / slope)),
         )
 
-    def may_be_plateau(self, site: Site) -> bool:
+    def may_hide_a_descent(self, site: Site) -> bool:
         return False
 
     def measured(self, site: Site) -> Array:
