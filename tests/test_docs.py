@@ -31,7 +31,11 @@ def float32():
 @pytest.mark.usefixtures("standard_promotion")
 def test_examples_run(page, float32):
     """The examples hold their own assertions."""
-    exec("\n".join(examples(page)), {})
+    names = {}
+    for example in examples(page):
+        if "import nnx" in example:  # it uses JAX's private names, so it lags behind JAX
+            pytest.importorskip("flax.nnx", exc_type=ImportError)
+        exec(example, names)
 
 
 @pytest.mark.slow

@@ -129,8 +129,7 @@ def _batch(call: Call, options: Options, mesh: Mesh | None) -> Callable[..., Res
         def solve(rows: Any, data: Data) -> Result:
             return jax.vmap(lambda start, wanted: one(data, start, wanted=wanted))(*rows)
 
-        rows = starts, wanted
-        return solve(rows, data) if mesh is None else over_mesh(solve, mesh, rows, data)
+        return over_mesh(solve, mesh, (starts, wanted), data)
 
     return jax.jit(batch, static_argnums=3)
 

@@ -58,13 +58,16 @@ def on_its_mesh(tree: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def over_mesh(
-    fun: Callable[[Any, Any], Any], mesh: Mesh, rows: Any, shared: Any, gather: bool = False
+    fun: Callable[[Any, Any], Any], mesh: Mesh | None, rows: Any, shared: Any, gather: bool = False
 ) -> Any:
-    """`fun(rows, shared)`, with each device taking its part of the rows. Call it under `jit`.
+    """`fun(rows, shared)`, with each device of a mesh taking its part of the rows. Call it under
+    `jit`.
 
     The devices do not talk to each other until all are done. With `gather`, each then gets
     all outputs.
     """
+    if mesh is None:
+        return fun(rows, shared)
     count = len(jax.tree.leaves(rows)[0])
     padding, split, whole = -count % mesh.size, PartitionSpec(mesh.axis_names), PartitionSpec()
 

@@ -217,7 +217,6 @@ def _chunked(one: Callable[..., Any], mesh: Mesh | None) -> Chunked:
         def each(both: Any, data: Data) -> Any:
             return jax.vmap(lambda row, flag: one(row, flag, data, lanes))(*both)
 
-        both = rows, wanted
-        return each(both, data) if mesh is None else over_mesh(each, mesh, both, data)
+        return over_mesh(each, mesh, (rows, wanted), data)
 
     return Chunked(kernel, mesh=mesh)
