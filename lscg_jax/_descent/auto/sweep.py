@@ -103,7 +103,7 @@ class Sweep(NamedTuple):
         leaked = self.leaked + jnp.where(reading.flat | reading.full, 0, (leak / root) ** 2)
         # Axes that depend on each other understate the gain. The tolerance of float64 has ten
         # digits to spare for that, and a curved valley would often fail the test.
-        independent = as_precise(root, True, peak(leaked) <= _LEAK)
+        independent = as_precise(root, jnp.array(True), peak(leaked) <= _LEAK)
         return preconditioner._replace(axes=axes), self._replace(
             leaked=leaked,
             sound=self.sound & (reading.full | ~leaks) & independent,
