@@ -164,6 +164,8 @@ class OnFront(Auto):
         )
 
     def warm_start(self, state: State) -> WarmStart:
-        curvature = state.policy.curvature
-        trusted = state.policy.holds & ~curvature.coarse
+        """After a long fall, the tolerance may be mostly that of a short step. The test has then
+        taken directions for flat that a neighbour, with its finer tolerance, must resolve."""
+        curvature, found = state.policy.curvature, state.policy.optimality
+        trusted = state.policy.holds & ~curvature.coarse & (2 * found.short_step < found.negligible)
         return WarmStart(state.preconditioner, curvature._replace(trusted=trusted))
