@@ -76,6 +76,7 @@ SWITCHES = [
     ("A price for infeasibility", "search._WORTH", 1e300, "nonconvex"),
     ("A largest infeasibility", "search._THETA_MAX", 1e30, "two, float32"),
     ("The largest objective may not rise", "search._leaves_rows_behind", _never, "two objectives"),
+    ("New slacks after a failure", "iteration._has_a_false_slack", _never, "two objectives"),
     ("A merit function with kinks", "search._merit_rise", lambda *_: -1, "kinks, float32"),
     ("A restoration when steps jam", "restoration._MOST_JAMMED", 10**9, "nonconvex"),
     ("The second-order test", "ending._needed_inertia_correction", _never, "nonconvex"),

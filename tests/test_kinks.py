@@ -483,3 +483,18 @@ def test_the_front_of_a_bridge_regression_is_complete():
     assert front.status == "complete" and front.converged.all()
     ends = np.linalg.lstsq(matrix, seen)[1][0] / 30, np.mean(seen**2)
     np.testing.assert_allclose(front.fun[[0, -1], 0], ends, atol=1e-4 * np.ptp(ends))
+
+
+@pytest.mark.slow
+def test_an_objective_above_the_epigraph_variable_does_not_end_a_solve():
+    """Steps across the cusps leave the penalty there, with a slack and next to no multiplier."""
+    matrix = normal(30, 12)
+    seen = matrix[:, :4] @ normal(4, seed=1) + 0.3 * normal(30, seed=2)
+
+    def fun(x):
+        return jnp.mean((matrix @ x - seen) ** 2), jnp.sum(abs(x) ** 0.8)
+
+    given = {"weights": 1 / np.array([4.7, 3.9]), "constraints": lscg.Constraint(jnp.sum, upper=50)}
+    given["bounds"] = np.full(12, -3), np.full(12, 3)
+    for x in np.outer(np.linspace(0.5, 0.8, 60), np.linalg.lstsq(matrix, seen)[0]):
+        assert lscg.minimize_toward(fun, x, reference=np.array(fun(x)), **given).success

@@ -18,7 +18,7 @@ from lscg_jax._newton import (
     step,
     stop,
 )
-from lscg_jax._newton.program import Program, excesses, nears_a_far_side, of_rows, residuals
+from lscg_jax._newton.program import Program, excesses, height, nears_a_far_side, of_rows, residuals
 from lscg_jax._newton.state import (
     CORRECTION,
     DERIVE,
@@ -244,15 +244,26 @@ def _moved(
 
 def _after_failure(task: Task, state: State, program: Program) -> State:
     """The line search has failed. Restore feasibility if the iterate lacks it, or else try again
-    with a lower μ."""
+    with new slacks or a lower μ."""
     state = with_progress(state, failures=state.progress.failures + 1)
     state = state._replace(solve=state.solve._replace(purpose=STEP))
     lowered = barrier.lowered(state._replace(phase=DERIVE))
     return first_case(
         (quasi.is_on(state), quasi.handed_over(with_progress(state, failures=0))),
         (restoration.is_needed(task, state), restoration.switched(state)),
+        (
+            _has_a_false_slack(task, state, program),
+            start.enter(task, state, state.iterate.x, state.barrier),
+        ),
         otherwise=lowered,
     )
+
+
+def _has_a_false_slack(task: Task, state: State, program: Program) -> Array:
+    """Whether an objective lies above the epigraph variable. The direction may then spend that
+    row's slack, and so raise the largest objective at any step size."""
+    above = height(task, program, state.iterate.fun, state.iterate.epigraph)
+    return (state.mode == OPTIMIZE) & (above > state.tolerances.noise)
 
 
 def has_met_a_kink(task: Task, state: State, values: Values) -> Array:

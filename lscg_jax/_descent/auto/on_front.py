@@ -154,7 +154,12 @@ class OnFront(Auto):
     def gap(self, state: State) -> Array:
         here, own = state.iterate, state.policy
         noise = jnp.sum(here.point.weights * here.noise)
-        least = (own.optimality.gain + own.optimality.negligible + noise) * jnp.min(here.scale)
+        found, scale = own.optimality, jnp.min(here.scale)
+        # The tolerance grows with what each objective could gain by itself. Where the weighted sum
+        # has next to no curvature, that seems to be far more than its range, which is one.
+        excess = jnp.maximum(jnp.sum(here.point.weights * found.lengths) ** 2 - 1 / scale, 0)
+        negligible = jnp.maximum(found.negligible - self.tolerances.ftol * excess, found.round_off)
+        least = (found.gain + negligible + noise) * scale
         stuck = jnp.where(own.curvature.own & ~own.curvature.coarse, least, jnp.nan)
         cut_short = jnp.isin(state.status, np.array(_CUT_SHORT, np.int32))
         return jnp.where(
