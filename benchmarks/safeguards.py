@@ -45,11 +45,26 @@ def _nonconvex(seed: int, objectives: int, fixed: bool = False) -> lscg.Result:
     return lscg.minimize(lambda x, d: _quartics(x, d)[:objectives], start, **given)
 
 
+def _cusps(x: Any, matrix: Any, seen: Any) -> Any:
+    return jnp.mean((matrix @ x - seen) ** 2), jnp.sum(abs(x) ** 0.8)
+
+
+def _bridge(seed: int) -> lscg.Result:
+    """A regression with a concave penalty, from a shrunken least-squares fit."""
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(30, 12))
+    data = matrix, matrix[:, :4] @ rng.normal(size=4) + 0.3 * rng.normal(size=30)
+    start = rng.uniform(0.3, 0.9) * np.linalg.lstsq(*data)[0]
+    given = {"args": data, "constraints": lscg.Constraint(lambda x, *_: x.sum(), upper=50)}
+    return lscg.minimize_toward(_cusps, start, reference=np.array(_cusps(start, *data)), **given)
+
+
 PROBLEMS: dict[str, Callable[[int], lscg.Result]] = {
     "nonconvex": functools.partial(_nonconvex, objectives=1),
     "two objectives": functools.partial(_nonconvex, objectives=2),
     "two, float32": jax.enable_x64(False)(functools.partial(_nonconvex, objectives=2)),
     "all fixed": functools.partial(_nonconvex, objectives=1, fixed=True),
+    "cusps": _bridge,
     "kinks, float32": lambda seed: convex.solve(seed, convex.FAMILIES[2], "float32").result,
     "L1, float32": lambda seed: convex.solve(seed, convex.FAMILIES[0], "float32").result,
 }
@@ -76,7 +91,7 @@ SWITCHES = [
     ("A price for infeasibility", "search._WORTH", 1e300, "nonconvex"),
     ("A largest infeasibility", "search._THETA_MAX", 1e30, "two, float32"),
     ("The largest objective may not rise", "search._leaves_rows_behind", _never, "two objectives"),
-    ("New slacks after a failure", "iteration._has_a_false_slack", _never, "two objectives"),
+    ("New slacks after a failure", "iteration._has_a_false_slack", _never, "cusps"),
     ("A merit function with kinks", "search._merit_rise", lambda *_: -1, "kinks, float32"),
     ("A restoration when steps jam", "restoration._MOST_JAMMED", 10**9, "nonconvex"),
     ("The second-order test", "ending._needed_inertia_correction", _never, "nonconvex"),

@@ -74,13 +74,15 @@ def test_a_sweep_whitens_the_hessian(eigenvalues, scale_factors):
 def test_a_step_that_lies_along_an_earlier_axis_is_turned_or_else_spoils_the_sweep(part, sound):
     hessian, step = np.diag([-1.0, -1.0]), np.array([part, (1 - part**2) ** 0.5])
     x, no, yes = jnp.zeros(2), np.False_, np.True_
-    site = Site(x, None, np.ones(1), x, None, Sizes(np.ones(1), 0, 0, x + 1, x), 0, 0, None, None)
+    sizes, tolerances = Sizes(np.ones(1), 0, 0, x + 1, x), Tolerances.of(2e-16)
+    site = Site(x, None, np.ones(1), x + 1e-6, None, sizes, 0, 0, None, tolerances)
     preconditioner = Dense(x + 1, jnp.array([[1, 0], step]), x == 0)
     sweep = Sweep(x != 0, np.array([no, yes]), np.array([-1.0, 0]), x, x, yes)
     reading = Reading(step, -1.0, -hessian @ step, 1.0, no, no, yes, yes, no, no)
     turned, needed = sweep.turn(site, preconditioner, Product(step, 1, 0, np.inf, 0, 0), reading)
     assert needed != sound and turned[0] == pytest.approx(0)
     assert sweep.absorb(site, preconditioner, reading, no)[1].sound == sound
+    assert sweep.absorb(site._replace(gradient=x + 1e-12), preconditioner, reading, no)[1].sound
 
 
 @pytest.mark.parametrize(("before", "sound"), [(0.1, True), (0.5, False)])
@@ -90,7 +92,7 @@ def test_an_axis_that_later_ones_hold_between_them_spoils_a_float32_sweep(before
     preconditioner = Dense(x + 1, jnp.array([[1, 0], step]), x == 0)
     sweep = Sweep(x != 0, np.array([no, yes]), np.array([1.0, 0]), x, np.array([before, 0]), yes)
     reading = Reading(step, 1.0, step, 1.0, no, no, yes, yes, no, no)
-    assert sweep.absorb(None, preconditioner, reading, no)[1].sound == sound
+    assert sweep.absorb(Site(x, *[None] * 9), preconditioner, reading, no)[1].sound == sound
 
 
 @pytest.mark.parametrize(("signs", "doubted"), [([1, -1, 0], False), ([1, -1, -1], True)])

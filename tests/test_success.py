@@ -44,8 +44,8 @@ def test_neither_a_saddle_nor_dependent_axes_confirm_a_success():
 
 @pytest.mark.slow
 def test_curved_valleys_converge_in_float64():
-    cases = ("exact decays", 2), ("resonance", 1), ("logistic", 1)
-    assert [judge.fit(*case, np.float64).status for case in cases] == [0, 0, 0]
+    cases = ("exact decays", 2), ("resonance", 1), ("logistic", 1), ("two decays", 97)
+    assert [judge.fit(*case, np.float64).status for case in cases] == [0] * 4
 
 
 @pytest.mark.slow

@@ -97,7 +97,6 @@ class Sweep(NamedTuple):
         scaled = self.current & (reading.lift > 0)
         axes = jnp.where(scaled[:, None], axis, preconditioner.axes - parts[:, None] * axis[None])
         signs = jnp.where(self.current & ~reading.flat, reading.sign, self.signs)
-        # An axis that is flat over the whole size of x hides nothing.
         leak, leaks = self._leak(preconditioner, reading)
         valley = reading.misfits & (jnp.sum(leak * leak) > _VALLEY * reading.lift)
         leaked = self.leaked + jnp.where(reading.flat | reading.full, 0, (leak / root) ** 2)
@@ -106,7 +105,7 @@ class Sweep(NamedTuple):
         independent = as_precise(root, jnp.array(True), peak(leaked) <= _LEAK)
         return preconditioner._replace(axes=axes), self._replace(
             leaked=leaked,
-            sound=self.sound & (reading.full | ~leaks) & independent,
+            sound=self.sound & (~leaks | _hides_nothing(site, reading)) & independent,
             signs=signs,
             stiffness=jnp.hypot(self.stiffness, image),
             flat=self.flat | reading.flat | valley,
@@ -130,3 +129,13 @@ class Sweep(NamedTuple):
 
     def measured(self, site: Site) -> Array:
         return self.stiffness > 0
+
+
+def _hides_nothing(site: Site, reading: Reading) -> Array:
+    """Whether an axis has no gain to offer within the size of x. It has none if it is flat all that
+    way. In float64 it is enough that its slope would gain next to nothing there, as along the
+    minimizers of a model with a redundant parameter."""
+    if as_precise(site.x, False, True):
+        return reading.full
+    slope, extent = jnp.sum(site.gradient * reading.step), peak(reading.step / site.sizes.variables)
+    return reading.full | (jnp.abs(slope) < extent * site.tolerances.span * site.negligible)
