@@ -471,14 +471,19 @@ def test_a_minimum_on_a_kink_under_a_root(penalty):
     assert result.success and np.allclose(result.x, [0, 4], atol=1e-6)
 
 
-@pytest.mark.slow
-def test_the_front_of_a_bridge_regression_is_complete():
+def bridge_regression():
     matrix = normal(30, 12)
     seen = matrix[:, :4] @ normal(4, seed=1) + 0.3 * normal(30, seed=2)
 
     def fun(x):
         return jnp.mean((matrix @ x - seen) ** 2), jnp.sum(abs(x) ** 0.8)
 
+    return fun, matrix, seen
+
+
+@pytest.mark.slow
+def test_the_front_of_a_bridge_regression_is_complete():
+    fun, matrix, seen = bridge_regression()
     front = lscg.pareto_front(fun, (np.full(12, -3), np.full(12, 3)), n_points=25)
     assert front.status == "complete" and front.converged.all()
     ends = np.linalg.lstsq(matrix, seen)[1][0] / 30, np.mean(seen**2)
@@ -488,12 +493,7 @@ def test_the_front_of_a_bridge_regression_is_complete():
 @pytest.mark.slow
 def test_an_objective_above_the_epigraph_variable_does_not_end_a_solve():
     """Steps across the cusps leave the penalty there, with a slack and next to no multiplier."""
-    matrix = normal(30, 12)
-    seen = matrix[:, :4] @ normal(4, seed=1) + 0.3 * normal(30, seed=2)
-
-    def fun(x):
-        return jnp.mean((matrix @ x - seen) ** 2), jnp.sum(abs(x) ** 0.8)
-
+    fun, matrix, seen = bridge_regression()
     given = {"weights": 1 / np.array([4.7, 3.9]), "constraints": lscg.Constraint(jnp.sum, upper=50)}
     given["bounds"] = np.full(12, -3), np.full(12, 3)
     for x in np.outer(np.linspace(0.5, 0.8, 60), np.linalg.lstsq(matrix, seen)[0]):
