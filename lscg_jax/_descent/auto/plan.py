@@ -37,7 +37,7 @@ class Plan(Protocol):
     ) -> tuple[Any, Any]: ...
 
     def may_hide_a_descent(self, site: Site) -> Array | bool:
-        """Whether it has found a flat direction that it cannot tell from the way off a plateau."""
+        """Whether the point may lie on a plateau or at a saddle, for all that it has found."""
 
     def measured(self, site: Site) -> Array:
         """The variables whose curvature was measured."""
