@@ -144,19 +144,49 @@ def test_a_topology_optimization_takes_few_gradients_and_has_its_ends():
 
 
 @slow
-def test_short_time_gives_an_even_front_with_honest_errors(monkeypatch):
-    """On this clock, each evaluation takes a millisecond."""
-    calls, centre = [], np.sin(np.linspace(0, 30, 600)) + normal(600) / 5
-    monkeypatch.setattr(time, "monotonic", lambda: len(calls) / 1000)
+def test_a_front_takes_quasi_newton_steps_sooner_than_one_solve():
+    """By Newton steps, these six points take about 6,000 gradients and products."""
+    data = normal(60_000, N) / N
 
-    def energy(x):
-        return jnp.sum(jnp.diff(x) ** 2) + 1e-3 * x @ x
+    def fun(x):
+        return jnp.mean(jnp.cosh(data @ (x - 1))), jnp.mean(jnp.cosh(data @ (x + 1)))
+
+    ball = lscg.Constraint(lambda x: x @ x, upper=N / 4)
+    front = lscg.pareto_front(fun, x0=np.zeros(N), constraints=ball, n_points=6, scout=False)
+    assert front.status == "complete" and front.n_jac < 1200
+    assert_allclose(np.sum(front.x[[0, -1]] ** 2, axis=1), N / 4, 1e-3)
+
+
+def traced_in_time(monkeypatch, energy, centre, x0, max_seconds):
+    """A front between two wells, on a clock by which each evaluation takes a millisecond."""
+    calls = []
+    monkeypatch.setattr(time, "monotonic", lambda: len(calls) / 1000)
 
     def fun(x):
         jax.debug.callback(lambda: calls.append(None))
         return energy(x - centre), energy(x + centre)
 
-    front = lscg.pareto_front(fun, x0=normal(600, seed=1), n_points=20, max_seconds=2, scout=False)
+    return lscg.pareto_front(fun, x0=x0, n_points=20, max_seconds=max_seconds, scout=False)
+
+
+@slow
+def test_slow_solves_on_the_coarse_front_leave_time_for_all_points(monkeypatch):
+    def bending(x):
+        return 1e4 * jnp.sum(jnp.diff(x, 2) ** 2) + 1e-3 * x @ x
+
+    along = np.linspace(0, 1, 1500)
+    front = traced_in_time(monkeypatch, bending, np.sin(30 * along), along**2, 12)
+    assert front.status == "budget" and len(front) == 20 and widest_gap(front) < 0.2
+
+
+@slow
+@pytest.mark.parametrize("max_seconds", [0.35, 2])
+def test_short_time_gives_an_even_front_with_honest_errors(monkeypatch, max_seconds):
+    def energy(x):
+        return jnp.sum(jnp.diff(x) ** 2) + 1e-3 * x @ x
+
+    centre = np.sin(np.linspace(0, 30, 600)) + normal(600) / 5
+    front = traced_in_time(monkeypatch, energy, centre, normal(600, seed=1), max_seconds)
     assert front.status == "budget" and len(front) == 20 and widest_gap(front) < 0.2
     shares = np.linspace(0, 1, 20_000)[:, None]
     true = 4 * float(energy(centre)) * np.hstack([shares, 1 - shares]) ** 2

@@ -23,6 +23,7 @@ _MOST_WORK = 2e9  # numbers that the products of one Hessian read, which is abou
 # The work of the products of one Hessian, when they are batched: about a tenth of a second. Some
 # hundred gradients then cost less than the ten Hessians of a Newton solve.
 _COSTLY_WORK = 1e8
+_ON_A_FRONT = 0.3  # of that work. A front's many solves sooner repay compiling both kinds of step
 _FEW_ROWS = 64  # conjugate gradients factor a matrix of this order at each step
 _BATCH_NUMBERS = 3e7  # that the products in hand may hold
 
@@ -33,9 +34,10 @@ def is_differentiable(closed: Any) -> bool:
     return not any("custom_vjp" in name or "callback" in name for name in names)
 
 
-def is_costly(closed: Any, n: int, exact: bool) -> bool:
+def is_costly(closed: Any, n: int, exact: bool, on_front: bool) -> bool:
     """Whether a solve should begin with quasi-Newton steps, for a problem that is not sparse."""
-    costly = n * parts.work(closed.jaxpr, batched=True) > _COSTLY_WORK
+    most = _COSTLY_WORK * (_ON_A_FRONT if on_front else 1)
+    costly = n * parts.work(closed.jaxpr, batched=True) > most
     return n > _FEW and (costly or not _is_affordable(closed, n, exact))
 
 

@@ -95,9 +95,8 @@ def _trace(
     if exact and not colourings:
         split = constant.Split.of(split.others, x)
     varying = jax.make_jaxpr(split.others)(x)
-    quasi = (
-        constrained and not (colourings or places) and hessians.is_costly(varying, x.size, exact)
-    )
+    quasi = constrained and not (colourings or places)
+    quasi = quasi and hessians.is_costly(varying, x.size, exact, on_front)
     slow = (
         on_front and not constrained and bool(places) and split.varies and x.size > _MOST_ON_A_FRONT
     )

@@ -25,6 +25,7 @@ _BLOCK = 4096  # solves at a time, since each holds a copy of a preconditioner
 _SLOW = 80  # Jacobians for each solve. With fewer, Newton steps would not repay their compiling
 _OVERTAKES = 1e-3  # normalized: the lead by which an unfinished solve outdates an earlier point
 _OVERTAKINGS = 8  # outdated points, for each halving of `max_iter`
+_STEP_IN_VALUES = 4  # evaluations that take as long as a gradient and a line search
 _NO_VIOLATION = 0.6  # the power of eps up to which a scaled violation is round-off
 
 
@@ -55,6 +56,7 @@ class Corrector:
         self._overtakings = 0
         self._most_iterations = solves.max_iter
         self._rounds: list[tuple[float, int]] = []  # the seconds and the iterations of each
+        self._guess = 0.0, 1.0  # the same, until there has been a round
         self._excess_scales: np.ndarray | None = None
 
     @property
@@ -87,10 +89,17 @@ class Corrector:
         if time.monotonic() > self.deadline:
             raise Stopped("budget", "The time ran out. Raise `max_seconds`, or pass `resume=`.")
 
+    def guess_pace(self, x: np.ndarray) -> None:
+        """Time the values at this row, which tell how long a step takes before one is taken."""
+        began = time.monotonic()
+        self.solves.values(x)
+        steps = 1 / (_STEP_IN_VALUES + self.solves.traits.cost.products)
+        self._guess = time.monotonic() - began, steps
+
     def affordable(self) -> float:
         """The iterations that there is time for, at the pace so far. The first round may have
         compiled an engine, so it counts only while it is the only one."""
-        seconds, iterations = np.sum(self._rounds[1:] or self._rounds or [(0, 1)], axis=0)
+        seconds, iterations = np.sum(self._rounds[1:] or self._rounds or [self._guess], axis=0)
         return (self.deadline - time.monotonic()) * iterations / max(seconds, 1e-9)
 
     @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """The order of work of `pareto_front`: the anchor points, a coarse front between them, the global
 search, and then the final points."""
 
+import sys
 import time
 
 import numpy as np
@@ -27,7 +28,9 @@ _FEW = 0.25  # of the points: with more inaccurate ones, solving again would not
 # violation.
 _MOST_FEASIBLE = 0.1
 _SEARCH_SHARE = 0.5  # of the budget, after which the front is filled in before the search goes on
-_FIRST_STEPS = 50  # of the first solves of a costly problem
+# The most steps of a first solve for an anchor point of a costly problem, and the most of the time
+# left that a round of these solves takes.
+_FIRST_STEPS, _FIRST_SHARE = 50, 0.25
 _USUAL_STEPS, _USUAL_NEWTON_STEPS = 100, 20  # that a point takes
 # Where time is short: the most passes over the front; the steps that a solve needs to end feasible;
 # and those that beginning and ending it are worth.
@@ -40,6 +43,7 @@ class Tracer:
     ) -> None:
         self._corrector, self.archive = corrector, corrector.archive
         self._count, self._scout, self._rng = n_points, scout, rng
+        self._has_deadline = np.isfinite(corrector.deadline) and not corrector.cheap
         self.search: GlobalSearch | None = None
         self.ends = Anchors(corrector)
         on_curve = self.archive.k == 2
@@ -57,6 +61,8 @@ class Tracer:
         if len(x):
             zeros = _noise.are_zero(self._corrector.evaluate, x, values, archive.eps)
             archive.guessed_ranges = guessed_ranges(np.where(zeros, 0, values))
+            if self._has_deadline:
+                self._corrector.guess_pace(x[:1])
             self._begin(x, values, violations)
             if not len(archive) and violations.min() > 0:
                 stuck = Members(x, values, violations)
@@ -75,6 +81,7 @@ class Tracer:
             )
             halfway = began + _SEARCH_SHARE * (self._corrector.deadline - began)
             self._explore(self.search, halfway, _SEARCH_SHARE * self._corrector.max_solves)
+        self._spread_over_time()  # the solves so far may have taken longer than expected
         self._fill()
         if self.search is not None:
             if not self.search.done:
@@ -116,20 +123,29 @@ class Tracer:
         more finely. Each pass gets half the time that is left."""
         corrector, archive = self._corrector, self.archive
         usual = _USUAL_NEWTON_STEPS if corrector.solves.traits.cost.products else _USUAL_STEPS
-        if corrector.cheap or archive.k < 2 or corrector.affordable() > 2 * usual * self._count:
+        if archive.k < 2 or self._steps_for(2 * self._count) > usual:
             return
-        least = _LEAST_STEPS * corrector.solves.traits.constrained
         for attempt in range(_PASSES):
-            with corrector.at_most(_FIRST_STEPS):
+            with corrector.at_most(self._first_steps()):
                 self.ends.advance()
-            each = max(int(corrector.affordable() / (2 * self._count)) - _OVERHEAD, least, attempt)
-            with corrector.at_most(each):
+            with corrector.at_most(max(self._steps_for(2 * self._count), attempt)):
                 if attempt:
                     self._refine(1)
                 self.body.fill()
             self.body.forget()
             if archive.are_accurate(archive.points)[self.pick()].all():
                 return
+
+    def _steps_for(self, solves: float) -> int:
+        """The steps that each of so many solves has time for, and no fewer than it needs."""
+        corrector = self._corrector
+        if not self._has_deadline:
+            return sys.maxsize
+        least = _LEAST_STEPS if corrector.solves.traits.constrained else 1
+        return max(int(corrector.affordable() / solves) - _OVERHEAD, least)
+
+    def _first_steps(self) -> int:
+        return min(self._steps_for((self.archive.k + 1) / _FIRST_SHARE), _FIRST_STEPS)
 
     def _refine(self, most: float = _FEW) -> None:
         """Go on from the points that stopped while the ranges were thought to be wider, and from
@@ -162,7 +178,8 @@ class Tracer:
             other = take(plain, self._rng.integers(len(x), size=1))
             # These solves know the ranges only by a guess, so costly ones are kept short.
             corrector = self._corrector
-            with corrector.at_most(corrector.solves.max_iter if corrector.cheap else _FIRST_STEPS):
+            steps = corrector.solves.max_iter if corrector.cheap else self._first_steps()
+            with corrector.at_most(steps):
                 self.ends.begin(x[best], values[best], other)
         if not len(archive):
             self._corrector.solve(plain)
@@ -171,10 +188,18 @@ class Tracer:
         # From a near neighbour, a costly anchor point takes far fewer steps.
         if self.archive.k == 2 and self._corrector.by_newton and not self._corrector.cheap:
             self.ends.advance()
-            self.body.fill_coarsely()
+            self._fill_body_coarsely()
         self.ends.reach()
         if self.archive.k > 1:
+            self._fill_body_coarsely()
+
+    def _fill_body_coarsely(self) -> None:
+        """A few slow solves must not use up the time of all the points."""
+        if (each := self._steps_for(2 * self._count)) >= self._corrector.solves.max_iter:
+            return self.body.fill_coarsely()
+        with self._corrector.at_most(each):
             self.body.fill_coarsely()
+        self.body.forget()
 
     def _fill(self) -> None:
         """Filling in may find a better anchor point, which then has to be confirmed. That and
