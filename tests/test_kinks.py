@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 from sklearn import linear_model
 
 import lscg_jax as lscg
-from benchmarks import constrained, convex
+from benchmarks import constrained, convex, suites
 from lscg_jax._problem import kinks
 
 KINKED = {
@@ -498,3 +498,25 @@ def test_an_objective_above_the_epigraph_variable_does_not_end_a_solve():
     given["bounds"] = np.full(12, -3), np.full(12, 3)
     for x in np.outer(np.linspace(0.5, 0.8, 60), np.linalg.lstsq(matrix, seen)[0]):
         assert lscg.minimize_toward(fun, x, reference=np.array(fun(x)), **given).success
+
+
+@pytest.mark.slow
+def test_a_solve_does_not_crawl_along_the_ridge_of_a_concave_kink():
+    """WFG6, whose end with the best f2 has two pairs of equal variables."""
+    fun, problem = suites.suite()["WFG6, m = 2"]
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        front = lscg.pareto_front(fun, (problem.xl, problem.xu))
+    assert front.status == "complete"
+    np.testing.assert_allclose(np.hypot(*(front.fun / [2, 4]).T), 1, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stiffness", [30, 300, 3000])
+def test_the_ridge_of_a_concave_kink_is_soon_left(stiffness):
+    def fun(x):
+        return stiffness * x[0] ** 2 - abs(x[0]) + (x[1] - 1) ** 4 + x[1]
+
+    limit = lscg.Constraint(lambda x: x[1], lower=0.5)  # so nothing pushes x₀ off the ridge
+    result = lscg.minimize(fun, np.array([0.0, 3]), constraints=limit)
+    assert result.success and abs(result.x[0]) == pytest.approx(0.5 / stiffness, 1e-3)
+    assert result.n_iter < 100  # with the ridge's whole curvature in each step, 700 or more

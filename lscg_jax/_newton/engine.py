@@ -301,7 +301,7 @@ def _blank(task: Task) -> State:
         )
     )
     direction = s.Direction(vector, zero, pairs, pairs, zero, zero, zero)
-    tallies = count, count, count, count, count
+    tallies, smoothed = (count,) * 5, jnp.array(task.earlier is not None)
     inner = linear.blank(objective.shape.storage, vector, rows)
     return State(
         phase=count + s.START,
@@ -314,9 +314,7 @@ def _blank(task: Task) -> State:
         tolerances=s.Tolerances(rows, rows, zero, zero, zero),
         solve=s.Solve(count + s.STEP, zero, zero, count, rows, jnp.append(vector, zero), inner),
         line=s.Line(direction, zero, direction, zero, count, entries, entries, zero),
-        kinks=s.Kinks(
-            abs_terms, abs_terms, abs_terms, abs_terms, jnp.array(task.earlier is not None)
-        ),
+        kinks=s.Kinks(abs_terms, abs_terms, abs_terms, abs_terms, smoothed, jnp.array(False)),
         progress=s.Progress(zero + jnp.inf, zero - 1, zero, *tallies, jnp.array(False), zero, zero),
         fallback=s.Fallback(x, jnp.array(False), count),
         response=s.Response(zero + jnp.inf, rows + jnp.inf),

@@ -167,6 +167,9 @@ def _with_direction(task: Task, state: State, program: Program, accurate: Array)
     feasible |= nearly & state.kinks.on
     critical = (sound & feasible & (gap <= stop.allowed(task, state))) | stalled
     after = select(critical, ending.at_critical_point(task, state), state)
+    if task.objective.shape.abs_terms:  # a relaxed term could let its ridge pass for a minimum
+        in_full = state._replace(phase=DERIVE, kinks=state.kinks._replace(relaxed=False))
+        after = select(critical & state.kinks.relaxed, in_full, after)
     if state.quasi is None:
         return after
     # Only a front's accuracy ends a solve without a look at the exact Hessian.
@@ -223,7 +226,7 @@ def _moved(
     moved = search.with_entry(state, judged)._replace(
         phase=DERIVE,
         iterate=trial,
-        kinks=kinks.stepped(state.kinks, values, step_size),
+        kinks=kinks.relaxed(kinks.stepped(state.kinks, values, step_size), state.solve.delta_w),
         solve=state.solve._replace(purpose=STEP, rounds=0),
         counts=state.counts._replace(n_iter=state.counts.n_iter + 1),
         progress=progress._replace(

@@ -19,6 +19,7 @@ from lscg_jax._runtime.ask_tell import Smoothing, Values
 # range. A slope that ran ahead of x would leave the terms nested in its own without weight.
 _TO_BOUNDARY = 0.5, 0.99
 _LEAST_CURVATURE = 0.1  # of that on the central path
+_RELAXED = 0.1  # of its size: the smoothing parameter whose curvature a relaxed term has at most
 
 
 def followed(kinks: Kinks, values: Values) -> Array:
@@ -69,7 +70,18 @@ def smoothing(kinks: Kinks) -> Smoothing:
     # The minimum keeps XLA from multiplying the two divisors, whose product can underflow.
     central = jnp.minimum(kinks.epsilons / lifted, 1) / nonzero(lifted - kinks.epsilons)
     curvature = jnp.maximum((1 - p * p) / nonzero(lifted + p * u), _LEAST_CURVATURE * central)
-    return Smoothing(kinks.epsilons, kinks.arguments, u / lifted, curvature, 1 / lifted, p, 0 * p)
+    most = jnp.where(kinks.relaxed, 1 / nonzero(_RELAXED * kinks.sizes), jnp.inf)
+    model = u / lifted, curvature, 1 / lifted, p, 0 * p, jnp.minimum(curvature, most)
+    return Smoothing(kinks.epsilons, kinks.arguments, *model)
+
+
+def relaxed(kinks: Kinks, delta_w: Array) -> Kinks:
+    """Relax the concave terms once the inertia correction outweighs the Hessian's smooth part.
+
+    On the ridge of a term −|u|, the curvature across it grows as 1/ε. A correction that large
+    shortens the steps along the ridge alike, and by symmetry the solve may never leave it.
+    """
+    return kinks._replace(relaxed=kinks.relaxed | (kinks.on & (delta_w > 1)))
 
 
 def at_solution(kinks: Kinks, share: float) -> Smoothing:
@@ -77,7 +89,7 @@ def at_solution(kinks: Kinks, share: float) -> Smoothing:
     kink is as stiff as one whose smoothing parameter is this share of its size."""
     model, most = smoothing(kinks), 1 / nonzero(share * kinks.sizes)
     curvature, across = (jnp.minimum(part, most) for part in (model.curvature, model.across))
-    return model._replace(slope=kinks.slopes, curvature=curvature, across=across)
+    return model._replace(slope=kinks.slopes, curvature=curvature, concave=curvature, across=across)
 
 
 def stepped(kinks: Kinks, values: Values, step_size: Array) -> Kinks:

@@ -114,6 +114,7 @@ class Kinks(NamedTuple):
     arguments: Array
     slopes: Array  # the difference of the multipliers of its two sides
     on: Scalar
+    relaxed: Scalar  # the Hessian has only a part of the concave terms' curvature
 
 
 class Progress(NamedTuple):

@@ -213,10 +213,12 @@ def _with_abs_terms(
         return dot(weights, values(x, smoothing)) + jnp.sum(stiffness * moves * moves) / 2
 
     abs_terms = _gradient_of(source, by_duals, smoothing.offset, x, weights, smoothing)
-    return (
-        lambda x, weights, model: model.curvature * abs_terms(model.offset, x, weights, model),
-        _gradient_of(source, total, x, weights, smoothing, smoothing.offset),
-    )
+
+    def stiffness(x: Array, weights: Array, model: Smoothing) -> Array:
+        own = abs_terms(model.offset, x, weights, model)
+        return own * jnp.where(own < 0, model.concave, model.curvature)
+
+    return stiffness, _gradient_of(source, total, x, weights, smoothing, smoothing.offset)
 
 
 def _gradient_of(source: Source, total: Callable[..., Array], *operands: Any) -> hessians.Gradient:

@@ -29,6 +29,7 @@ class Smoothing(NamedTuple):
     # Always zero. It is added to the term, so that the derivative by it gives the weight of the
     # term.
     offset: Array
+    concave: Array  # the curvature that counts if the term has a negative weight
 
     @classmethod
     def full(cls, part: Any) -> "Smoothing":

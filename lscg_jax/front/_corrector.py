@@ -55,7 +55,7 @@ class Corrector:
         self._miss: tuple[float, ...] = ()
         self._overtakings = 0
         self._most_iterations = solves.max_iter
-        self._rounds: list[tuple[float, int]] = []  # the seconds and the iterations of each
+        self._rounds: list[tuple[float, float]] = []  # the seconds and the iterations of each
         self._guess = 0.0, 1.0  # the same, until there has been a round
         self._excess_scales: np.ndarray | None = None
 

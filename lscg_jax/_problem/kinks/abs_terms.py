@@ -61,7 +61,7 @@ class Slots:
 def abs_term(smoothing: Smoothing, mode: Mode, u: Array) -> tuple[Array, Array]:
     """The side of the abs term, and the excess of ψ over ±u. Their sum would lose a far smaller
     operand of a maximum."""
-    epsilon, centre, slope, curvature, _, _, offset = (part.astype(u.dtype) for part in smoothing)
+    epsilon, centre, slope, curvature, _, _, offset, _ = (p.astype(u.dtype) for p in smoothing)
     centre = _around(mode, u, centre)
     above, smooth = centre >= 0, jnp.isfinite(centre) & (epsilon > 0)
     size = jnp.where(smooth, jnp.where(above, centre, -centre), 0)
