@@ -59,7 +59,7 @@ def smoothed(fun, x):
     if not (places := kinks.find(closed.jaxpr)):
         return None
     copy = kinks.Copy(closed, places)
-    return lambda x, width: copy(x, Smoothing(*jnp.full((7, copy.size), width)), "value")
+    return lambda x, width: copy(x, Smoothing.full(jnp.full(copy.size, width)), "value")
 
 
 def posed(fun, x, constraints=None, scaling="auto"):
