@@ -56,10 +56,11 @@ def system(task: Task, state: State, program: Program, matrices: Matrices) -> Sy
     )
     n, own = point.x.size, weights(program, point) * matrices.lengths
     terms = transposed_times(entrywise(jnp.abs, matrices.rows), jnp.abs(own))
-    curvatures = jnp.abs(diagonal(matrices.hessian))
+    signed = diagonal(matrices.hessian)
+    curvatures = jnp.abs(signed)
     # A smoothed kink's curvature grows as 1/μ. That part must not scale the inertia correction,
     # unless it is negative, and so is what has to be corrected.
-    stiff = state.kinks.on & (diagonal(matrices.hessian) > 0)
+    stiff = state.kinks.on & (signed > 0)
     smooth = jnp.where(stiff, state.barrier / FIRST_BARRIER, 1) * curvatures
     sizes, delta_scales = _floored(terms + curvatures), _floored(terms + smooth)
 

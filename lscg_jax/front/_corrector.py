@@ -92,7 +92,7 @@ class Corrector:
     def guess_pace(self, x: np.ndarray) -> None:
         """Time the values at this row, which tell how long a step takes before one is taken."""
         began = time.monotonic()
-        self.solves.values(x)
+        self.evaluate(x)
         steps = 1 / (_STEP_IN_VALUES + self.solves.traits.cost.products)
         self._guess = time.monotonic() - began, steps
 

@@ -43,7 +43,7 @@ class Tracer:
     ) -> None:
         self._corrector, self.archive = corrector, corrector.archive
         self._count, self._scout, self._rng = n_points, scout, rng
-        self._has_deadline = np.isfinite(corrector.deadline) and not corrector.cheap
+        self._rations_time = np.isfinite(corrector.deadline) and not corrector.cheap
         self.search: GlobalSearch | None = None
         self.ends = Anchors(corrector)
         on_curve = self.archive.k == 2
@@ -61,7 +61,7 @@ class Tracer:
         if len(x):
             zeros = _noise.are_zero(self._corrector.evaluate, x, values, archive.eps)
             archive.guessed_ranges = guessed_ranges(np.where(zeros, 0, values))
-            if self._has_deadline:
+            if self._rations_time:
                 self._corrector.guess_pace(x[:1])
             self._begin(x, values, violations)
             if not len(archive) and violations.min() > 0:
@@ -139,7 +139,7 @@ class Tracer:
     def _steps_for(self, solves: float) -> int:
         """The steps that each of so many solves has time for, and no fewer than it needs."""
         corrector = self._corrector
-        if not self._has_deadline:
+        if not self._rations_time:
             return sys.maxsize
         least = _LEAST_STEPS if corrector.solves.traits.constrained else 1
         return max(int(corrector.affordable() / solves) - _OVERHEAD, least)
