@@ -59,12 +59,25 @@ def _bridge(seed: int) -> lscg.Result:
     return lscg.minimize_toward(_cusps, start, reference=np.array(_cusps(start, *data)), **given)
 
 
+def _ridged(x: Any, stiffness: Any, target: Any) -> Any:
+    return stiffness * x[0] ** 2 - abs(x[0]) + jnp.sum((x[1:] - target) ** 4 + x[1:])
+
+
+def _ridge(seed: int) -> lscg.Result:
+    """A start on the ridge of a concave kink, which no slope leads off."""
+    rng = np.random.default_rng(seed)
+    data, start = (10 ** rng.uniform(0, 4), rng.normal(size=3)), np.r_[0, rng.uniform(2, 5, 3)]
+    limit = lscg.Constraint(lambda x, *_: x[1:].sum(), lower=0)
+    return lscg.minimize(_ridged, start, args=data, constraints=limit, max_iter=500)
+
+
 PROBLEMS: dict[str, Callable[[int], lscg.Result]] = {
     "nonconvex": functools.partial(_nonconvex, objectives=1),
     "two objectives": functools.partial(_nonconvex, objectives=2),
     "two, float32": jax.enable_x64(False)(functools.partial(_nonconvex, objectives=2)),
     "all fixed": functools.partial(_nonconvex, objectives=1, fixed=True),
     "cusps": _bridge,
+    "ridges": _ridge,
     "kinks, float32": lambda seed: convex.solve(seed, convex.FAMILIES[2], "float32").result,
     "L1, float32": lambda seed: convex.solve(seed, convex.FAMILIES[0], "float32").result,
 }
@@ -98,6 +111,7 @@ SWITCHES = [
     ("A refused last step is retried", "ending._MOST_POLISHES", 1, "L1, float32"),
     ("A kink's least curvature", "kinks._LEAST_CURVATURE", 0, "kinks, float32"),
     ("A kink's slope lags with x", "kinks._TO_BOUNDARY", (0.99, 0.99), "kinks, float32"),
+    ("Concave kinks are relaxed", "kinks._SMOOTH_CURVATURE", np.inf, "ridges"),
 ]
 
 

@@ -20,6 +20,7 @@ from lscg_jax._runtime.ask_tell import Smoothing, Values
 _TO_BOUNDARY = 0.5, 0.99
 _LEAST_CURVATURE = 0.1  # of that on the central path
 _RELAXED = 0.1  # of its size: the smoothing parameter whose curvature a relaxed term has at most
+_SMOOTH_CURVATURE = 1  # the size of the Hessian's smooth part, in the scaled variables and rows
 
 
 def followed(kinks: Kinks, values: Values) -> Array:
@@ -81,7 +82,7 @@ def relaxed(kinks: Kinks, delta_w: Array) -> Kinks:
     On the ridge of a term −|u|, the curvature across it grows as 1/ε. A correction that large
     shortens the steps along the ridge alike, and by symmetry the solve may never leave it.
     """
-    return kinks._replace(relaxed=kinks.relaxed | (kinks.on & (delta_w > 1)))
+    return kinks._replace(relaxed=kinks.relaxed | (kinks.on & (delta_w > _SMOOTH_CURVATURE)))
 
 
 def at_solution(kinks: Kinks, share: float) -> Smoothing:
