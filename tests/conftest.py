@@ -23,7 +23,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-QUICK = ("methods", "safeguards", "second_order", "newton", "newton_parts", "drivers", "front")
+QUICK = ("safeguards", "second_order", "newton", "newton_parts", "drivers", "front")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -154,7 +154,11 @@ DETOURS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "custom_vjp")) for n in DETOURS]
+    "name",
+    [
+        pytest.param(n, marks=[pytest.mark.slow] * (n in ("custom_vjp", "callback")))
+        for n in DETOURS
+    ],
 )
 def test_any_objective_runs_alone_and_batched(name):
     def fun(x):

@@ -9,7 +9,10 @@ from scipy.optimize import minimize, nnls
 from lscg_jax import Cone, steepest_direction
 from lscg_jax._descent.subproblem import solve
 
-SHAPES = [(1, 3), (2, 1), (2, 5), (3, 1), (3, 2), (3, 7), (5, 3), (6, 20), (30, 4), (100, 100)]
+SHAPES = [(1, 3), (2, 5), (3, 2), (6, 20)] + [
+    pytest.param(*shape, marks=pytest.mark.slow)
+    for shape in [(2, 1), (3, 1), (3, 7), (5, 3), (30, 4), (100, 100)]
+]
 
 
 def family(kind, rng, m, n):
@@ -75,7 +78,9 @@ def test_direction_agrees_with_nnls(m, n):
 
 
 @pytest.mark.parametrize("m", [2, 3, 6])
-@pytest.mark.parametrize(("dtype", "size"), [(np.float32, 1e-5), (np.float64, 1e-12)])
+@pytest.mark.parametrize(
+    ("dtype", "size"), [(np.float32, 1e-5), pytest.param(np.float64, 1e-12, marks=pytest.mark.slow)]
+)
 def test_a_short_direction_still_descends(m, dtype, size):
     rng = np.random.default_rng(m)
     rows = rng.normal(size=(50, m, 10))
